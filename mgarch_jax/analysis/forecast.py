@@ -1,0 +1,130 @@
+"""Forecasts from a state: by formula, by simulation and by bootstrap."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from mgarch_jax.core.data import Data
+from mgarch_jax.core.linalg import cholesky, diagonal
+from mgarch_jax.core.process import Process, State
+from mgarch_jax.core.types import Matrices, Matrix, Panel, RegressorRow, Regressors, Tree, Vector
+
+Paths = Float[Array, "T P N"]
+
+
+class Intervals(NamedTuple):
+    """Lower and upper quantiles over simulated paths, for each step and series."""
+
+    returns: Float[Array, "2 T N"]
+    volatility: Float[Array, "2 T N"]
+
+
+class Forecast(NamedTuple):
+    """Row 0 is one step ahead. `covariance` is `E[H]`; `error_covariance` is that of `y - mean`."""
+
+    mean: Panel
+    covariance: Matrices
+    error_covariance: Matrices
+    intervals: Intervals | None = None
+
+    @property
+    def positive_definite(self) -> Bool[Array, " T"]:
+        """False where a model without that guarantee, such as VEC, has left the cone."""
+        return jnp.isfinite(cholesky(self.covariance)).all((-2, -1))
+
+
+def by_formula(process: Process, state: State, x: Regressors) -> Forecast:
+    """Run the recursions on expected shocks, for one step per row of `x`."""
+    mean_model, params = process.mean, process.mean_params
+
+    def one_step(carry: Tree, x: RegressorRow) -> tuple[Tree, Tree]:
+        state, uncertainty = carry
+        state, mean, covariance = process.predict(state, x)
+        flat, unravel = ravel_pytree(state.mean)
+        flat = flat.astype(mean.dtype)
+        seen = covariance if mean_model.uses_covariance else None
+
+        def realise(flat: Array, e: Vector) -> tuple[Vector, Array]:
+            y = mean_model.predict(params, unravel(flat), x, seen) + e
+            return y, ravel_pytree(mean_model.step(params, unravel(flat), y, e))[0]
+
+        def propagate(by_state: Array, by_shock: Array) -> Matrix:
+            return by_state @ uncertainty @ by_state.T + by_shock @ covariance @ by_shock.T
+
+        error, no_shock = covariance, jnp.zeros_like(mean)
+        if flat.size:
+            of_y, of_state = jax.jacfwd(realise, (0, 1))(flat, no_shock)
+            error, uncertainty = propagate(*of_y), propagate(*of_state)
+        volatility = state.volatility
+        if horizon > 1:
+            volatility = process.volatility.expected_step(process.coefs, volatility)
+        state = State(mean_model.step(params, state.mean, mean, no_shock), volatility)
+        return (state, uncertainty), (mean, covariance, error)
+
+    horizon, size = len(x), ravel_pytree(state.mean)[0].size
+    mean, covariance, error = lax.scan(one_step, (state, jnp.zeros((size, size), x.dtype)), x)[1]
+    return Forecast(mean, covariance, error)
+
+
+def innovations(process: Process, state: State, data: Data, *, triangular: bool = False) -> Panel:
+    """Each row's `z`: by the model's own root of `H`, or by its Cholesky factor if `triangular`."""
+
+    def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Vector]:
+        state, mean, covariance = process.predict(state, row[1])
+        root = (
+            cholesky(covariance)
+            if triangular
+            else process.volatility.root(process.coefs, state.volatility)
+        )
+        e = row[0] - mean
+        return process.step(state, row[0], e), jnp.linalg.solve(root, e)
+
+    return lax.scan(one_row, state, (data.y, data.x))[1]
+
+
+class Draws(NamedTuple):
+    """Where simulated innovations come from: the model's law, or the weighted rows of `pool`."""
+
+    key: PRNGKeyArray
+    pool: Panel | None = None
+    weights: Float[Array, " T"] | None = None
+
+
+def simulate_ahead(
+    process: Process, state: State, x: Regressors, draws: Draws, paths: int
+) -> tuple[Paths, Paths, Paths, Matrices]:
+    """Returns, volatilities and conditional means on each path, and the average of `H`."""
+    law, n = process.law, len(process.predict(state, x[0])[1])
+
+    def one_step(states: State, row: tuple[PRNGKeyArray, RegressorRow]) -> tuple[State, Tree]:
+        if draws.pool is None:
+            z = law.dist.sample(law.params, row[0], (paths, n), law.dtype)
+        else:
+            z = jax.random.choice(row[0], draws.pool, (paths,), p=draws.weights)
+        step = jax.vmap(lambda state, z: process.simulate(state, z[None], row[1][None]))(states, z)
+        covariance = step.covariance[:, 0]
+        volatility = jnp.sqrt(diagonal(covariance))
+        return step.state, (step.returns[:, 0], volatility, step.mean[:, 0], covariance.mean(0))
+
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (paths, *jnp.shape(leaf))), state)
+    return lax.scan(one_step, states, (jax.random.split(draws.key, len(x)), x))[1]
+
+
+def by_simulation(
+    process: Process, state: State, x: Regressors, draws: Draws, paths: int, level: float
+) -> Forecast:
+    returns, volatility, conditional_means, covariance = simulate_ahead(
+        process, state, x, draws, paths
+    )
+    mean = conditional_means.mean(1)
+    # Only the spread of the conditional means is left to sample: E[H] is the rest.
+    centred = conditional_means - mean[:, None]
+    tails = jnp.array([(1 - level) / 2, (1 + level) / 2], x.dtype)
+    intervals = Intervals(
+        jnp.quantile(returns, tails, axis=1), jnp.quantile(volatility, tails, axis=1)
+    )
+    return Forecast(mean, covariance, covariance + centred.mT @ centred / paths, intervals)

@@ -1,0 +1,1 @@
+"""Interfaces, scans, parameter transforms and small-matrix algebra."""

@@ -1,0 +1,119 @@
+"""The data as the engine holds it: observations with row weights, and residual samples."""
+
+from dataclasses import replace
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core.types import Init, Matrix, Panel, RegressorRow, Regressors, Rows, Tree, Vector
+
+_BACKCAST_DECAY = 0.94
+_BACKCAST_ROWS = 75
+
+
+def weighted_mean(values: Array, weights: Rows) -> Array:
+    shares = lax.expand_dims(weights / weights.sum(), range(1, values.ndim))
+    return (shares * values).sum(0)
+
+
+class Scale(NamedTuple):
+    """Typical sizes in the data, which make the solver's coordinates free of units."""
+
+    center: Vector
+    y: Vector
+    x: RegressorRow
+
+    def series(self, index: int | Array) -> "Scale":
+        return Scale(self.center[index][None], self.y[index][None], self.x)
+
+    @staticmethod
+    def of(y: Panel, x: Regressors, weights: Rows) -> "Scale":
+        y, x, weights = lax.stop_gradient((y, x, weights))
+        center = weighted_mean(y, weights)
+        spread = jnp.sqrt(weighted_mean((y - center[None]) ** 2, weights))
+        return Scale(center, spread, jnp.sqrt(weighted_mean(x**2, weights)))
+
+
+class Data(eqx.Module):
+    """Observations, oldest first. Rows of zero weight at the end are padding.
+
+    `tilt` is None except inside the sandwich, where it is a vector of zeros: the derivative in
+    `tilt[t]` is the effect of row t through the targeted moments. A `state` to carry on from
+    replaces the start-up.
+    """
+
+    y: Panel
+    x: Regressors
+    weights: Rows
+    scale: Scale
+    tilt: Rows | None = None
+    state: Tree = None
+
+    @staticmethod
+    def of(y: Panel, x: Regressors | None = None, weights: Rows | None = None) -> "Data":
+        """Cut the data to the span from its first weighted row to its last, keeping its shape."""
+        x = jnp.zeros((len(y), 0), y.dtype) if x is None else x
+        if weights is None:
+            weights = jnp.ones(len(y), y.dtype)
+        else:
+            used = weights != 0
+            first = jnp.argmax(used)
+            span = len(y) - jnp.argmax(used[::-1]) - first
+            row = jnp.arange(len(y))
+            # Padding repeats real rows, so it is as harmless to the recursion as they are.
+            source = first + row % span
+            y, x, weights = y[source], x[source], jnp.where(row < span, weights[source], 0)
+        return Data(y, x, weights, Scale.of(y, x, weights))
+
+    @property
+    def covariance(self) -> Matrix:
+        centred = self.y - weighted_mean(self.y, self.weights)[None]
+        return Sample(centred, self.x, self.weights).covariance
+
+    def after(self, count: int) -> Self:
+        """Without the first `count` rows."""
+        y, x, weights, tilt = jax.tree.map(
+            lambda rows: rows[count:], (self.y, self.x, self.weights, self.tilt)
+        )
+        return replace(self, y=y, x=x, weights=weights, tilt=tilt)
+
+    def series(self, index: int | Array) -> Self:
+        return replace(self, y=self.y[:, index][:, None], scale=self.scale.series(index))
+
+
+class Sample(eqx.Module):
+    """The residuals that a volatility process runs on, and how it is to start and to scan."""
+
+    e: Panel
+    x: Regressors
+    weights: Rows
+    tilt: Rows | None = None
+    init: Init = eqx.field(static=True, default="presample")
+    parallel: bool = eqx.field(static=True, default=False)
+
+    def mean(self, values: Array) -> Array:
+        """The weighted mean over the leading axis."""
+        return weighted_mean(values, self.weights)
+
+    @property
+    def covariance(self) -> Matrix:
+        """The mean of `e e'`."""
+        if self.e.shape[1] == 1:
+            return self.mean(self.e**2)[None]
+        return (self.e * self.weights[:, None]).T @ self.e / self.weights.sum()
+
+    @property
+    def opening_covariance(self) -> Matrix:
+        """The covariance to start from: the sample's, or under a backcast its first rows'."""
+        if self.init != "backcast":
+            return self.covariance
+        head = jax.tree.map(lambda rows: rows[:_BACKCAST_ROWS], self)
+        decay = _BACKCAST_DECAY ** jnp.arange(len(head.e), dtype=self.e.dtype)
+        return replace(head, weights=head.weights * decay).covariance
+
+    def with_residuals(self, e: Panel) -> Self:
+        return replace(self, e=e)

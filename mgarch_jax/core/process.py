@@ -1,0 +1,170 @@
+"""A mean, a volatility process and a law at given parameters, run over data."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Data, Sample
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.linalg import matvec
+from mgarch_jax.core.mean import Mean
+from mgarch_jax.core.stage import Conditional
+from mgarch_jax.core.types import (
+    Init,
+    Matrices,
+    Matrix,
+    Panel,
+    Params,
+    RegressorRow,
+    Regressors,
+    Rows,
+    Tree,
+    Vector,
+)
+from mgarch_jax.core.volatility import Volatility
+
+
+class State(NamedTuple):
+    """All that the next row depends on. Pass it as `state=`; its contents are private."""
+
+    mean: Tree
+    volatility: Tree
+
+
+class Filtered(NamedTuple):
+    """A pass over the rows that are in the likelihood, and the state after the last."""
+
+    mean: Panel
+    covariance: Matrices
+    residuals: Panel
+    loglik: Rows
+    state: State
+    components: dict[str, Array]
+
+
+class Simulation(NamedTuple):
+    """Simulated rows with their conditional moments, and the state after the last."""
+
+    returns: Panel
+    covariance: Matrices
+    mean: Panel
+    state: State
+
+
+def _mean_start(mean: Mean, params: Params, data: Data) -> tuple[Tree, Data]:
+    if data.state is not None:
+        return data.state.mean, data
+    return mean.start(params, data.y[: mean.lags]), data.after(mean.lags)
+
+
+def residual_sample(mean: Mean, params: Params, data: Data, init: Init, parallel: bool) -> Sample:
+    """The residuals of the rows in the likelihood, exact unless the mean uses `H_t`."""
+    state, rows = _mean_start(mean, params, data)
+    e = mean.residuals(params, state, rows)
+    return Sample(e, rows.x, rows.weights, rows.tilt, init, parallel)
+
+
+class Process(eqx.Module):
+    """What `Model.bind` returns."""
+
+    mean: Mean = eqx.field(static=True)
+    volatility: Volatility = eqx.field(static=True)
+    mean_params: Params
+    coefs: Params
+    law: Law
+    init: Init = eqx.field(static=True)
+    parallel: bool = eqx.field(static=True)
+
+    def start(self, data: Data) -> tuple[State, Data]:
+        """The state before the first row in the likelihood, and the rows from there on."""
+        if data.state is not None:
+            return data.state, data
+        sample = residual_sample(self.mean, self.mean_params, data, self.init, self.parallel)
+        mean_state, rows = _mean_start(self.mean, self.mean_params, data)
+        return State(mean_state, self.volatility.start(self.coefs, sample)), rows
+
+    def long_run_state(self) -> State:
+        volatility = self.volatility.long_run_state(self.coefs)
+        covariance = self.volatility.covariance(self.coefs, volatility)
+        return State(self.mean.long_run_state(self.mean_params, covariance), volatility)
+
+    def predict(self, state: State, x: RegressorRow) -> tuple[State, Vector, Matrix]:
+        """The state once it has the row's regressors, `mu_t` and `H_t`."""
+        state = State(state.mean, self.volatility.enter(self.coefs, state.volatility, x))
+        covariance = self.volatility.covariance(self.coefs, state.volatility)
+        seen = covariance if self.mean.uses_covariance else None
+        mean = self.mean.predict(self.mean_params, state.mean, x, seen)
+        return state, jnp.broadcast_to(mean, covariance.shape[:1]), covariance
+
+    def step(self, state: State, y: Vector, e: Vector) -> State:
+        return State(
+            self.mean.step(self.mean_params, state.mean, y, e),
+            self.volatility.step(self.coefs, state.volatility, e),
+        )
+
+    def advance(self, state: State, data: Data, count: int | Array) -> State:
+        """The state after the first `count` rows, keeping no path."""
+
+        def one_row(t: Array, state: State) -> State:
+            state, mean, _ = self.predict(state, data.x[t])
+            return self.step(state, data.y[t], data.y[t] - mean)
+
+        return lax.fori_loop(0, count, one_row, state)
+
+    def sample(self, state: State, data: Data) -> Sample:
+        """The residuals of all rows of `data`."""
+
+        def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Vector]:
+            state, mean, _ = self.predict(state, row[1])
+            return self.step(state, row[0], row[0] - mean), row[0] - mean
+
+        if self.mean.uses_covariance:
+            e = lax.scan(one_row, state, (data.y, data.x))[1]
+        else:
+            e = self.mean.residuals(self.mean_params, state.mean, data)
+        return Sample(e, data.x, data.weights, data.tilt, self.init, self.parallel)
+
+    def loglik(self, state: State, data: Data) -> Rows:
+        return self.volatility.loglik(
+            self.coefs, state.volatility, self.sample(state, data), self.law
+        )
+
+    def filter(self, state: State, data: Data) -> Filtered:
+        sample = self.sample(state, data)
+        last, states = self.volatility.run(self.coefs, state.volatility, sample)
+        mean_state, _ = lax.scan(
+            lambda state, row: (self.mean.step(self.mean_params, state, *row), None),
+            state.mean,
+            (data.y, sample.e),
+        )
+        return Filtered(
+            mean=data.y - sample.e,
+            covariance=self.volatility.covariances(self.coefs, states, len(data.y)),
+            residuals=sample.e,
+            loglik=self.volatility.log_density(self.coefs, states, sample, self.law),
+            state=State(mean_state, last),
+            components=jax.vmap(
+                lambda state: self.volatility.components(self.coefs, state), axis_size=len(data.y)
+            )(states),
+        )
+
+    def conditional(self, state: State, data: Data) -> Conditional:
+        sample = self.sample(state, data)
+        _, states = self.volatility.run(self.coefs, state.volatility, sample)
+        root = jax.vmap(lambda s: self.volatility.root(self.coefs, s), axis_size=len(data.y))
+        return Conditional(sample.e, root(states), self.law)
+
+    def simulate(self, state: State, z: Panel, x: Regressors) -> Simulation:
+        """The path that the innovations `z` give."""
+
+        def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Tree]:
+            state, mean, covariance = self.predict(state, row[1])
+            e = matvec(self.volatility.root(self.coefs, state.volatility), row[0])
+            return self.step(state, mean + e, e), (mean + e, covariance, mean)
+
+        state, path = lax.scan(one_row, state, (z, x))
+        return Simulation(path[0], path[1], path[2], state)

@@ -1,0 +1,186 @@
+"""The GARCH-type recursion that most models share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.linalg import cholesky
+from mgarch_jax.core.scan import linear_scan
+from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Tree, Vector
+from mgarch_jax.core.volatility import Volatility
+
+
+class Recursion(Volatility):
+    """`level_t = intercept + sum_i impulse_i(e_{t-i}) + sum_j feedback_j(level_{t-j})`.
+
+    The level is `H_t` or a transform of it. `impulse` and `feedback` lead with their lag axis, and
+    `feedback` is linear. Entry k of the state is what the past has already added to the level k
+    rows ahead, so entry 0 is the current level.
+    """
+
+    @property
+    def elementwise(self) -> bool:
+        """Whether each entry of the level affects only its own future."""
+        return True
+
+    @property
+    def linear(self) -> bool:
+        """False if `shock` reads the state."""
+        return True
+
+    @property
+    def affine(self) -> bool:
+        """Whether `expected_impulse` is affine in the level."""
+        return True
+
+    @property
+    def exact_forecasts(self) -> bool:
+        return self.affine
+
+    @abstractmethod
+    def intercept(self, coefs: Params) -> Array: ...
+
+    @abstractmethod
+    def impulse(self, coefs: Params, shock: Tree) -> Array: ...
+
+    @abstractmethod
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        """The mean of `impulse` given the level."""
+
+    @abstractmethod
+    def feedback(self, coefs: Params, level: Array) -> Array: ...
+
+    def shock(self, coefs: Params, state: Array, e: Vector) -> Tree:
+        """What `impulse` acts on."""
+        return e
+
+    def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
+        """What the regressors of row t add to its level."""
+        return None
+
+    def to_level(self, coefs: Params, covariance: Matrix) -> Array:
+        return covariance
+
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return state[0]
+
+    def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
+        """The sample mean of `impulse`, which stands in for the rows before the first."""
+        state = self.to_level(coefs, sample.covariance)[None]
+        return sample.mean(
+            jax.vmap(lambda e: self.impulse(coefs, self.shock(coefs, state, e)))(sample.e)
+        )
+
+    def long_run_level(self, coefs: Params) -> Array:
+        """The fixed point of the expected recursion. It is a mean only under stationarity."""
+
+        def expected(level: Array) -> Array:
+            carried = self.expected_impulse(coefs, level).sum(0) + self.feedback(coefs, level).sum(
+                0
+            )
+            return self.intercept(coefs) + carried
+
+        if self.affine:
+            return self._newton(expected, self.intercept(coefs))
+        calm = self._calm_level(coefs)
+        return lax.fori_loop(0, 12, lambda _, level: self._newton(expected, level), calm)
+
+    def steady_state(self, coefs: Params, level: Array, impulse: Array | None = None) -> Array:
+        """The state after a past of one level and one impulse, by default the expected one."""
+        impulse = self.expected_impulse(coefs, level) if impulse is None else impulse
+        terms = _add_lags(impulse, self.feedback(coefs, level))
+        pending = jnp.stack([terms[lag:].sum(0) for lag in range(len(terms))])
+        return _add_lags(pending, self.intercept(coefs)[None])
+
+    def long_run_state(self, coefs: Params) -> Array:
+        """At the long-run level or, if there is none, at the level after no shocks."""
+        state = self.steady_state(coefs, self.long_run_level(coefs))
+        exists = jnp.isfinite(cholesky(self.covariance(coefs, state))).all()
+        calm = self._calm_level(coefs)
+        quiet = jnp.zeros_like(self.expected_impulse(coefs, calm))
+        return jnp.where(exists, state, self.steady_state(coefs, calm, quiet))
+
+    def memory(self, coefs: Params) -> tuple[Scalar, Scalar]:
+        ones = jnp.ones_like(self.intercept(coefs))
+        _, shock = jax.jvp(lambda level: self.expected_impulse(coefs, level), (ones,), (ones,))
+        return shock.sum(0).mean(), self.feedback(coefs, ones).sum(0).mean()
+
+    def start(self, coefs: Params, sample: Sample) -> Array:
+        if sample.init == "unconditional":
+            return self.steady_state(coefs, self.long_run_level(coefs))
+        level = self.to_level(coefs, sample.opening_covariance)
+        if sample.init == "backcast":
+            return self.steady_state(coefs, level)
+        state = self.steady_state(coefs, level, self.mean_impulse(coefs, sample))
+        return jnp.concatenate([level[None], state[1:]]) if sample.init == "first" else state
+
+    def enter(self, coefs: Params, state: Array, x: RegressorRow) -> Array:
+        extra = self.exogenous(coefs, x)
+        return state if extra is None else _add_lags(state, extra[None])
+
+    def step(self, coefs: Params, state: Array, e: Vector) -> Array:
+        impulse = self.impulse(coefs, self.shock(coefs, state, e))
+        return _add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
+
+    def expected_step(self, coefs: Params, state: Array) -> Array:
+        impulse = self.expected_impulse(coefs, state[0])
+        return _add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
+
+    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
+        if not self.linear:
+            return super().run(coefs, state, sample)
+        empty = jnp.zeros_like(state)
+
+        def drive(e: Vector, x: RegressorRow) -> Array:
+            # By linearity, a step is a step from an empty state plus what the state carries.
+            impulse = self.impulse(coefs, self.shock(coefs, empty, e))
+            push = _pad_lags(self._drive(coefs, impulse), len(state))
+            entered = self.enter(coefs, empty, x)
+            return push if entered is empty else push + self._carry(coefs, entered)
+
+        last, states = linear_scan(
+            self._carry,
+            coefs,
+            state,
+            jax.vmap(drive)(sample.e, sample.x),
+            parallel=sample.parallel,
+            elementwise=self.elementwise,
+        )
+        return last, jax.vmap(self.enter, (None, 0, 0))(coefs, states, sample.x)
+
+    def _calm_level(self, coefs: Params) -> Array:
+        intercept = self.intercept(coefs)
+        return self._newton(lambda level: intercept + self.feedback(coefs, level).sum(0), intercept)
+
+    def _newton(self, update: Callable[[Array], Array], level: Array) -> Array:
+        """One Newton step to the fixed point of `update`: all the way, if that is affine."""
+        if self.elementwise:
+            value, slope = jax.jvp(update, (level,), (jnp.ones_like(level),))
+            return jnp.where(slope < 1, level + (value - level) / (1 - slope), jnp.nan)
+        slope = jax.jacfwd(update)(level).reshape(level.size, level.size)
+        gap = jnp.eye(level.size, dtype=level.dtype) - slope
+        return level + jnp.linalg.solve(gap, (update(level) - level).ravel()).reshape(level.shape)
+
+    def _carry(self, coefs: Params, state: Array) -> Array:
+        return _pad_lags(_add_lags(state[1:], self.feedback(coefs, state[0])), len(state))
+
+    def _drive(self, coefs: Params, impulse: Array) -> Array:
+        return _add_lags(impulse, self.intercept(coefs)[None])
+
+
+def _pad_lags(terms: Array, count: int) -> Array:
+    if len(terms) == count:
+        return terms
+    return jnp.concatenate([terms, jnp.zeros((count - len(terms), *terms.shape[1:]), terms.dtype)])
+
+
+def _add_lags(first: Array, second: Array) -> Array:
+    count = max(len(first), len(second), 1)
+    if not len(first) or not len(second):
+        return _pad_lags(first if len(first) else second, count)
+    return _pad_lags(first, count) + _pad_lags(second, count)

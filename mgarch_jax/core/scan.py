@@ -1,0 +1,105 @@
+"""Scans over time: linear recursions, and blocks that bound memory."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core.linalg import matmul, matvec
+from mgarch_jax.core.types import Tree
+
+Transition = Callable[[Tree, Array], Array]
+
+# A parallel scan multiplies dense transition matrices, which only pays while they are small.
+_LARGEST_PARALLEL_STATE = 64
+_NUMBERS_PER_BLOCK = 2**17
+
+
+def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Array:
+    def step(state: Array, push: Array) -> tuple[Array, Array]:
+        state = transition(coefs, state) + push
+        return state, state
+
+    return lax.scan(step, state, drive)[1]
+
+
+def _lagged(state: Array, later_states: Array) -> Array:
+    return jnp.concatenate([state[None], later_states[:-1]])
+
+
+_differentiable_sequential = jax.custom_jvp(_sequential, nondiff_argnums=(0,))
+
+
+@_differentiable_sequential.defjvp
+def _sequential_jvp(transition: Transition, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    # The tangent obeys the same recursion. Working out its drive for all rows at once leaves
+    # loops, forward and transposed, that are as small as the original one.
+    (coefs, state, drive), (d_coefs, d_state, d_drive) = primals, tangents
+    states = _differentiable_sequential(transition, coefs, state, drive)
+    carry_all = jax.vmap(transition, (None, 0))
+    _, d_carried = jax.jvp(lambda c: carry_all(c, _lagged(state, states)), (coefs,), (d_coefs,))
+    return states, _sequential(transition, coefs, d_state, d_drive + d_carried)
+
+
+def _parallel(carry: Callable[[Array], Array], state: Array, drive: Array, order: int) -> Array:
+    """The recursion as independent ones of `order` states each, in logarithmic depth."""
+
+    def split(array: Array) -> Array:
+        return array.reshape(order, -1).T
+
+    def column(direction: Array) -> Array:
+        probe = jnp.broadcast_to(direction[:, None], (order, state.size // order))
+        return split(carry(probe.reshape(state.shape)))
+
+    def compose(early: Tree, late: Tree) -> Tree:
+        return matmul(late[0], early[0]), matvec(late[0], early[1]) + late[1]
+
+    matrices = jax.vmap(column, out_axes=-1)(jnp.eye(order, dtype=state.dtype))
+    matrices = jnp.broadcast_to(matrices, (len(drive), *matrices.shape))
+    pushes = jax.vmap(split)(drive.at[0].add(carry(state)))
+    return lax.associative_scan(compose, (matrices, pushes))[1].mT.reshape(drive.shape)
+
+
+def linear_scan(
+    transition: Transition,
+    coefs: Tree,
+    state: Array,
+    drive: Array,
+    *,
+    parallel: bool = False,
+    elementwise: bool = False,
+) -> tuple[Array, Array]:
+    """Run `s <- transition(coefs, s) + drive[t]`; give the last state and those before each row.
+
+    `transition` is linear in `s`. It is `elementwise` if it mixes only the leading axis of `s`.
+    """
+    order = len(state) if elementwise else state.size
+    if parallel and order <= _LARGEST_PARALLEL_STATE:
+        states = _parallel(partial(transition, coefs), state, drive, order)
+    else:
+        states = _differentiable_sequential(transition, coefs, state, drive)
+    return states[-1], _lagged(state, states)
+
+
+def blockwise(
+    run: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, rows: Tree, width: int
+) -> Tree:
+    """The per-row outputs of `run(state, rows)`, whose work takes `width` numbers a row.
+
+    Wide work is done a block of rows at a time and redone in the backward pass, so that neither
+    it nor its derivative holds all rows at once.
+    """
+    length = len(jax.tree.leaves(rows)[0])
+    size = max(_NUMBERS_PER_BLOCK // width, 16)
+    if length <= 2 * size:
+        return run(state, rows)[1]
+    count = -(-length // size)
+    size = -(-length // count)
+    # The last block is filled with real rows, which keeps the discarded outputs finite.
+    index = (jnp.arange(count * size) % length).reshape(count, size)
+    blocks = jax.tree.map(lambda leaf: leaf[index], rows)
+    _, outputs = lax.scan(jax.checkpoint(run, prevent_cse=False), state, blocks)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)

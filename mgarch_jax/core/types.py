@@ -1,0 +1,25 @@
+"""Type aliases, and the field that keeps a specification static."""
+
+from typing import Any, Literal, TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+Tree: TypeAlias = Any
+Params: TypeAlias = dict[str, Any]
+Shape: TypeAlias = tuple[int, ...]
+Init: TypeAlias = Literal["presample", "first", "backcast", "unconditional"]
+
+Scalar: TypeAlias = Float[Array, ""]
+Vector: TypeAlias = Float[Array, " N"]
+Matrix: TypeAlias = Float[Array, "N N"]
+Rows: TypeAlias = Float[Array, " T"]
+Panel: TypeAlias = Float[Array, "T N"]
+Matrices: TypeAlias = Float[Array, "T N N"]
+Regressors: TypeAlias = Float[Array, "T K"]
+RegressorRow: TypeAlias = Float[Array, " K"]
+
+
+def option(default: Any, *, kw_only: bool = False) -> Any:
+    """A field of a specification: part of its hash, and never traced."""
+    return eqx.field(static=True, default=default, kw_only=kw_only)

@@ -1,0 +1,1 @@
+"""Solvers, staged estimators and their derivatives. No particular model is known here."""

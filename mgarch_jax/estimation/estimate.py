@@ -1,0 +1,134 @@
+"""Estimation as a pure, differentiable function of the data."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int
+
+from mgarch_jax.core import trees
+from mgarch_jax.core.data import Data
+from mgarch_jax.core.linalg import cholesky, diagonal, to_correlation
+from mgarch_jax.core.types import Params, Scalar
+from mgarch_jax.estimation.equations import implicit
+from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for, weighted
+from mgarch_jax.estimation.search import Solver, solve
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.models.model import Model
+
+# A barrier's optimum is this close to its constraint only when it is pressed against it.
+_TIGHT_SLACK = 1e-5
+
+
+class Estimate(NamedTuple):
+    """`status` holds a `Status` code. `params` are NaN if the data could not be used at all."""
+
+    params: Params
+    loglik: Scalar
+    status: Int[Array, ""]
+    on_boundary: Bool[Array, ""]
+    n_params: Int[Array, ""]
+    evaluations: Int[Array, ""]
+
+    @property
+    def converged(self) -> Bool[Array, ""]:
+        return self.status == Status.CONVERGED.value
+
+
+def total_loglik(model: Model, params: Params, data: Data) -> Scalar:
+    process = model.bind(params, data.y.dtype)
+    return weighted(process.loglik(*process.start(data)), data.weights).sum()
+
+
+def normalised(data: Data) -> Data:
+    """With weights that average one over the rows in use, so that tolerances keep their meaning."""
+    return replace(data, weights=data.weights * ((data.weights != 0).sum() / data.weights.sum()))
+
+
+def fewest_rows(plan: Plan) -> int:
+    """More rows than any stage has parameters per series, and than there are series."""
+    per_series = max(b.size if b.stage.members > 1 else -(-b.size // plan.n) for b in plan.blocks)
+    return (
+        plan.model.mean.lags
+        + max(per_series, plan.n if plan.model.volatility.needs_full_rank else 1)
+        + 1
+    )
+
+
+def _data_status(plan: Plan, data: Data) -> Int[Array, ""]:
+    used = (data.weights > 0)[:, None]
+    finite = jnp.isfinite(flatten((data.y, data.x, data.weights))).all() & (data.weights >= 0).all()
+    constant = (~used | (data.y == data.y[:1])).all(0).any()
+    collinear = jnp.array(False)
+    if plan.model.volatility.needs_full_rank:
+        unexplained = diagonal(cholesky(to_correlation(data.covariance))) ** 2
+        collinear = ~(unexplained > 1000 * jnp.finfo(data.y.dtype).eps).all()
+    causes = {
+        Status.NON_FINITE_DATA: ~finite,
+        Status.TOO_FEW_ROWS: used.sum() < fewest_rows(plan),
+        Status.CONSTANT_SERIES: constant,
+        Status.COLLINEAR_SERIES: collinear,
+    }
+    return jnp.select(list(causes.values()), [status.value for status in causes], 0)
+
+
+def _with_pilot(plan: Plan, setting: Setting, start: Params) -> Params:
+    """Complete `start` from the fit of an easier model, if the volatility process names one."""
+    volatility = plan.model.volatility
+    pilot = volatility.pilot(plan.model, plan.method, plan.n, plan.k)
+    named = trees.leaves_by_path(start)
+    if pilot is None or all(path in named for path in plan.layouts):
+        return start
+    easier = plan_for(replace(plan.model, volatility=pilot[0]), pilot[1], plan.n, plan.k)
+    shapes = trees.leaves_by_path(easier.template)
+    fixed = {
+        path: leaf
+        for path, leaf in trees.leaves_by_path(setting.fixed).items()
+        if path in shapes
+        and shapes[path].shape == leaf.shape
+        and (path in easier.layouts) == (path in plan.layouts)
+    }
+    setting = Setting(setting.data, trees.rebuild(easier.template, fixed))
+    found = easier.params(solve(easier, setting, {}, None)[0], setting)
+    found["volatility"] = volatility.from_pilot(found["volatility"])
+    leaves = {
+        path: leaf for path, leaf in trees.leaves_by_path(found).items() if path in plan.layouts
+    }
+    wanted = {
+        path: jnp.where(jnp.isnan(leaf), leaves.get(path, leaf), leaf)
+        for path, leaf in named.items()
+    }
+    return trees.rebuild(plan.template, {**leaves, **wanted})
+
+
+def run(plan: Plan, data: Data, start: Params, fixed: Params, solver: Solver) -> Estimate:
+    unusable = _data_status(plan, lax.stop_gradient(data))
+    setting = Setting(normalised(data), fixed)
+    # NaN makes every attempt on unusable data end at its first evaluation.
+    searched = replace(setting.data, y=jnp.where(unusable > 0, jnp.nan, data.y))
+    frozen, start = lax.stop_gradient((Setting(searched, fixed), start))
+    point, solutions = solve(plan, frozen, _with_pilot(plan, frozen, start), solver)
+    point = implicit(plan, point, setting)
+    params = plan.params(point, setting)
+
+    feasible = flatten([chart.feasible for chart in plan.charts(point, setting)]).all()
+    status = flatten([solution.status for solution in solutions]).max()
+    status = jnp.where(
+        unusable > 0, unusable, jnp.where(feasible, status, Status.INFEASIBLE_FIXED.value)
+    )
+    on_boundary = flatten([solution.on_boundary for solution in solutions]).any()
+    slack = plan.model.volatility.slack(plan.model.bind(params, data.y.dtype).coefs)
+    if slack is not None:
+        on_boundary |= jnp.linalg.eigvalsh(lax.stop_gradient(slack))[0] < _TIGHT_SLACK
+
+    params = jax.tree.map(lambda leaf: jnp.where(unusable > 0, jnp.nan, leaf), params)
+    return Estimate(
+        params=params,
+        loglik=total_loglik(plan.model, params, data),
+        status=status,
+        on_boundary=on_boundary,
+        n_params=(~plan.box(point, setting)[2]).sum() + plan.count_targets(fixed),
+        evaluations=flatten([solution.evaluations for solution in solutions]).sum(),
+    )

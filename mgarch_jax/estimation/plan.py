@@ -1,0 +1,275 @@
+"""An estimator as a list of stages, and the map between their coordinates and the parameters."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float
+
+from mgarch_jax.core import layouts, trees
+from mgarch_jax.core.data import Data, Scale
+from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.space import Chart, Space
+from mgarch_jax.core.stage import Stage
+from mgarch_jax.core.types import Params, Rows, Tree
+from mgarch_jax.estimation.problem import Coordinates
+from mgarch_jax.models.joint import Joint
+from mgarch_jax.models.model import Model, structure
+
+# The coordinates of a whole estimate: for each stage, a row per member.
+Point = tuple[Float[Array, "M P"], ...]
+
+MOST_PARAMETERS_PER_STAGE = 3000
+
+
+class Setting(NamedTuple):
+    """What an estimate depends on. `fixed` holds only the parameters that the user named."""
+
+    data: Data
+    fixed: Params
+
+
+class Block(NamedTuple):
+    """A stage, with where its members' parameters lie in the flat vector of all owned ones."""
+
+    stage: Stage
+    positions: Params
+    absent: Params
+    size: int
+    unravel: Callable[[Coordinates], Tree]
+
+
+def flatten(tree: Tree) -> Array:
+    return ravel_pytree(tree)[0]
+
+
+def with_stage(point: Point, index: int, own: Array) -> Point:
+    return (*point[:index], own, *point[index + 1 :])
+
+
+def weighted(rows: Rows, weights: Rows) -> Rows:
+    """`rows * weights`, with zeros for any opening rows that served as lags."""
+    return jnp.where(weights != 0, jnp.pad(rows, (len(weights) - len(rows), 0)), 0) * weights
+
+
+def _number(shapes: dict[trees.Path, Tree]) -> dict[trees.Path, np.ndarray]:
+    starts = np.cumsum([0, *(leaf.size for leaf in shapes.values())])
+    return {
+        path: np.arange(start, start + leaf.size).reshape(leaf.shape)
+        for start, (path, leaf) in zip(starts, shapes.items(), strict=False)
+    }
+
+
+def _concatenate(tree: Tree) -> np.ndarray:
+    return np.concatenate([np.zeros(0, int), *(np.ravel(leaf) for leaf in jax.tree.leaves(tree))])
+
+
+def _positions(stage: Stage, entries: Params) -> Params:
+    members = [stage.locate(entries, member) for member in range(stage.members)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+
+
+class Plan:
+    """The static part of estimating one model by one method. Build it with `plan_for`."""
+
+    def __init__(self, model: Model, method: str, n: int, k: int) -> None:
+        self.model, self.method, self.n, self.k = model, method, n, k
+        model.check(n, k)
+        stages = model.volatility.stages(model, method, n, k) or (Joint(model),)
+        self.template, declared = structure(model, n, k)
+
+        # What no stage owns is a target. Leaving those out keeps the flat vector short.
+        all_layouts = trees.leaves_by_path(declared)
+        numbered = _number(all_layouts)
+        entries = trees.rebuild(declared, numbered)
+        claimed = _concatenate([_positions(stage, entries) for stage in stages])
+        self.layouts = {
+            path: layout
+            for path, layout in all_layouts.items()
+            if not layout.size or np.isin(numbered[path], claimed).any()
+        }
+        self.positions = _number(self.layouts)
+        self.length = sum(layout.size for layout in self.layouts.values())
+        self.target_layouts = {
+            path: all_layouts[path]
+            if path in all_layouts
+            else self._target_layout(path, leaf.shape)
+            for path, leaf in trees.leaves_by_path(self.template).items()
+            if path not in self.layouts
+        }
+        unowned = {path: np.full(layout.shape, -1) for path, layout in all_layouts.items()}
+        entries = trees.rebuild(declared, {**unowned, **self.positions})
+        blocks = (self._block(stage, entries) for stage in stages)
+        self.blocks = [block for block in blocks if block.size]
+        if not self.blocks:
+            raise InputError(f"{model} has no parameters to estimate by {method!r}. Use mg.filter.")
+
+    def _target_layout(self, path: trees.Path, shape: tuple[int, ...]) -> layouts.Layout:
+        return self.model.volatility.target_layout(path[1:], shape)
+
+    def _block(self, stage: Stage, entries: Params) -> Block:
+        found: Params = {}
+
+        def trace() -> Tree:
+            ones = jnp.ones(self.n)
+            space = Space(ones.dtype)
+            stage.declare(space, Scale(ones, ones, jnp.ones(self.k)), jnp.array(0))
+            found.update(space.layouts)
+            return space.chart.coordinates
+
+        leaves, treedef = jax.tree.flatten(jax.eval_shape(trace))
+        ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
+        if ends[-1] > MOST_PARAMETERS_PER_STAGE:
+            raise InputError(
+                f"{self.model.volatility} on {self.n} series has {ends[-1]:,} parameters to estimate "
+                f"together by {self.method!r}; the limit is {MOST_PARAMETERS_PER_STAGE:,}. Use DCC() "
+                'by two steps, OGARCH(), or BEKK(kind="diagonal", targeting=True).'
+            )
+
+        def unravel(flat: Coordinates) -> Tree:
+            pieces = zip(leaves, ends, ends[1:], strict=False)
+            return treedef.unflatten(flat[a:b].reshape(leaf.shape) for leaf, a, b in pieces)
+
+        # Members share one shape, so some may have entries that the model lacks.
+        positions, lacking = (
+            _positions(stage, entries),
+            _concatenate(list(self.layouts.values())) < 0,
+        )
+        absent = jax.tree.map(lambda at, own: lacking[at] & (own >= 0), positions, found)
+        return Block(stage, positions, absent, int(ends[-1]), unravel)
+
+    def touches(self, block: Block, params: Params) -> bool:
+        """Whether `params` names any parameter of a stage."""
+        named = [self.positions.get(path, []) for path in trees.leaves_by_path(params)]
+        return bool(np.isin(_concatenate(named), _concatenate(block.positions)).any())
+
+    def own(self, block: Block, params: Params, member: Array, dtype: Tree) -> Params:
+        """A member's share of some parameters, NaN wherever `params` lacks them."""
+        given = trees.leaves_by_path(params)
+        pieces = [
+            jnp.ravel(given[path]) if path in given else jnp.full(layout.size, jnp.nan, dtype)
+            for path, layout in self.layouts.items()
+        ]
+        flat = jnp.concatenate([jnp.zeros(0, dtype), *pieces])
+        return jax.tree.map(lambda at: flat[jnp.asarray(at)[member]], block.positions)
+
+    def chart(
+        self,
+        block: Block,
+        setting: Setting,
+        member: Array,
+        *,
+        x: Coordinates | None = None,
+        values: Params | None = None,
+        hold: Params | None = None,
+    ) -> Chart:
+        """A member's point, from its coordinates `x` or from its natural `values`.
+
+        The entries true in `hold` count as fixed.
+        """
+        dtype, fixed = setting.data.y.dtype, None
+        if hold or self.touches(block, setting.fixed) or _concatenate(block.absent).any():
+            fixed = jax.tree.map(
+                lambda held, absent: jnp.where(
+                    jnp.asarray(absent)[member] & jnp.isnan(held), 0, held
+                ),
+                self.own(block, setting.fixed, member, dtype),
+                block.absent,
+            )
+        if hold:
+            fixed = jax.tree.map(lambda held, also: jnp.where(also, 0, held), fixed, hold)
+        space = Space(dtype, None if x is None else block.unravel(x), values, fixed)
+        block.stage.declare(space, setting.data.scale, member)
+        return space.chart
+
+    def charts(self, point: Point, setting: Setting) -> list[Chart]:
+        """For each stage, the charts of its members, stacked."""
+
+        def of_block(block: Block, x: Array) -> Chart:
+            chart = jax.vmap(lambda x, member: self.chart(block, setting, member, x=x))
+            return chart(x, jnp.arange(len(x)))
+
+        return [of_block(block, x) for block, x in zip(self.blocks, point, strict=True)]
+
+    def scatter(self, shares: list[Params]) -> dict[trees.Path, Array]:
+        """Put the stages' shares of a parameter-shaped quantity back together."""
+        order = np.argsort(_concatenate([block.positions for block in self.blocks]))
+        flat = flatten(shares)
+        flat = flat if np.array_equal(order, np.arange(self.length)) else flat[order]
+        return {
+            path: flat[at.flat[0] :][: at.size].reshape(at.shape)
+            if at.size
+            else flat[:0].reshape(at.shape)
+            for path, at in self.positions.items()
+        }
+
+    def given(self, point: Point, setting: Setting) -> Params:
+        """The parameters that the stages own, and any targets that the user fixed."""
+        owned = self.scatter([chart.params for chart in self.charts(point, setting)])
+        return trees.rebuild(self.template, {**trees.leaves_by_path(setting.fixed), **owned})
+
+    def params(self, point: Point, setting: Setting) -> Params:
+        return self.model.with_targets(self.given(point, setting), setting.data)
+
+    def locate(self, params: Params, setting: Setting) -> Point:
+        """The inverse of `params`."""
+
+        def of_member(block: Block, member: Array) -> Coordinates:
+            values = self.own(block, params, member, setting.data.y.dtype)
+            coordinates = self.chart(block, setting, member, values=values).coordinates
+            return flatten(coordinates).astype(setting.data.y.dtype)
+
+        return tuple(
+            jax.vmap(lambda member, block=block: of_member(block, member))(
+                jnp.arange(block.stage.members)
+            )
+            for block in self.blocks
+        )
+
+    def box(self, point: Point, setting: Setting) -> tuple[Array, Array, Bool[Array, " K"]]:
+        """Lower bounds, upper bounds and what is held, for the flattened point."""
+        charts = self.charts(point, setting)
+
+        def gather(field: str, dtype: Tree) -> Array:
+            rows = [
+                jax.vmap(flatten, axis_size=len(x))(getattr(chart, field)).astype(dtype)
+                for chart, x in zip(charts, point, strict=True)
+            ]
+            return flatten(rows)
+
+        dtype = setting.data.y.dtype
+        return gather("lower", dtype), gather("upper", dtype), gather("held", bool)
+
+    def shared(self, block: Block, point: Point, setting: Setting) -> Tree:
+        return block.stage.share(self.given(point, setting), setting.data)
+
+    def width(self, block: Block, setting: Setting) -> int:
+        """Roughly how many numbers one pass of a member's likelihood holds."""
+        return len(setting.data.y) * (self.n if block.stage.members > 1 else min(self.n, 16) ** 2)
+
+    def count_targets(self, fixed: Params) -> int:
+        """How many distinct moments are estimated as targets."""
+        named = trees.leaves_by_path(fixed)
+        counts = {
+            path[1:]: layouts.size(layout)
+            for path, layout in self.target_layouts.items()
+            if path not in named
+        }
+        return self.model.volatility.count_targets(counts, self.n)
+
+
+@lru_cache(maxsize=256)
+def _cached_plan(model: Model, method: str, n: int, k: int) -> Plan:
+    return Plan(model, method, n, k)
+
+
+def plan_for(model: Model, method: str | None, n: int, k: int) -> Plan:
+    """The plan, shared between calls so that it can key a compilation."""
+    methods = model.volatility.methods
+    method = methods[0] if method is None else method
+    check_choice("method", method, methods)
+    return _cached_plan(model, method, n, k)

@@ -1,0 +1,143 @@
+"""What a solver is given, what it returns, and the test of an optimum that all solvers share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int
+
+from mgarch_jax.core import transforms
+from mgarch_jax.core.types import Rows, Scalar, Tree
+
+Coordinates = Float[Array, " P"]
+Curvature = Float[Array, "P P"]
+Mask = Bool[Array, " P"]
+
+# Coordinates are free of units, so this is the curvature of a likelihood that barely changes
+# over their whole plausible range. It keeps steps and tests defined along flat directions.
+DAMPING = 1.0
+FLAT = 1e-4
+_SNAP_DISTANCE = 1e-4
+_NUMBERS_PER_PASS = 2**24
+
+
+class Tolerances(NamedTuple):
+    """Squared distances from the optimum, in standard errors."""
+
+    aim: float
+    accept: float
+    accept_at_kink: float
+
+    @staticmethod
+    def of(dtype: DTypeLike) -> "Tolerances":
+        if jnp.finfo(dtype).bits == 64:
+            return Tolerances(1e-11, 1e-6, 1e-4)
+        return Tolerances(1e-5, 1e-2, 1e-2)
+
+
+class Problem(NamedTuple):
+    """Minimise the sum of `losses` in a box. Its work takes about `width` numbers a pass."""
+
+    losses: Callable[[Coordinates], Rows]
+    lower: Coordinates
+    upper: Coordinates
+    held: Mask
+    width: int
+
+    def on_bound(self, x: Coordinates) -> Mask:
+        return transforms.on_bound(x, self.lower, self.upper) & ~self.held
+
+    def frozen(self, x: Coordinates, gradient: Coordinates) -> Mask:
+        """The coordinates that are fixed, or pressed against a bound."""
+        outward = jnp.where(x - self.lower < self.upper - x, gradient > 0, gradient < 0)
+        return self.held | (self.on_bound(x) & outward)
+
+    def outer_product(self, x: Coordinates) -> Curvature:
+        scores = directional(self.losses, x, self.width)
+        return scores @ scores.T
+
+
+class Solution(NamedTuple):
+    x: Coordinates
+    loss: Scalar
+    status: Int[Array, ""]
+    on_boundary: Bool[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+def over_basis(function: Callable[[Coordinates], Tree], like: Coordinates, width: int) -> Tree:
+    """`function` of each basis vector, stacked: all at once if memory allows, else in turn."""
+    basis = jnp.eye(len(like), dtype=like.dtype)
+    if len(like) * width <= _NUMBERS_PER_PASS:
+        return jax.vmap(function)(basis)
+    return lax.map(function, basis)
+
+
+def directional(function: Callable[[Coordinates], Tree], x: Coordinates, width: int) -> Tree:
+    """The derivative of `function` in each coordinate, on a leading axis."""
+    return over_basis(lambda direction: jax.jvp(function, (x,), (direction,))[1], x, width)
+
+
+def restrict(matrix: Curvature, frozen: Mask) -> Curvature:
+    """Replace the rows and columns of frozen coordinates by those of the identity."""
+    return jnp.where(
+        frozen[:, None] | frozen[None, :], jnp.eye(len(matrix), dtype=matrix.dtype), matrix
+    )
+
+
+def damp(outer_product: Curvature) -> Curvature:
+    rounding = 8 * jnp.finfo(outer_product.dtype).eps * jnp.diagonal(outer_product)
+    return outer_product + jnp.diag(DAMPING + rounding)
+
+
+def newton_step(
+    problem: Problem, x: Coordinates, gradient: Coordinates, curvature: Curvature
+) -> Coordinates:
+    """Descend the quadratic model, freezing each coordinate that reaches its limit."""
+
+    def reach(room: Array) -> Array:
+        # Stopping short of a distant bound keeps one poor model from ending in a corner.
+        cautious = jnp.maximum(0.9 * room, jnp.minimum(room, _SNAP_DISTANCE))
+        return jnp.minimum(cautious, jnp.maximum(1, jnp.abs(x)))
+
+    below, above = -reach(x - problem.lower), reach(problem.upper - x)
+
+    def advance(carry: Tree) -> Tree:
+        step, frozen, _ = carry
+        factor = lax.linalg.cholesky(restrict(curvature, frozen), symmetrize_input=False)
+        move = -cho_solve((factor, True), jnp.where(frozen, 0, gradient + curvature @ step))
+        fractions = jnp.where(move == 0, jnp.inf, (jnp.where(move < 0, below, above) - step) / move)
+        fraction = jnp.clip(fractions.min(), 0, 1)
+        return step + fraction * move, frozen | (fractions <= fraction), fraction < 1
+
+    start = (jnp.zeros_like(x), problem.frozen(x, gradient), jnp.array(True))
+    return lax.while_loop(lambda carry: carry[2], advance, start)[0]
+
+
+def score_statistic(
+    problem: Problem, x: Coordinates, gradients: Float[Array, "G P"], curvature: Curvature
+) -> tuple[Scalar, Scalar]:
+    """`g' C^-1 g` over the free coordinates: at `gradients[0]`, and at its least over their hull.
+
+    With the outer product of scores for `C` this is the score test, which no change of units
+    moves. At a kink no gradient vanishes, but a mixture of those on either side does.
+    """
+    frozen = problem.frozen(x, gradients[0])
+    factor = lax.linalg.cholesky(restrict(curvature, frozen), symmetrize_input=False)
+    free = jnp.where(frozen[None], 0, gradients)
+    gram = free @ cho_solve((factor, True), free.T)
+    corners = jnp.eye(len(gram), dtype=gram.dtype)
+
+    def shorten(_: Array, mix: Array) -> Array:
+        pull = gram @ mix
+        towards = corners[jnp.argmin(pull)] - mix
+        length = -(towards @ pull) / (towards @ gram @ towards)
+        return mix + jnp.clip(jnp.nan_to_num(length), 0, 1) * towards
+
+    steps = jnp.where(gram[0, 0] > Tolerances.of(x.dtype).accept, 60, 0)
+    mix = lax.fori_loop(0, steps, shorten, corners[0])
+    return gram[0, 0], mix @ gram @ mix

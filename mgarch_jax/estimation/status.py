@@ -1,0 +1,40 @@
+"""How an estimation ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Only `CONVERGED` means a verified optimum."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    STALLED = 2
+    NO_FINITE_START = 3
+    INFEASIBLE_FIXED = 4
+    COLLINEAR_SERIES = 5
+    CONSTANT_SERIES = 6
+    TOO_FEW_ROWS = 7
+    NON_FINITE_DATA = 8
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "the estimate is a verified optimum",
+    Status.STEP_LIMIT: "the solver ran out of steps; try start= or a smaller model",
+    Status.STALLED: (
+        "the solver could not improve on a point that is no optimum; the likelihood may be rough "
+        "or unbounded there, so try start= or a smaller model"
+    ),
+    Status.NO_FINITE_START: "the likelihood is not finite at any start; check start= and fixed=",
+    Status.INFEASIBLE_FIXED: (
+        "a value in fixed= breaks the model's constraints; change it, or lift stationarity with "
+        "stationary=False"
+    ),
+    Status.COLLINEAR_SERIES: "one series is a linear combination of the others",
+    Status.CONSTANT_SERIES: "a series is constant",
+    Status.TOO_FEW_ROWS: "there are too few rows for the parameters",
+    Status.NON_FINITE_DATA: "the data holds NaN or infinity, or a weight is negative",
+}

@@ -1,0 +1,1 @@
+"""The front door: labelled data in, labelled results out."""

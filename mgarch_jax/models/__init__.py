@@ -1,0 +1,1 @@
+"""Means, innovation laws and volatility processes."""

@@ -1,0 +1,122 @@
+"""The description of a model: a volatility process, a mean and a law."""
+
+from dataclasses import fields
+from functools import lru_cache
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+
+from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.distribution import Distribution, Law
+from mgarch_jax.core.errors import InputError, check_choice, check_instance
+from mgarch_jax.core.mean import Mean
+from mgarch_jax.core.process import Process, residual_sample
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.types import Init, Params, option
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.distributions import Normal
+from mgarch_jax.models.means import ConstantMean
+
+
+class Model(eqx.Module):
+    """`y_t = mu_t + L_t z_t`, with `H_t = L_t L_t'` from `volatility` and `z_t` from `dist`.
+
+    A model is static and hashable; its parameters are a separate pytree. `init` chooses how the
+    recursion starts. `scan` chooses how recursions that are linear in their state run over time:
+    `"auto"` is `"sequential"` on a CPU and `"parallel"` on an accelerator.
+    """
+
+    volatility: Volatility = eqx.field(static=True)
+    mean: Mean = option(ConstantMean())
+    dist: Distribution = option(Normal())
+    init: Init = option("presample")
+    scan: Literal["auto", "sequential", "parallel"] = option("auto", kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_instance("volatility", self.volatility, Volatility, "GARCH() or DCC()")
+        check_instance("mean", self.mean, Mean, "ConstantMean() or VAR(1)")
+        check_instance("dist", self.dist, Distribution, "Normal() or StudentT()")
+        check_choice("init", self.init, ("presample", "first", "backcast", "unconditional"))
+        check_choice("scan", self.scan, ("auto", "sequential", "parallel"))
+
+    def __hash__(self) -> int:
+        return hash(tuple(getattr(self, field.name) for field in fields(self)))
+
+    @property
+    def parallel(self) -> bool:
+        return jax.default_backend() != "cpu" if self.scan == "auto" else self.scan == "parallel"
+
+    def check(self, n: int, k: int) -> None:
+        """Raise an `InputError` unless the model serves `n` series and reads all `k` regressors."""
+        if n > 1 and not self.dist.multivariate:
+            raise InputError(
+                f"dist={self.dist} is a law for one series, and the data has {n}. "
+                f"Use Independent({self.dist}) or StudentT()."
+            )
+        self.volatility.check(self, n)
+        read = {*self.mean.columns(k), *self.volatility.columns(k)}
+        if read - set(range(k)):
+            raise InputError(
+                f"The model reads regressor {max(read)}, counting from 0, but x has {k} columns."
+            )
+        if unread := sorted(set(range(k)) - read):
+            raise InputError(f"The model reads no column {unread} of x. Drop it, or use it.")
+
+    def declare(self, space: Space, scale: Scale) -> None:
+        dist = space.nest("dist", lambda inner: self.dist.declare(inner, len(scale.y)))
+        space.nest("mean", lambda inner: self.mean.declare(inner, scale))
+        law = self.law(dist, space.dtype)
+        space.nest("volatility", lambda inner: self.volatility.declare(inner, scale, law))
+
+    def law(self, params: Params, dtype: DTypeLike) -> Law:
+        return Law(self.dist, params, jnp.dtype(dtype))
+
+    def bind(self, params: Params, dtype: DTypeLike) -> Process:
+        law = self.law(params["dist"], dtype)
+        coefs = self.volatility.prepare(params["volatility"], law)
+        return Process(
+            self.mean, self.volatility, params["mean"], coefs, law, self.init, self.parallel
+        )
+
+    def residuals(self, params: Params, data: Data) -> Sample:
+        """The residuals from which targets are taken. `params` need not hold the targets."""
+        sample = residual_sample(self.mean, params["mean"], data, self.init, self.parallel)
+        if not self.mean.uses_covariance:
+            return sample
+        process = self.bind(self._targeted(params, sample), data.y.dtype)
+        return process.sample(*process.start(data))
+
+    def with_targets(self, params: Params, data: Data) -> Params:
+        return self._targeted(params, self.residuals(params, data))
+
+    def _targeted(self, params: Params, sample: Sample) -> Params:
+        law = self.law(params["dist"], sample.e.dtype)
+        volatility = self.volatility.with_targets(params["volatility"], sample, law)
+        return {**params, "volatility": volatility}
+
+
+def as_model(model: Model | Volatility) -> Model:
+    if isinstance(model, Model):
+        return model
+    check_instance("model", model, Volatility, "GARCH() or Model(DCC(), dist=StudentT())")
+    return Model(model)
+
+
+@lru_cache(maxsize=256)
+def structure(model: Model, n: int, k: int) -> tuple[Params, Params]:
+    """The shapes of all parameters, and the layouts of those that are not always targets."""
+    model.check(n, k)
+    found: Params = {}
+
+    def trace() -> Params:
+        rows = model.mean.lags + 2
+        data = Data.of(jnp.zeros((rows, n)), jnp.zeros((rows, k)))
+        space = Space(data.y.dtype)
+        model.declare(space, data.scale)
+        found.update(space.layouts)
+        return model.with_targets(space.chart.params, data)
+
+    return jax.eval_shape(trace), found

@@ -1,0 +1,1 @@
+"""Volatility processes for several series."""

@@ -1,0 +1,58 @@
+"""The shocks of BEKK's asymmetric terms, by the name of their matrix, and their expected squares."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.linalg import cholesky, diagonal, outer, to_correlation
+from mgarch_jax.core.types import Matrix, Params, Vector
+
+MATRICES = {"sign": "G", "joint": "J", "size": "D"}
+Signs = tuple[int, ...] | None
+
+
+def are_signs(signs: object) -> bool:
+    return isinstance(signs, tuple) and all(sign in (1, -1) for sign in signs)
+
+
+def mean_sizes(law: Law, n: int) -> Vector:
+    return jax.vmap(lambda i: jnp.add(*law.component(i).partial_moments(1)))(jnp.arange(n))
+
+
+def shock(name: str, coefs: Params, covariance: Matrix, e: Vector, signs: Signs) -> Vector:
+    if name == "G":
+        return jnp.minimum(e, 0)
+    if name == "J":
+        return jnp.where((e * jnp.asarray(signs or -1, e.dtype) > 0).all(), e, 0)
+    return jnp.abs(e) / jnp.sqrt(diagonal(covariance)) - coefs["mean_size"]
+
+
+def expected_square(name: str, coefs: Params, covariance: Matrix, signs: Signs) -> Matrix:
+    """The mean of `outer(shock)`, which is the same under every spherical law."""
+    if name == "J":
+        points = (
+            jnp.asarray(_directions(len(covariance)), covariance.dtype) @ cholesky(covariance).T
+        )
+        kept = jax.vmap(lambda e: shock(name, coefs, covariance, e, signs))(points)
+        return kept.T @ kept / len(kept)
+    is_diagonal = np.eye(len(covariance), dtype=bool)
+    rho = jnp.where(is_diagonal, 0, to_correlation(covariance))
+    sizes = jnp.where(is_diagonal, 1, 2 / jnp.pi * (jnp.sqrt(1 - rho**2) + rho * jnp.arcsin(rho)))
+    if name == "D":
+        return sizes - outer(coefs["mean_size"])
+    return (covariance + sizes * outer(jnp.sqrt(diagonal(covariance)))) / 4
+
+
+@lru_cache
+def _directions(n: int) -> np.ndarray:
+    """Evenly spread points of zero mean and identity covariance. Orthants have no closed form."""
+    from scipy.stats import qmc  # noqa: PLC0415  # slow to import, and seldom needed
+
+    points = ndtri(qmc.Sobol(n, rng=0).random_base2(11))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    points = np.concatenate([points, -points])
+    return np.linalg.solve(np.linalg.cholesky(points.T @ points / len(points)), points.T).T

@@ -1,0 +1,240 @@
+"""The BEKK model."""
+
+from typing import Any, ClassVar, Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarch_jax.core import layouts
+from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
+from mgarch_jax.core.linalg import cholesky, congruence, diagonal, matvec, outer
+from mgarch_jax.core.recursion import Recursion
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess, Phase, Stage
+from mgarch_jax.core.types import Params, Tree, Vector, option
+from mgarch_jax.models.joint import BARRIER_PHASES
+from mgarch_jax.models.multivariate import asymmetry as forms
+from mgarch_jax.models.multivariate.hadamard import select_series
+from mgarch_jax.models.multivariate.stages import Composite, Dynamics, least_squares_stage
+from mgarch_jax.models.multivariate.targeting import Targetable, target_covariance
+from mgarch_jax.models.starts import lag_guesses
+
+Asymmetry = Literal["sign", "joint", "shift", "size"]
+_STARTS = ((0.05, 0.93), (0.15, 0.6), (0.02, 0.975))
+
+
+class BEKK(Targetable):
+    """`H_t = C C' + sum A_i e_{t-i} e_{t-i}' A_i' + sum B_j H_{t-j} B_j'` (Engle and Kroner 1995).
+
+    `A[l, i, j]` carries series j's shock into series i's variance. `kind` restricts `A` and `B`.
+    With `k > 1` each lag has `k` such terms, of which term m has its first m free entries zero.
+    `targeting` replaces `C` by the long-run covariance `S`, set to the sample's; `composite` and
+    `shrinkage` are as in `DCC`, and imply it.
+
+    `asymmetry` is one form or a tuple. `"sign"` adds `G n n' G'` for `n = min(e, 0)`. `"joint"`
+    adds `J e e' J'` when every shock has the sign in `signs`, by default negative. `"shift"` puts
+    `e + g` for `e`. `"size"` adds `D v v' D'` for `v = |z| - E|z|`, `z_i = e_i / s_i`.
+    """
+
+    axes: ClassVar[dict[str, str]] = {**dict.fromkeys("CABGJDS", "ss"), "g": "s"}
+
+    p: int = option(1)
+    q: int = option(1)
+    kind: Literal["full", "diagonal", "scalar"] = option("full")
+    k: int = option(1)
+    targeting: bool = option(False)
+    asymmetry: Asymmetry | tuple[Asymmetry, ...] | None = option(None)
+    signs: tuple[int, ...] | None = option(None, kw_only=True)
+    composite: Composite = option(False, kw_only=True)
+    shrinkage: bool = option(False, kw_only=True)
+    stationary: bool | None = option(None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_choice("kind", self.kind, ("full", "diagonal", "scalar"))
+        check_count("k", self.k, 1)
+        check_choice("composite", self.composite, (False, True, "contiguous", "all"))
+        check_choice("stationary", self.stationary, (None, True, False))
+        check_flag("shrinkage", self.shrinkage)
+        for form in self._forms:
+            check_choice("asymmetry", form, ("sign", "joint", "shift", "size"))
+        if self.signs is not None and (
+            "joint" not in self._forms or not forms.are_signs(self.signs)
+        ):
+            raise InputError(
+                'signs is a tuple of 1 and -1, one for each series, for asymmetry="joint".'
+            )
+        if self.targeted and (self._forms or self.stationary is False):
+            raise InputError(
+                "A targeted BEKK is symmetric and stationary. Drop targeting, or the rest."
+            )
+        if self.composite and self.kind == "full":
+            raise InputError('A composite likelihood needs kind="diagonal" or kind="scalar".')
+        if self.stationary and not (self._is_bounded or self.targeted):
+            raise InputError(
+                "This BEKK reports stationarity and cannot impose it; targeting=True can."
+            )
+
+    @property
+    def _forms(self) -> tuple[str, ...]:
+        if isinstance(self.asymmetry, tuple):
+            return self.asymmetry
+        return () if self.asymmetry is None else (self.asymmetry,)
+
+    @property
+    def _terms(self) -> list[str]:
+        """The matrices of the asymmetric terms."""
+        return [name for form, name in forms.MATRICES.items() if form in self._forms]
+
+    @property
+    def _is_bounded(self) -> bool:
+        return self.kind != "full" and self.k == 1 and self.stationary is not False
+
+    @property
+    def targeted(self) -> bool:
+        return self.targeting or bool(self.composite) or self.shrinkage
+
+    @property
+    def elementwise(self) -> bool:
+        return self.kind != "full" and not self._terms
+
+    @property
+    def linear(self) -> bool:
+        return "size" not in self._forms
+
+    @property
+    def affine(self) -> bool:
+        return not self._terms
+
+    def check(self, model: Any, n: int) -> None:
+        most = {"scalar": 1, "diagonal": n, "full": n * (n + 1) // 2}[self.kind]
+        if self.k > most:
+            raise InputError(f"A {self.kind} BEKK on {n} series is identified only up to k={most}.")
+        if self.signs is not None and len(self.signs) != n:
+            raise InputError(f"signs has {len(self.signs)} entries for {n} series.")
+        if self.composite and n < 2:
+            raise InputError("A composite likelihood needs two or more series.")
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("two-step",) if self.composite else super().methods
+
+    @property
+    def needs_full_rank(self) -> bool:
+        return not self.shrinkage
+
+    def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
+        if method == "qmle":
+            return None
+        return least_squares_stage(model, n, k), Dynamics(model, self, self.composite)
+
+    def targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        return {"S": target_covariance(sample, self.shrinkage)} if self.targeted else {}
+
+    def _layout(self, lags: int, n: int, k: int) -> layouts.Layout:
+        square = layouts.square(n, self.kind)
+        if k > 1:
+            square = layouts.where(np.stack([square >= term for term in range(k)]))
+        return layouts.repeat(square, lags)
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        n = len(scale.y)
+        if not self.targeted:
+            self.declare_intercept(space, scale)
+        ratio = scale.y[:, None] / scale.y[None, :]
+        memory = self._layout(self.q, n, self.k)
+        room = 1 - jnp.nansum(
+            layouts.share_ties(memory, space.fixed("B", memory.shape)) ** 2, axis=0
+        )
+        for name, lags in (("A", self.p), ("B", self.q), *((term, self.p) for term in self._terms)):
+            layout = self._layout(lags, n, self.k if name in "AB" else 1)
+            if self._is_bounded and name in "AB":
+                value = space.ball(name, layout, room)
+                room = 1 - (value**2).sum(0)
+            else:
+                unit = scale.y[:, None] if name == "D" else ratio
+                value = space.real(name, layout, unit=unit[(None,) * (layout.ndim - 2)])
+            flat = (*layout.shape[:-2], n * n)
+            first = np.argmax(layout.reshape(flat) >= 0, axis=-1, keepdims=True)
+            space.orient(name, jnp.take_along_axis(value.reshape(flat), first, axis=-1)[..., None])
+        if "shift" in self._forms:
+            space.real("g", (n,), unit=scale.y)
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        covariance, n = sample.covariance, sample.e.shape[1]
+
+        def matrices(totals: np.ndarray) -> np.ndarray:
+            first = np.sqrt(totals)[:, None, None] * np.eye(n)
+            return first if self.k == 1 else np.stack([first, *[0 * first] * (self.k - 1)], axis=1)
+
+        def build(shock: np.ndarray, memory: np.ndarray) -> Params:
+            factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
+            extra = dict.fromkeys((*self._terms, "g"), 0.0)
+            return {"C": factor, "A": matrices(shock), "B": matrices(memory), **extra}
+
+        # Grow from the diagonal model, through the symmetric one with one term a lag.
+        later_terms = (np.arange(self.k) > 0)[:, None, None] if self.k > 1 else False
+        plain: Params = {
+            "A": later_terms,
+            "B": later_terms,
+            **dict.fromkeys((*self._terms, "g"), True),
+        }
+        phases = list(BARRIER_PHASES) if self.slack_needed else []
+        if self._forms or self.k > 1:
+            phases.append(Phase(hold=plain))
+        if self.kind == "full":
+            off_diagonal = later_terms | (np.eye(n) == 0)
+            hold = {**plain, "A": off_diagonal, "B": off_diagonal}
+            phases.insert(0, Phase(1.0 if self.targeted else 0.0, hold))
+        rank = 3 if self.k == 1 else 4
+        ranks = ({"A": rank, **dict.fromkeys(self._terms, 3)}, {"B": rank})
+        return lag_guesses(build, (self.p, self.q), ranks, _STARTS, tuple(phases))
+
+    @property
+    def slack_needed(self) -> bool:
+        return self.targeted and self.kind != "scalar"
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        coefs = dict(params)
+        for name in ("A", "B", *self._terms):
+            terms = params[name] if params[name].ndim == 4 else params[name][:, None]
+            coefs[name] = terms if self.kind == "full" else outer(diagonal(terms)).sum(1)
+        if "size" in self._forms:
+            coefs["mean_size"] = forms.mean_sizes(law, params["A"].shape[-1])
+        return self.with_intercept(coefs)
+
+    def select_series(self, coefs: Params, index: Array) -> Params:
+        return {name: select_series(value, index) for name, value in coefs.items()}
+
+    def _apply(self, weights: Array, middle: Array) -> Array:
+        """`sum_k M_k middle M_k'` at each lag."""
+        return congruence(weights, middle).sum(1) if self.kind == "full" else weights * middle[None]
+
+    def _apply_to_square(self, weights: Array, vector: Vector) -> Array:
+        if self.kind == "full":
+            return outer(matvec(weights, vector)).sum(1)
+        return weights * outer(vector)[None]
+
+    def shock(self, coefs: Params, state: Array, e: Vector) -> Tree:
+        shocks = {"A": e + coefs["g"] if "shift" in self._forms else e}
+        return shocks | {
+            name: forms.shock(name, coefs, state[0], e, self.signs) for name in self._terms
+        }
+
+    def impulse(self, coefs: Params, shock: Tree) -> Array:
+        return sum(self._apply_to_square(coefs[name], vector) for name, vector in shock.items())
+
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        squares = {
+            name: forms.expected_square(name, coefs, level, self.signs) for name in self._terms
+        }
+        squares["A"] = level + outer(coefs["g"]) if "shift" in self._forms else level
+        return sum(self._apply(coefs[name], square) for name, square in squares.items())
+
+    def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
+        return (Recursion if self._forms else Targetable).mean_impulse(self, coefs, sample)
+
+    def feedback(self, coefs: Params, level: Array) -> Array:
+        return self._apply(coefs["B"], level)

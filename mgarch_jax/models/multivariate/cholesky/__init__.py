@@ -1,0 +1,1 @@
+"""Cholesky GARCH: time-varying betas, and the variances of what they leave."""

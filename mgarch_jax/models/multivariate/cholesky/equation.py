@@ -1,0 +1,234 @@
+"""The equation-by-equation stage of Cholesky GARCH."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.distribution import Distribution, Law
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
+from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree, Vector
+from mgarch_jax.models.distributions import Independent, Normal
+from mgarch_jax.models.joint import with_barrier
+from mgarch_jax.models.multivariate.cholesky import triangular
+from mgarch_jax.models.multivariate.cholesky.betas import Driver
+from mgarch_jax.models.multivariate.margins import Margins
+
+_ROW_AXES = {**triangular.ROW_AXES, "w": 0, "c": 1, "tau": 1, "s_plus": 1, "s_minus": 1}
+
+
+def check_triangular(driver: Driver, n: int) -> None:
+    """Refuse a user's driver that lets an equation read a later one."""
+    with jax.ensure_compile_time_eval():
+        rng = np.random.default_rng(0)
+        point = (
+            rng.uniform(0.5, 1.5, n),
+            rng.uniform(0.5, 1.5, n),
+            np.tril(rng.uniform(size=(n, n)), -1),
+        )
+        base = np.asarray(driver(*map(jnp.asarray, point)))
+        for later in range(2, n):
+            moved = [part.copy() for part in point]
+            for part in moved:
+                part[later] *= -1.5 if part is moved[0] else 1.5
+            changed = ~np.isclose(driver(*map(jnp.asarray, moved)), base).reshape(n, n, -1).all(-1)
+            if np.tril(changed, -1)[:later].any():
+                raise InputError(
+                    f'The beta function lets an equation depend on the later series {later}. Use method="qmle".'
+                )
+
+
+class _Inputs(NamedTuple):
+    given: Params
+    sample: Sample
+    factors: Panel  # v from the earlier equations
+    row: Array
+
+
+class Equations(Stage):
+    """Member i fits row i of the betas and the variance of `v_i`. All are padded to one shape."""
+
+    model: Any = eqx.field(static=True)
+    n: int = eqx.field(static=True)
+
+    @property
+    def members(self) -> int:
+        return self.n
+
+    @property
+    def sequential(self) -> bool:
+        return self._margin is None or self.model.volatility.beta not in ("constant", "own")
+
+    @property
+    def _margin(self) -> Any:
+        factors = self.model.volatility.factors
+        return factors.spec if isinstance(factors, Margins) else None
+
+    @property
+    def _dist(self) -> Distribution:
+        return self.model.dist.dist if isinstance(self.model.dist, Independent) else Normal()
+
+    def locate(self, entries: Params, member: int) -> Params:
+        return {
+            "volatility": _row(entries["volatility"], member),
+            "dist": {name: entries["dist"][name][member] for name in self._dist.guess(1)},
+        }
+
+    def declare(self, space: Space, scale: Scale, member: Array) -> None:
+        law = Law(
+            self._dist, space.nest("dist", lambda inner: self._dist.declare(inner, 1)), space.dtype
+        )
+        process = self.model.volatility
+
+        def declare_row(row: Space) -> None:
+            process.betas.declare(row, scale, member[None])
+            if self._margin is None:
+                process.factors.declare_rows(row, scale, member[None])
+            else:
+                row.nest(
+                    "margins", lambda inner: self._margin.declare(inner, scale.series(member), law)
+                )
+
+        space.nest("volatility", declare_row)
+
+    def share(self, given: Params, data: Data) -> tuple[Params, Sample, Panel]:
+        sample = self.model.residuals(given, data)
+        return given, sample, self._run_all(given, sample)[0] if self.sequential else sample.e
+
+    def prepare(self, shared: tuple[Params, Sample, Panel], member: Array) -> _Inputs:
+        given, sample, factors = shared
+        return _Inputs(
+            given, sample, jnp.where((jnp.arange(self.n) < member)[None], factors, 0), member
+        )
+
+    def _run_all(self, params: Params, sample: Sample) -> tuple[Panel, Panel]:
+        process, law = self.model.volatility, self.model.law(params["dist"], sample.e.dtype)
+        coefs = process.prepare(process.with_targets(params["volatility"], sample, law), law)
+        _, states = process.run(coefs, process.start(coefs, sample), sample)
+        return process.factor_path(coefs, states, sample)
+
+    def guesses(self, inputs: _Inputs) -> list[Guess]:
+        process, sample, row = self.model.volatility, inputs.sample, inputs.row
+        earlier = jnp.arange(self.n) < row
+        covariance = sample.covariance
+        system = jnp.where(
+            earlier[:, None] & earlier[None], covariance, jnp.eye(self.n, dtype=covariance.dtype)
+        )
+        beta = jnp.linalg.solve(system, jnp.where(earlier, covariance[row], 0))
+        v = sample.e[:, row] - sample.e @ beta
+        if self._margin is None:
+            factors = sample.with_residuals(inputs.factors.at[:, row].set(v))
+            variances = [_row(guess.params, row) for guess in process.factors.guesses(factors)]
+        else:
+            variances = [
+                {"margins": g.params}
+                for g in self._margin.guesses(sample.with_residuals(v[:, None]))
+            ]
+        return [
+            Guess(
+                {**variances[which % len(variances)], **process.betas.guess(beta[None], memory)},
+                always,
+                phases,
+            ).under("volatility", dist=self._dist.guess(1))
+            for which, memory, always, phases in SCHEDULE
+        ]
+
+    def loglik(self, own: Params, inputs: _Inputs, ease: Scalar) -> Rows:
+        v, g, slack = self._path(own, inputs, ease)
+        rows = self._law(own, inputs).log_likelihood(v[:, None], g[:, None, None])
+        return with_barrier(rows, slack, inputs.sample.weights, ease)
+
+    def conditional(self, own: Params, inputs: _Inputs) -> Conditional:
+        v, g, _ = self._path(own, inputs, jnp.zeros((), inputs.sample.e.dtype))
+        return Conditional(v[:, None], jnp.sqrt(g)[:, None, None], self._law(own, inputs))
+
+    def _law(self, own: Params, inputs: _Inputs) -> Law:
+        return Law(self._dist, own["dist"], inputs.sample.e.dtype)
+
+    def _path(self, own: Params, inputs: _Inputs, ease: Scalar) -> tuple[Rows, Rows, Array | None]:
+        """The equation's `v` and `g`, and any slack of its variance."""
+        process, (given, sample, factors, row) = self.model.volatility, inputs
+        params, law = own["volatility"], self._law(own, inputs)
+        whole = {
+            "volatility": _with_row(given["volatility"], params, row),
+            "dist": {
+                **given["dist"],
+                **{k: given["dist"][k].at[row].set(v) for k, v in own["dist"].items()},
+            },
+        }
+        if callable(process.beta):
+            v, g = self._run_all(whole, sample)
+            return v[:, row], g[:, row], None
+
+        v = self._own_factor(params, inputs, ease)
+        if self._margin is None:
+            full_law = self.model.law(whole["dist"], law.dtype)
+            coefs = process.prepare(whole["volatility"], full_law)
+            state = process.start(coefs, sample)[0]
+            _, states = process.factors.run(
+                coefs["g"], state, sample.with_residuals(factors.at[:, row].set(v))
+            )
+            return v, states[:, 0, row], None
+        opening = sample.with_residuals(
+            sample.e[:, row][:, None] - sample.e @ process.betas.start(params).T
+        )
+        coefs = self._margin.prepare(
+            self._margin.with_targets(params["margins"], opening, law), law
+        )
+        _, states = self._margin.run(
+            coefs, self._margin.start(coefs, opening), sample.with_residuals(v[:, None])
+        )
+        return (
+            v,
+            self._margin.covariances(coefs, states, len(v))[:, 0, 0],
+            self._margin.slack(coefs),
+        )
+
+    def _own_factor(self, params: Params, inputs: _Inputs, ease: Scalar) -> Rows:
+        betas, sample, row = self.model.volatility.betas, inputs.sample, inputs.row
+        is_own = jnp.arange(self.n) == row
+        if betas.is_constant:
+            return sample.e[:, row] - sample.e @ params["w"][0]
+        variance = lax.stop_gradient(sample.mean(sample.e[:, row] ** 2))
+
+        def one_row(beta: Array, data: tuple[Scalar, Vector, Vector]) -> tuple[Array, Scalar]:
+            target, e, earlier = data
+            v = target - (beta[0] * e).sum()
+            shock = v * lax.rsqrt(1 + ease * v**2 / variance)
+            drivers = betas.drivers(jnp.where(is_own, shock, earlier), None, None, row[None])
+            return betas.step(params, beta, drivers), v
+
+        return lax.scan(one_row, betas.start(params), (sample.e[:, row], sample.e, inputs.factors))[
+            1
+        ]
+
+
+SCHEDULE = [(0, 0.8, True, (Phase(1.0), Phase(0.1)))]
+
+
+def _row(params: Params, row: Tree) -> Params:
+    """One equation's share of the volatility parameters."""
+    return {
+        name: jax.tree.map(lambda leaf: leaf[row], value)
+        if name == "margins"
+        else (np if isinstance(row, int) else jnp).take(
+            value, row[None] if isinstance(row, jax.Array) else [row], axis=_ROW_AXES[name]
+        )
+        for name, value in params.items()
+    }
+
+
+def _with_row(params: Params, own: Params, row: Array) -> Params:
+    return {
+        name: jax.tree.map(lambda leaf, new: leaf.at[row].set(new), value, own[name])
+        if name == "margins"
+        else lax.dynamic_update_slice_in_dim(value, own[name], row, _ROW_AXES[name])
+        for name, value in params.items()
+    }

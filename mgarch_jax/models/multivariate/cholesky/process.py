@@ -1,0 +1,259 @@
+"""The Cholesky GARCH process."""
+
+from typing import Any, ClassVar, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from mgarch_jax.core import layouts
+from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError, check_choice, check_count
+from mgarch_jax.core.linalg import cholesky, diagonal, matvec
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess, Stage
+from mgarch_jax.core.trees import Path
+from mgarch_jax.core.types import (
+    Matrix,
+    Panel,
+    Params,
+    RegressorRow,
+    Rows,
+    Shape,
+    Tree,
+    Vector,
+    option,
+)
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.multivariate.cholesky.betas import BetaForm, Betas
+from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular
+from mgarch_jax.models.multivariate.cholesky.triangular import Triangular
+from mgarch_jax.models.multivariate.margins import Margins, Variances
+from mgarch_jax.models.multivariate.spillover import Spillover
+from mgarch_jax.models.multivariate.stages import law_stages, least_squares_stage
+from mgarch_jax.models.univariate.garch import GARCH
+
+_BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
+
+
+class CholeskyGARCH(Volatility):
+    """Each series regressed on those before it, with moving betas (Darolles, Francq and Laurent).
+
+    `v_i = e_i - sum_{j<i} beta_ij e_j` has variance `g_i`, and
+    `beta_ij = w_ij + tau_ij d_ij + c_ij beta_ij`, lagged once. The driver `d_ij` is `v_i` under
+    `beta="own"` and `v_i v_j` under `"product"`. `"triangular"` has a term for each of `v_2..v_i`
+    and two for the signs of `e_1`; `"constant"` has only `w`. A function `d(v, g, beta)` that
+    returns `(N, N)`, or `(N, N, M)` for M terms, gives your own driver.
+
+    `variance` is `"own"` (a GARCH for each `v_i`), any one-series model in its place,
+    `"triangular"`, or `"full"` with `p` and `q` lags. Forecasts beyond a row plug in expected
+    variances and betas whose driver is at `v = 0`, or for `e_1`'s signs at their normal means.
+    """
+
+    axes: ClassVar[dict[str, str]] = {
+        **dict.fromkeys(("w", "c", "s_plus", "s_minus", "alpha", "A_plus", "A_minus", "B"), "ss"),
+        **dict.fromkeys(("omega", "gamma_plus", "gamma_minus", "beta"), "s"),
+        "tau": "#ss#",
+    }
+
+    beta: BetaForm = option("product")
+    variance: Literal["own", "triangular", "full"] | Volatility = option("own")
+    p: int = option(1, kw_only=True)
+    q: int = option(1, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.beta):
+            check_choice("beta", self.beta, ("constant", "own", "product", "triangular"))
+        if not isinstance(self.variance, Volatility):
+            check_choice("variance", self.variance, ("own", "triangular", "full"))
+        check_count("p", self.p, 1)
+        check_count("q", self.q)
+        if (self.p, self.q) != (1, 1) and self.variance != "full":
+            raise InputError('p and q are for variance="full". Otherwise use variance=GARCH(p, q).')
+
+    @property
+    def betas(self) -> Betas:
+        return Betas(self.beta)
+
+    @property
+    def factors(self) -> Variances:
+        """The process for the variances of `v`."""
+        if isinstance(self.variance, Volatility):
+            return Margins(self.variance)
+        forms = {"own": Margins(GARCH()), "triangular": Triangular()}
+        return forms.get(self.variance) or Spillover(self.p, self.q, split=True)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("qmle",) if self.variance == "full" else ("ebe", "qmle")
+
+    @property
+    def exact_forecasts(self) -> bool:
+        return self.betas.is_constant and self.factors.exact_forecasts
+
+    def check(self, model: Any, n: int) -> None:
+        if n < 2:
+            raise InputError(f"{self} needs two or more series. For one, use GARCH().")
+        if callable(self.beta):
+            shape = jax.eval_shape(self.beta, np.ones(n), np.ones(n), np.ones((n, n))).shape
+            if shape[:2] != (n, n) or len(shape) > 3:
+                raise InputError(f"The beta function must return (N, N) or (N, N, M), not {shape}.")
+        self.factors.check(model, n)
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.factors.columns(k)
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        self.factors.declare(space, scale, law)
+        self.betas.declare(space, scale, np.arange(len(scale.y)))
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        root = cholesky(sample.covariance)
+        identity = jnp.eye(len(root), dtype=root.dtype)
+        beta = identity - solve_triangular(root / diagonal(root)[None], identity, lower=True)
+        return [
+            guess._replace(params={**guess.params, **self.betas.guess(beta, 0.8)})
+            for guess in self.factors.guesses(_factor_sample(beta, sample))
+        ]
+
+    def pilot(self, model: Any, method: str, n: int, k: int) -> tuple[Volatility, str] | None:
+        try:
+            easier = CholeskyGARCH(self.beta) if self.variance == "full" else self
+            easier.stages(model, "ebe", n, k)
+        except InputError:
+            return None
+        return (easier, "ebe") if method == "qmle" else None
+
+    def from_pilot(self, params: Params) -> Params:
+        if self.variance != "full":
+            return params
+        own = params["margins"]
+
+        def first_lag(values: Array, lags: int) -> Array:
+            return (
+                jnp.zeros((lags, len(values), len(values)), values.dtype)
+                .at[:1]
+                .set(jnp.diag(values[:, 0]))
+            )
+
+        shock, memory = first_lag(own["alpha"], self.p), first_lag(own["beta"], self.q)
+        return {**params, "omega": own["omega"], "A_plus": shock, "A_minus": shock, "B": memory}
+
+    def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
+        if method == "qmle":
+            return None
+        if callable(self.beta):
+            check_triangular(self.beta, n)
+        return (least_squares_stage(model, n, k), Equations(model, n), *law_stages(model))
+
+    def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        return self.factors.with_targets(
+            params, _factor_sample(self.betas.start(params), sample), law
+        )
+
+    def target_layout(self, path: Path, shape: Shape) -> layouts.Layout:
+        return self.factors.target_layout(path, shape)
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        betas = {name: params[name] for name in _BETA_NAMES if name in params}
+        n = len(params["w"])
+        below = np.tri(n, k=-1, dtype=bool)
+        betas = {
+            k: jnp.where(below if k == "w" else below[(None, ..., *[None] * (v.ndim - 3))], v, 0)
+            for k, v in betas.items()
+        }
+        return {"betas": betas, "g": self.factors.prepare(params, law)}
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        return self.factors.slack(coefs["g"])
+
+    def start(self, coefs: Params, sample: Sample) -> Tree:
+        beta = self.betas.start(coefs["betas"])
+        return self.factors.start(coefs["g"], _factor_sample(beta, sample)), beta
+
+    def long_run_state(self, coefs: Params) -> Tree:
+        return self.factors.long_run_state(coefs["g"]), self.betas.start(coefs["betas"])
+
+    def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
+        return self.factors.enter(coefs["g"], state[0], x), state[1]
+
+    def root(self, coefs: Params, state: Tree) -> Matrix:
+        spread = jnp.sqrt(self.factors.variances(coefs["g"], state[0]))
+        return solve_triangular(-state[1], jnp.diag(spread), lower=True, unit_diagonal=True)
+
+    def covariance(self, coefs: Params, state: Tree) -> Matrix:
+        root = self.root(coefs, state)
+        return root @ root.T
+
+    def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
+        return {"beta": state[1], "factor_variance": self.factors.variances(coefs["g"], state[0])}
+
+    def _drivers(self, coefs: Params, state: Tree, v: Vector) -> Params:
+        g = self.factors.variances(coefs["g"], state[0]) if callable(self.beta) else None
+        return self.betas.drivers(v, g, state[1], np.arange(len(v)))
+
+    def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
+        v = e - matvec(state[1], e)
+        beta = self.betas.step(coefs["betas"], state[1], self._drivers(coefs, state, v))
+        return self.factors.step(coefs["g"], state[0], v), beta
+
+    def expected_step(self, coefs: Params, state: Tree) -> Tree:
+        # Averaging over plus and minus E|v| is exact for the built-in drivers under normality.
+        size = jnp.sqrt(2 / jnp.pi * self.factors.variances(coefs["g"], state[0]))
+        shocks = jnp.diag(size) if self.beta == "triangular" else jnp.diag(jnp.zeros_like(size))
+        drivers = jax.vmap(lambda v: self._drivers(coefs, state, v))(
+            jnp.stack([shocks[0], -shocks[0]])
+        )
+        beta = self.betas.step(coefs["betas"], state[1], jax.tree.map(lambda d: d.mean(0), drivers))
+        return self.factors.expected_step(coefs["g"], state[0]), beta
+
+    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+        if callable(self.beta):
+            return super().run(coefs, state, sample)
+
+        # The built-in betas ignore the variances, which leaves those their own fast path.
+        def one_row(beta: Matrix, e: Vector) -> tuple[Matrix, Matrix]:
+            drivers = self._drivers(coefs, (None, beta), e - matvec(beta, e))
+            return self.betas.step(coefs["betas"], beta, drivers), beta
+
+        last_beta, betas = lax.scan(one_row, state[1], sample.e)
+        last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas, sample))
+        return (last, last_beta), (states, betas)
+
+    def factor_path(self, coefs: Params, states: Tree, sample: Sample) -> tuple[Panel, Panel]:
+        """`v` and `g` for each row."""
+        variances = self.factors.variance_path(coefs["g"], states[0], len(sample.e))
+        return _factor_sample(states[1], sample).e, variances
+
+    def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
+        v, g = self.factor_path(coefs, states, sample)
+        return law.log_density(v / jnp.sqrt(g)) - jnp.log(g).sum(1) / 2
+
+    def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
+        """The top Lyapunov exponent of the beta filter along the data."""
+        if self.betas.is_constant:
+            return None
+        below = np.tri(len(state[1]), k=-1).astype(sample.e.dtype)
+
+        def one_row(carry: Tree, row: Tree) -> tuple[Tree, Array]:
+            (variances, beta), error = carry
+            entered = self.factors.enter(coefs["g"], variances, row[1])
+            state, (_, error) = jax.jvp(
+                lambda b: self.step(coefs, (entered, b), row[0]), (beta,), (error,)
+            )
+            growth = jnp.linalg.norm(error) + jnp.finfo(error.dtype).tiny
+            return (state, error / growth), jnp.log(growth)
+
+        # Measure errors in betas of standardised series, so that units do not matter.
+        spread = jnp.sqrt(diagonal(sample.covariance))
+        error = below * spread[:, None] / spread[None, :]
+        _, growth = lax.scan(one_row, (state, error / jnp.linalg.norm(error)), (sample.e, sample.x))
+        return sample.mean(growth)
+
+
+def _factor_sample(beta: Array, sample: Sample) -> Sample:
+    return sample.with_residuals(sample.e - matvec(beta, sample.e))

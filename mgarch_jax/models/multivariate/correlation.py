@@ -1,0 +1,150 @@
+"""Models of the form `H = D R D`: variances from one process, and correlations from another."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array
+
+from mgarch_jax.core import layouts
+from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.linalg import outer, to_correlation
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess
+from mgarch_jax.core.trees import Path
+from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Shape, Tree, Vector
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.multivariate.margins import Variances
+from mgarch_jax.models.multivariate.stages import Dynamics, Residuals
+
+
+def join_slacks(*slacks: Matrix | None) -> Matrix | None:
+    present = [slack for slack in slacks if slack is not None]
+    return block_diag(*present) if present else None
+
+
+class ConditionalCorrelation(Volatility):
+    """The two parts share one dict of parameters; `coefs` and the state are pairs."""
+
+    # The correlation matrix, or its long-run value. QMLE estimates it; two steps target it.
+    anchor: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def variance(self) -> Variances: ...
+
+    @property
+    @abstractmethod
+    def correlation(self) -> Volatility:
+        """A process on the standardised residuals, whose covariance has a unit diagonal."""
+
+    def check(self, model: Any, n: int) -> None:
+        if n < 2:
+            raise InputError(f"{self} needs two or more series. For one, use GARCH().")
+        self.variance.check(model, n)
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.variance.columns(k)
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        self.variance.declare(space, scale, law)
+        self.correlation.declare(space, scale, law)
+        space.correlation(self.anchor, len(scale.y))
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        anchor = {self.anchor: to_correlation(sample.covariance)}
+        return [
+            Guess(
+                {**first.params, **second.params, **anchor},
+                first.always,
+                first.phases + second.phases,
+            )
+            for first in self.variance.guesses(sample)
+            for second in self.correlation.guesses(sample)
+        ]
+
+    def standardise(self, params: Params, sample: Sample, law: Law) -> tuple[Params, Sample, Panel]:
+        """`params` with the variances' targets, the standardised residuals and the volatilities."""
+        params = self.variance.with_targets(params, sample, law)
+        coefs = self.variance.prepare(params, law)
+        _, _, standardised, spread = self._run_variances(
+            coefs, self.variance.start(coefs, sample), sample
+        )
+        return params, standardised, spread
+
+    def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        params, standardised, _ = self.standardise(params, sample, law)
+        return self.correlation.with_targets(params, standardised, law)
+
+    def target_layout(self, path: Path, shape: Shape) -> layouts.Layout:
+        part = self.variance if path[0] == "margins" else self.correlation
+        return part.target_layout(path, shape)
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        return {"D": self.variance.prepare(params, law), "R": self.correlation.prepare(params, law)}
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        return join_slacks(self.variance.slack(coefs["D"]), self.correlation.slack(coefs["R"]))
+
+    def start(self, coefs: Params, sample: Sample) -> Tree:
+        return self.variance.start(coefs["D"], sample), self.correlation.long_run_state(coefs["R"])
+
+    def long_run_state(self, coefs: Params) -> Tree:
+        return self.variance.long_run_state(coefs["D"]), self.correlation.long_run_state(coefs["R"])
+
+    def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
+        return self.variance.enter(coefs["D"], state[0], x), state[1]
+
+    def covariance(self, coefs: Params, state: Tree) -> Matrix:
+        spread = jnp.sqrt(self.variance.variances(coefs["D"], state[0]))
+        return outer(spread) * self.correlation.covariance(coefs["R"], state[1])
+
+    def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
+        return self.variance.components(coefs["D"], state[0])
+
+    def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
+        u = e / jnp.sqrt(self.variance.variances(coefs["D"], state[0]))
+        return self.variance.step(coefs["D"], state[0], e), self.correlation.step(
+            coefs["R"], state[1], u
+        )
+
+    def expected_step(self, coefs: Params, state: Tree) -> Tree:
+        return (
+            self.variance.expected_step(coefs["D"], state[0]),
+            self.correlation.expected_step(coefs["R"], state[1]),
+        )
+
+    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+        last, states, standardised, _ = self._run_variances(coefs["D"], state[0], sample)
+        last_correlation, correlations = self.correlation.run(coefs["R"], state[1], standardised)
+        return (last, last_correlation), (states, correlations)
+
+    def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+        _, _, standardised, spread = self._run_variances(coefs["D"], state[0], sample)
+        return self.correlation.loglik(coefs["R"], state[1], standardised, law) - jnp.log(
+            spread
+        ).sum(1)
+
+    def _run_variances(
+        self, coefs: Params, state: Tree, sample: Sample
+    ) -> tuple[Tree, Tree, Sample, Panel]:
+        last, states = self.variance.run(coefs, state, sample)
+        spread = jnp.sqrt(self.variance.variance_path(coefs, states, len(sample.e)))
+        return last, states, sample.with_residuals(sample.e / spread), spread
+
+
+class CorrelationDynamics(Dynamics):
+    """The second step of CCC and DCC."""
+
+    def owned(self, entries: Params) -> Params:
+        return {name: leaf for name, leaf in entries.items() if name not in ("margins", "S", "R")}
+
+    def share(self, given: Params, data: Data) -> Residuals:
+        volatility, law = self.model.volatility, self.model.law(given["dist"], data.y.dtype)
+        assert isinstance(volatility, ConditionalCorrelation)
+        return Residuals(
+            *volatility.standardise(given["volatility"], self.model.residuals(given, data), law)
+        )

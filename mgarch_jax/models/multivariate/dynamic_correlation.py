@@ -1,0 +1,156 @@
+"""The recursion for `Q_t` in the DCC family, on standardised residuals `u`."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.recursion import Recursion
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess
+from mgarch_jax.core.types import Matrix, Panel, Params, Rows, Vector
+from mgarch_jax.models.joint import BARRIER_PHASES
+from mgarch_jax.models.multivariate import hadamard
+from mgarch_jax.models.multivariate.hadamard import Form
+from mgarch_jax.models.multivariate.targeting import target_covariance
+from mgarch_jax.models.starts import lag_guesses
+
+
+class DynamicCorrelation(Recursion):
+    """See `DCC`, which may declare `S` in place of the target."""
+
+    p: int = eqx.field(static=True)
+    q: int = eqx.field(static=True)
+    a: Form = eqx.field(static=True)
+    b: Form = eqx.field(static=True)
+    corrected: bool = eqx.field(static=True)
+    asymmetric: bool = eqx.field(static=True)
+    shrinkage: bool = eqx.field(static=True)
+
+    @property
+    def linear(self) -> bool:
+        return not self.corrected
+
+    @property
+    def exact_forecasts(self) -> bool:
+        return False
+
+    @property
+    def _is_scalar(self) -> bool:
+        return self.a == self.b == "scalar"
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        hadamard.declare(space, (self.a, self.b), (self.p, self.q), len(scale.y), stationary=True)
+        if self.asymmetric:
+            space.above("g", (self.p,))
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        n = sample.e.shape[1]
+        # The more series share the dynamics, the smaller the reaction that suits them all.
+        shock = min(0.03, 0.15 / n)
+        starts = ((shock, 0.97 - shock), (shock, 0.6), (shock / 5, 0.995 - shock / 5))
+        opening = BARRIER_PHASES if self.asymmetric or not self._is_scalar else ()
+        forms = (self.a, self.b)
+
+        def build(a: np.ndarray, b: np.ndarray) -> Params:
+            a = a if self.q else a / 5
+            return {**hadamard.guess(forms, (a, b), n), "g": a / 10}
+
+        return lag_guesses(build, (self.p, self.q), hadamard.ranks(forms), starts, opening)
+
+    def targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        moments = sample
+        if self.corrected:
+            moments = sample.with_residuals(self._rescaled(self._weights(params), None, sample))
+        targets = {"S": to_correlation(target_covariance(moments, self.shrinkage))}
+        if self.asymmetric:
+            targets["Nbar"] = sample.with_residuals(jnp.minimum(sample.e, 0)).covariance
+        return targets
+
+    def _weights(self, params: Params) -> Params:
+        return hadamard.weights(params, (self.a, self.b))
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        coefs = {**self._weights(params), "S": params["S"]}
+        if self.asymmetric:
+            coefs |= {"G": params["g"][:, None, None], "Nbar": params["Nbar"]}
+        return coefs
+
+    def select_series(self, coefs: Params, index: Array) -> Params:
+        return {name: hadamard.select_series(value, index) for name, value in coefs.items()}
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        return self.intercept(coefs) if self.asymmetric or not self._is_scalar else None
+
+    def intercept(self, coefs: Params) -> Array:
+        level = coefs["S"]
+        return (
+            level - self.expected_impulse(coefs, level).sum(0) - self.feedback(coefs, level).sum(0)
+        )
+
+    def shock(self, coefs: Params, state: Array, e: Vector) -> Vector:
+        return e * jnp.sqrt(diagonal(state[0])) if self.corrected else e
+
+    def impulse(self, coefs: Params, shock: Vector) -> Array:
+        impulse = coefs["A"] * outer(shock)[None]
+        return (
+            impulse + coefs["G"] * outer(jnp.minimum(shock, 0))[None]
+            if self.asymmetric
+            else impulse
+        )
+
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        impulse = coefs["A"] * level[None]
+        return impulse + coefs["G"] * coefs["Nbar"][None] if self.asymmetric else impulse
+
+    def feedback(self, coefs: Params, level: Array) -> Array:
+        return coefs["B"] * level[None]
+
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return to_correlation(state[0])
+
+    def start(self, coefs: Params, sample: Sample) -> Array:
+        return self.long_run_state(coefs)
+
+    def long_run_state(self, coefs: Params) -> Array:
+        return self.steady_state(coefs, coefs["S"])
+
+    def expected_step(self, coefs: Params, state: Array) -> Array:
+        # Engle and Sheppard (2001): treat R as if it followed the recursion for Q.
+        return super().expected_step(coefs, state.at[0].set(to_correlation(state[0])))
+
+    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
+        if not self.corrected:
+            return super().run(coefs, state, sample)
+        # Given its diagonal, which each series settles alone, the corrected recursion is linear.
+        rescaled = self._rescaled(coefs, state, sample)
+        return replace(self, corrected=False).run(coefs, state, sample.with_residuals(rescaled))
+
+    def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
+        # u given R is u sqrt(diag Q) given Q, which saves forming R.
+        squares = diagonal(states[:, 0])
+        return (
+            law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0])
+            + jnp.log(squares).sum(1) / 2
+        )
+
+    def _rescaled(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
+        """`u_t sqrt(diag Q_t)`, from the recursion run on each series by itself."""
+
+        def one_series(index: Array) -> Rows:
+            own = self.select_series({"A": coefs["A"], "B": coefs["B"]}, index)
+            own["S"] = jnp.ones((1, 1), sample.e.dtype)
+            first = (
+                self.long_run_state(own) if state is None else hadamard.select_series(state, index)
+            )
+            _, states = Recursion.run(self, own, first, sample.with_residuals(sample.e[:, index]))
+            return states[:, 0, 0, 0]
+
+        squares = jax.vmap(one_series, out_axes=1)(jnp.arange(sample.e.shape[1])[:, None])
+        return sample.e * jnp.sqrt(squares)

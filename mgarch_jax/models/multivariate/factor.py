@@ -1,0 +1,323 @@
+"""Factor and orthogonal models: a few portfolios carry all the movement in the covariance."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from mgarch_jax.core import layouts
+from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.linalg import cholesky, diagonal, matvec, to_correlation
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess, Stage
+from mgarch_jax.core.trees import Path
+from mgarch_jax.core.types import (
+    Matrix,
+    Params,
+    RegressorRow,
+    Rows,
+    Scalar,
+    Shape,
+    Tree,
+    Vector,
+    option,
+)
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.distributions import Independent, Normal
+from mgarch_jax.models.means import ZeroMean
+from mgarch_jax.models.multivariate.margins import (
+    Margins,
+    MarginSpec,
+    as_margin_spec,
+    check_margins,
+)
+from mgarch_jax.models.multivariate.stages import (
+    Dynamics,
+    OneSeries,
+    by_family,
+    law_stages,
+    least_squares_stage,
+    margin_entries,
+)
+from mgarch_jax.models.univariate.garch import GARCH
+
+Weights = Float[Array, "N K"]
+
+
+def _unit_scale(scale: Scale, count: int) -> Scale:
+    return Scale(jnp.zeros(count, scale.y.dtype), jnp.ones(count, scale.y.dtype), scale.x)
+
+
+class _Factors(Volatility):
+    """`H_t = Psi + B diag(t) B'`, where `t` holds the variances of uncorrelated factors.
+
+    The targets are the `portfolios` W, the `loadings` B and `Psi`. The factors are `F'e` for
+    `F = W (B'W)^-1`, and `Psi` counts only across the directions that they leave.
+    """
+
+    axes: ClassVar[dict[str, str]] = {
+        "portfolios": "s#",
+        "loadings": "s#",
+        "Psi": "ss",
+        "margins": "#",
+    }
+
+    margins: eqx.AbstractVar[MarginSpec]
+    factors: eqx.AbstractVar[int | None]
+
+    def __check_init__(self) -> None:
+        check_margins(self.margins)
+        check_count("The number of factors", 1 if self.factors is None else self.factors, 1)
+
+    @property
+    def variance(self) -> Margins:
+        return Margins(self.margins)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("two-step", "qmle")
+
+    @property
+    def exact_forecasts(self) -> bool:
+        return self.variance.exact_forecasts
+
+    def count(self, n: int) -> int:
+        return self.factors or n
+
+    def check(self, model: Any, n: int) -> None:
+        if self.count(n) > n:
+            raise InputError(f"{self} has more factors than the {n} series.")
+        if self.count(n) < n and isinstance(model.dist, Independent):
+            raise InputError("An Independent law needs as many factors as series. Use StudentT().")
+        self.variance.check(model, self.count(n))
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.variance.columns(k)
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        self.variance.declare(space, _unit_scale(scale, self.count(len(scale.y))), law)
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        return self.variance.guesses(self.factor_sample(self._moments({}, sample), sample))
+
+    def _moments(self, params: Params, sample: Sample) -> Params:
+        covariance = sample.covariance
+        portfolios = params.get("portfolios")
+        if portfolios is None:
+            portfolios = _principal_components(covariance, self.count(len(covariance)))
+        # Each portfolio is hedged against those before it and scaled to unit variance.
+        root = cholesky(portfolios.T @ covariance @ portfolios)
+        loadings = solve_triangular(root, portfolios.T @ covariance, lower=True).T
+        return {
+            "portfolios": portfolios,
+            "loadings": loadings,
+            "Psi": covariance - loadings @ loadings.T,
+        }
+
+    def targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        return self._moments(params, sample)
+
+    def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        # The margins' targets come last, but their memory is needed for the errors of the first.
+        untilted = replace(sample, tilt=None)
+        plain = self.factor_sample({**self._moments(params, untilted), **params}, untilted)
+        margins = self.variance.with_targets(params, plain, law)["margins"]
+        found = super().with_targets({**params, "margins": margins}, sample, law)
+        found["margins"] = params["margins"]
+        return self.variance.with_targets(found, self.factor_sample(found, sample), law)
+
+    def target_layout(self, path: Path, shape: Shape) -> layouts.Layout:
+        return layouts.symmetric(shape[0]) if path == ("Psi",) else layouts.as_layout(shape)
+
+    def count_targets(self, distinct: dict[Path, int], n: int) -> int:
+        # All follow from one covariance matrix, less the factors' variances, which are set to one.
+        margins = sum(count for path, count in distinct.items() if path[0] == "margins")
+        return n * (n + 1) // 2 - self.count(n) + margins
+
+    def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
+        return self.variance.memory(coefs["t"])
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        return self.variance.slack(coefs["t"])
+
+    def _maps(self, params: Params) -> tuple[Weights, Weights]:
+        """F and B."""
+        portfolios, loadings = params["portfolios"], params["loadings"]
+        return jnp.linalg.solve(portfolios.T @ loadings, portfolios.T).T, loadings
+
+    def factor_sample(self, params: Params, sample: Sample) -> Sample:
+        return sample.with_residuals(sample.e @ self._maps(params)[0])
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        weights, loadings = self._maps(params)
+        rest = jnp.eye(len(loadings), dtype=law.dtype) - loadings @ weights.T
+        residual = rest @ params["Psi"] @ rest.T
+        return {
+            "F": weights,
+            "B": loadings,
+            "Psi": residual,
+            "t": self.variance.prepare(params, law),
+        }
+
+    def start(self, coefs: Params, sample: Sample) -> Tree:
+        return self.variance.start(coefs["t"], sample.with_residuals(sample.e @ coefs["F"]))
+
+    def long_run_state(self, coefs: Params) -> Tree:
+        return self.variance.long_run_state(coefs["t"])
+
+    def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
+        return self.variance.enter(coefs["t"], state, x)
+
+    def _scaled_loadings(self, coefs: Params, state: Tree) -> Weights:
+        return coefs["B"] * jnp.sqrt(self.variance.variances(coefs["t"], state))[None]
+
+    def covariance(self, coefs: Params, state: Tree) -> Matrix:
+        scaled = self._scaled_loadings(coefs, state)
+        return coefs["Psi"] + scaled @ scaled.T
+
+    def root(self, coefs: Params, state: Tree) -> Matrix:
+        n, count = coefs["B"].shape
+        return self._scaled_loadings(coefs, state) if count == n else super().root(coefs, state)
+
+    def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
+        return {"factor_variance": self.variance.variances(coefs["t"], state)}
+
+    def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
+        return self.variance.step(coefs["t"], state, matvec(coefs["F"].T, e))
+
+    def expected_step(self, coefs: Params, state: Tree) -> Tree:
+        return self.variance.expected_step(coefs["t"], state)
+
+    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+        return self.variance.run(coefs["t"], state, sample.with_residuals(sample.e @ coefs["F"]))
+
+    def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
+        """One factorisation serves all rows: `H_t` differs from `Psi + B B'` only along `B`."""
+        variances = self.variance.variance_path(coefs["t"], states, len(sample.e))
+        factors = sample.e @ coefs["F"]
+        z = factors / jnp.sqrt(variances)
+        root = cholesky(coefs["Psi"] + coefs["B"] @ coefs["B"].T)
+        if z.shape != sample.e.shape:
+            # The law is spherical here, so any vector of the right length will do.
+            rescaled = sample.e + (z - factors) @ coefs["B"].T
+            z = solve_triangular(root, rescaled.T, lower=True).T
+        return law.log_density(z) - jnp.log(variances).sum(1) / 2 - jnp.log(diagonal(root)).sum()
+
+    def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+        return self.log_density(coefs, self.run(coefs, state, sample)[1], sample, law)
+
+    def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
+        if method == "qmle":
+            return None
+        dist = model.dist.dist if isinstance(model.dist, Independent) else Normal()
+        single = replace(model, mean=ZeroMean(regressors=()), dist=dist)
+        factors = (
+            _FactorStage(model, replace(single, volatility=family), series)
+            for family, series in by_family(self.variance, self.count(n)).items()
+        )
+        return (least_squares_stage(model, n, k), *factors, *law_stages(model))
+
+
+def _principal_components(covariance: Matrix, count: int) -> Weights:
+    """Of the correlation matrix, largest first, as weights on the unstandardised series."""
+    vectors = jnp.linalg.eigh(to_correlation(covariance))[1][:, ::-1][:, :count]
+    signs = jnp.where(vectors[:1] < 0, -1, 1).astype(vectors.dtype)
+    return signs * vectors / jnp.sqrt(diagonal(covariance))[:, None]
+
+
+class _FactorStage(OneSeries):
+    def locate(self, entries: Params, member: int) -> Params:
+        series = self.series[member]
+        dist = {name: entries["dist"][name][series] for name in self.single.dist.guess(1)}
+        return {"mean": {}, "volatility": margin_entries(entries, series), "dist": dist}
+
+    def declare(self, space: Space, scale: Scale, member: Array) -> None:
+        self.single.declare(space, _unit_scale(scale, 1))
+
+    def share(self, given: Params, data: Data) -> Data:
+        process, sample = self.model.volatility, self.model.residuals(given, data)
+        assert isinstance(process, _Factors)
+        params = process.with_targets(
+            given["volatility"], sample, self.model.law(given["dist"], data.y.dtype)
+        )
+        factors = process.factor_sample(params, sample)
+        return Data(
+            factors.e,
+            factors.x,
+            factors.weights,
+            _unit_scale(data.scale, factors.e.shape[1]),
+            factors.tilt,
+        )
+
+    def prepare(self, shared: Data, member: Array) -> tuple[Params, Data]:
+        return {}, shared.series(self.index(member))
+
+
+class FactorGARCH(_Factors):
+    """`H_t = Psi + sum_k b_k b_k' t_k` for `k` portfolios (Engle, Ng and Rothschild 1990).
+
+    The portfolios are the leading principal components of the correlation matrix, or an `(N, k)`
+    array given as `fixed={"portfolios": ...}`. Each is hedged against those before it and scaled
+    to unit variance; `t_k` is then its variance under `margins`, and `b_k` the regression on it.
+    """
+
+    k: int = option(1)
+    margins: MarginSpec = eqx.field(static=True, default=GARCH(), converter=as_margin_spec)
+
+    @property
+    def factors(self) -> int:  # type: ignore[override]
+        return self.k
+
+
+class OGARCH(_Factors):
+    """The first `m` principal components of the correlation matrix, each a unit-variance GARCH.
+
+    Alexander and Chibumba (1997). By default `m = N`; otherwise `Psi` keeps `H_t` invertible.
+    """
+
+    m: int | None = option(None)
+    margins: MarginSpec = eqx.field(
+        static=True, default=GARCH(targeting=True), converter=as_margin_spec
+    )
+
+    @property
+    def factors(self) -> int | None:  # type: ignore[override]
+        return self.m
+
+
+class GOGARCH(OGARCH):
+    """O-GARCH with its components rotated by an estimated `U` (van der Weide 2002).
+
+    `U = (I - K)^-1 (I + K)`, where `K` is skew-symmetric with the lower triangle `rotation`.
+    """
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        super().declare(space, scale, law)
+        space.real("rotation", layouts.where(np.tri(self.count(len(scale.y)), k=-1, dtype=bool)))
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        (unrotated,) = super().guesses(sample)
+        return [
+            Guess({**unrotated.params, "rotation": turn}, always=True) for turn in (0.0, 0.3, -0.3)
+        ]
+
+    def _maps(self, params: Params) -> tuple[Weights, Weights]:
+        maps = super()._maps(params)
+        if "rotation" not in params:
+            return maps
+        skew = jnp.tril(params["rotation"], -1) - jnp.tril(params["rotation"], -1).T
+        identity = jnp.eye(len(skew), dtype=skew.dtype)
+        rotation = jnp.linalg.solve(identity - skew, identity + skew)
+        return jax.tree.map(lambda weights: weights @ rotation, maps)
+
+    def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
+        return (
+            None if method == "qmle" else (least_squares_stage(model, n, k), Dynamics(model, self))
+        )

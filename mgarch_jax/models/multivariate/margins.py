@@ -1,0 +1,181 @@
+"""A one-series model for each of several series: the diagonal of many multivariate models."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mgarch_jax.core import layouts, trees
+from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.distribution import Distribution, Law
+from mgarch_jax.core.errors import InputError, check_instance
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess
+from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Scalar, Shape, Tree, Vector
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.distributions import Independent, Normal
+
+MarginSpec = Volatility | tuple[Volatility, ...]
+
+
+def as_margin_spec(margins: Any) -> MarginSpec:
+    return tuple(margins) if isinstance(margins, list) else margins
+
+
+def check_margins(margins: object) -> None:
+    for margin in margins if isinstance(margins, tuple) else (margins,):
+        check_instance(
+            "margins", margin, Volatility, "GARCH(), or a tuple with one for each column"
+        )
+
+
+class Variances(Volatility):
+    """A process whose covariance is diagonal."""
+
+    @abstractmethod
+    def variances(self, coefs: Params, state: Tree) -> Vector: ...
+
+    def covariance(self, coefs: Params, state: Tree) -> Matrix:
+        return jnp.diag(self.variances(coefs, state))
+
+    def variance_path(self, coefs: Params, states: Tree, length: int) -> Panel:
+        return jax.vmap(lambda state: self.variances(coefs, state), axis_size=length)(states)
+
+
+class Margins(Variances):
+    """Its parameters lie under `"margins"`: stacked by series, or a tuple if the families differ.
+
+    Each margin has the law `dist`, whose parameters sit beside its own. With no `dist`, it has
+    its component of an `Independent` law, and otherwise the normal.
+    """
+
+    spec: MarginSpec = eqx.field(static=True)
+    dist: Distribution | None = eqx.field(static=True, default=None)
+
+    @property
+    def families(self) -> tuple[Volatility, ...]:
+        return self.spec if isinstance(self.spec, tuple) else (self.spec,)
+
+    @property
+    def exact_forecasts(self) -> bool:
+        return all(family.exact_forecasts for family in self.families)
+
+    def check(self, model: Any, n: int) -> None:
+        if isinstance(self.spec, tuple) and len(self.spec) != n:
+            raise InputError(f"margins has {len(self.spec)} models for {n} series. Give one each.")
+        for family in self.families:
+            family.check(model, 1)
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return tuple({column for family in self.families for column in family.columns(k)})
+
+    def law(self, own: Params, law: Law, index: Array | int) -> Law:
+        if self.dist is None and isinstance(law.dist, Independent):
+            return law.component(index)
+        dist = self.dist or Normal()
+        return Law(dist, {name: own[name] for name in dist.guess(1)}, law.dtype)
+
+    def each(self, function: Callable[..., Tree], n: int, *per_series: Tree) -> Tree:
+        """`function(process, index, *values)` for each series: stacked, or as a tuple."""
+        if isinstance(self.spec, tuple):
+            rows = enumerate(zip(self.spec, *per_series, strict=True))
+            return tuple(function(row[0], index, *row[1:]) for index, row in rows)
+        return jax.vmap(lambda *row: function(self.spec, *row))(jnp.arange(n), *per_series)
+
+    def _each(self, function: Callable[..., Tree], coefs: Params, *per_series: Tree) -> Tree:
+        return self.each(function, len(coefs["series"]), coefs["margins"], *per_series)
+
+    def _stack(self, values: Tree) -> Tree:
+        if isinstance(self.spec, tuple):
+            return jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
+        return values
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        def one(process: Volatility, inner: Space, index: Array | int) -> None:
+            (self.dist or Normal()).declare(inner, 1)
+            process.declare(inner, scale.series(index), self.law(inner.chart.params, law, index))
+
+        if isinstance(self.spec, tuple):
+            space.sequence("margins", [partial(one, p, index=i) for i, p in enumerate(self.spec)])
+        else:
+            space.stack("margins", len(scale.y), partial(one, self.spec))
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        def first(process: Volatility, index: Array | int) -> Params:
+            scale = Scale.of(sample.e, sample.x, sample.weights).series(index)
+            space = Space(sample.e.dtype, values=process.guesses(_series(sample, index))[0].params)
+            process.declare(space, scale, Law(Normal(), {}, sample.e.dtype))
+            return space.chart.params
+
+        return [Guess({"margins": self.each(first, sample.e.shape[1])})]
+
+    def count(self, params: Params) -> int:
+        margins = params["margins"]
+        return len(margins) if isinstance(margins, tuple) else len(jax.tree.leaves(margins)[0])
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        def one(process: Volatility, index: Array | int, own: Params) -> Params:
+            return process.prepare(own, self.law(own, law, index))
+
+        n = self.count(params)
+        return {"margins": self.each(one, n, params["margins"]), "series": jnp.zeros(n, law.dtype)}
+
+    def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        def one(process: Volatility, index: Array | int, own: Params) -> Params:
+            return process.with_targets(own, _series(sample, index), self.law(own, law, index))
+
+        return {**params, "margins": self.each(one, sample.e.shape[1], params["margins"])}
+
+    def target_layout(self, path: trees.Path, shape: Shape) -> layouts.Layout:
+        return layouts.as_layout(shape)
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        slacks = jax.tree.leaves(self._each(lambda process, _, own: process.slack(own), coefs))
+        return jnp.diag(jnp.concatenate([slack.ravel() for slack in slacks])) if slacks else None
+
+    def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
+        none = (coefs["series"][0], coefs["series"][0])
+        shock, memory = self._stack(self._each(lambda p, _, own: p.memory(own) or none, coefs))
+        return shock.mean(), memory.mean()
+
+    def start(self, coefs: Params, sample: Sample) -> Tree:
+        return self._each(lambda process, i, own: process.start(own, _series(sample, i)), coefs)
+
+    def long_run_state(self, coefs: Params) -> Tree:
+        return self._each(lambda process, _, own: process.long_run_state(own), coefs)
+
+    def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
+        return self._each(lambda process, _, own, s: process.enter(own, s, x), coefs, state)
+
+    def variances(self, coefs: Params, state: Tree) -> Vector:
+        return self._stack(
+            self._each(lambda p, _, own, s: p.covariance(own, s)[0, 0], coefs, state)
+        )
+
+    def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
+        if isinstance(self.spec, tuple):
+            return {}
+        parts = self._each(lambda process, _, own, s: process.components(own, s), coefs, state)
+        return {name: part[:, 0] for name, part in parts.items()}
+
+    def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
+        return self._each(lambda process, i, own, s: process.step(own, s, e[i][None]), coefs, state)
+
+    def expected_step(self, coefs: Params, state: Tree) -> Tree:
+        return self._each(lambda process, _, own, s: process.expected_step(own, s), coefs, state)
+
+    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+        runs = self._each(lambda p, i, own, s: p.run(own, s, _series(sample, i)), coefs, state)
+        if isinstance(self.spec, tuple):
+            return tuple(run[0] for run in runs), tuple(run[1] for run in runs)
+        return runs[0], jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), runs[1])
+
+
+def _series(sample: Sample, index: Array | int) -> Sample:
+    return replace(sample, e=sample.e[:, index][:, None])

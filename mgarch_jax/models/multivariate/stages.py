@@ -1,0 +1,214 @@
+"""The stages that two-step estimators are made of."""
+
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.distribution import Law, Spherical
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Conditional, Guess, Stage
+from mgarch_jax.core.trees import merge
+from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.distributions import Independent, Normal
+from mgarch_jax.models.joint import Joint, with_barrier
+from mgarch_jax.models.model import Model
+from mgarch_jax.models.multivariate.constant import Concentrated
+from mgarch_jax.models.multivariate.margins import Margins
+
+Composite = bool | Literal["contiguous", "all"]
+
+
+def margin_entries(entries: Params, series: int) -> Params:
+    margins = entries["volatility"]["margins"]
+    return (
+        margins[series]
+        if isinstance(margins, tuple)
+        else jax.tree.map(lambda leaf: leaf[series], margins)
+    )
+
+
+def by_family(margins: Margins, n: int) -> dict[Volatility, tuple[int, ...]]:
+    """The series of each family, which can share one compiled stage."""
+    spec = margins.spec if isinstance(margins.spec, tuple) else (margins.spec,) * n
+    return {family: tuple(i for i in range(n) if spec[i] == family) for family in spec}
+
+
+class OneSeries(Stage):
+    """Fits the one-series model `single` to each of `series`."""
+
+    model: Model = eqx.field(static=True)
+    single: Model = eqx.field(static=True)
+    series: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def members(self) -> int:
+        return len(self.series)
+
+    def locate(self, entries: Params, member: int) -> Params:
+        series = self.series[member]
+        own = (
+            {}
+            if isinstance(self.single.volatility, Concentrated)
+            else margin_entries(entries, series)
+        )
+        law = self.single.dist.guess(1)
+        return {
+            "mean": self.model.mean.equation_entries(entries["mean"], series),
+            "volatility": {name: leaf for name, leaf in own.items() if name not in law},
+            "dist": {name: own[name] for name in law},
+        }
+
+    def declare(self, space: Space, scale: Scale, member: Array) -> None:
+        self.single.declare(space, self.model.mean.equation_scale(scale, self.index(member)))
+
+    def prepare(self, shared: Tree, member: Array) -> tuple[Params, Data]:
+        return {}, self.model.mean.equation_data(shared[1], self.index(member))
+
+    def guesses(self, inputs: tuple[Params, Data]) -> list[Guess]:
+        return Joint(self.single).guesses(inputs)
+
+    def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
+        return Joint(self.single).loglik(own, inputs, ease)
+
+    def conditional(self, own: Params, inputs: tuple[Params, Data]) -> Conditional:
+        return Joint(self.single).conditional(own, inputs)
+
+    def index(self, member: Array) -> Array:
+        return jnp.array(self.series)[member]
+
+
+def margin_stages(model: Model, margins: Margins, n: int, k: int) -> tuple[Stage, ...]:
+    """Each series' mean equation and variance."""
+    single = replace(model, mean=model.mean.equation(n, k), dist=margins.dist or Normal())
+    return tuple(
+        OneSeries(model, replace(single, volatility=family), series)
+        for family, series in by_family(margins, n).items()
+    )
+
+
+def least_squares_stage(model: Model, n: int, k: int) -> Stage:
+    """Each series' mean equation alone."""
+    if model.mean.uses_covariance:
+        raise InputError(f'{model.mean} cannot be fitted before the covariance. Use method="qmle".')
+    single = Model(Concentrated(), model.mean.equation(n, k), scan=model.scan)
+    return OneSeries(model, single, tuple(range(n)))
+
+
+class Residuals(NamedTuple):
+    """The inputs of `Dynamics`. The model's residuals are `sample.e * spread`."""
+
+    given: Params
+    sample: Sample
+    spread: Panel
+
+
+class Dynamics(Stage):
+    """The last stage: the likelihood of `process` on residuals that earlier stages have settled.
+
+    It owns the law and, if `owns_process`, what `process` declares. A `composite` one sums the
+    likelihoods of pairs of series, for which `process` gives `select_series(coefs, index)`.
+    """
+
+    model: Model = eqx.field(static=True)
+    process: Any = eqx.field(static=True)
+    composite: Composite = eqx.field(static=True, default=False)
+    owns_process: bool = eqx.field(static=True, default=True)
+
+    def __check_init__(self) -> None:
+        if self.composite and not isinstance(self.model.dist, Spherical):
+            raise InputError("A composite likelihood needs dist=Normal() or dist=StudentT().")
+
+    @property
+    def is_likelihood(self) -> bool:
+        return not self.composite
+
+    def locate(self, entries: Params, member: int) -> Params:
+        return {"volatility": self.owned(entries["volatility"]), "dist": entries["dist"]}
+
+    def owned(self, entries: Params) -> Params:
+        return entries if self.owns_process else {}
+
+    def declare(self, space: Space, scale: Scale, member: Array) -> None:
+        dist = space.nest("dist", lambda inner: self.model.dist.declare(inner, len(scale.y)))
+        law = self.model.law(dist, space.dtype)
+        space.nest(
+            "volatility",
+            lambda inner: self.owns_process and self.process.declare(inner, scale, law),
+        )
+
+    def share(self, given: Params, data: Data) -> Residuals:
+        sample = self.model.residuals(given, data)
+        return Residuals(given["volatility"], sample, jnp.ones_like(sample.e))
+
+    def guesses(self, inputs: Residuals) -> list[Guess]:
+        guesses = self.process.guesses(inputs.sample) if self.owns_process else [Guess({})]
+        dist = self.model.dist.guess(inputs.sample.e.shape[1])
+        return [guess.under("volatility", dist=dist) for guess in guesses]
+
+    def loglik(self, own: Params, inputs: Residuals, ease: Scalar) -> Rows:
+        coefs, law = self._bind(own, inputs)
+        sample = inputs.sample
+
+        def rows_of(coefs: Params, sample: Sample) -> Rows:
+            return self.process.loglik(coefs, self.process.start(coefs, sample), sample, law)
+
+        def add_pair(total: Rows, pair: Array) -> tuple[Rows, None]:
+            return total + rows_of(*self._select(coefs, sample, pair)), None
+
+        if self.composite:
+            add = jax.checkpoint(add_pair, prevent_cse=False)
+            rows = lax.scan(add, jnp.zeros_like(sample.weights), self._pairs(sample))[0]
+        else:
+            rows = rows_of(coefs, sample)
+        slack = self.process.slack(coefs) if self.owns_process else None
+        return with_barrier(rows, slack, sample.weights, ease)
+
+    def conditional(self, own: Params, inputs: Residuals) -> Conditional:
+        coefs, law = self._bind(own, inputs)
+
+        def densities(coefs: Params, sample: Sample, spread: Panel) -> tuple[Array, Array]:
+            _, states = self.process.run(coefs, self.process.start(coefs, sample), sample)
+            roots = jax.vmap(lambda s: self.process.root(coefs, s), axis_size=len(spread))(states)
+            return spread * sample.e, spread[..., None] * roots
+
+        def of_pair(pair: Array) -> tuple[Array, Array]:
+            return densities(*self._select(coefs, inputs.sample, pair), inputs.spread[:, pair])
+
+        if self.composite:
+            return Conditional(*jax.vmap(of_pair, out_axes=1)(self._pairs(inputs.sample)), law)
+        return Conditional(*densities(coefs, inputs.sample, inputs.spread), law)
+
+    def _bind(self, own: Params, inputs: Residuals) -> tuple[Params, Law]:
+        law = self.model.law(own["dist"], inputs.sample.e.dtype)
+        params = self.process.with_targets(
+            merge(inputs.given, own["volatility"]), inputs.sample, law
+        )
+        return self.process.prepare(params, law), law
+
+    def _pairs(self, sample: Sample) -> Array:
+        n = sample.e.shape[1]
+        pairs = (
+            np.triu_indices(n, 1)
+            if self.composite == "all"
+            else (np.arange(n - 1), np.arange(1, n))
+        )
+        return jnp.asarray(np.stack(pairs, axis=1))
+
+    def _select(self, coefs: Params, sample: Sample, pair: Array) -> tuple[Tree, Sample]:
+        return self.process.select_series(coefs, pair), sample.with_residuals(sample.e.T[pair].T)
+
+
+def law_stages(model: Model) -> tuple[Stage, ...]:
+    """A stage for a joint law after Gaussian ones. An `Independent` law was fitted along the way."""
+    if isinstance(model.dist, Independent):
+        return ()
+    return (Dynamics(model, model.volatility, owns_process=False),)

@@ -1,0 +1,181 @@
+"""The VEC model and its diagonal form."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError, check_choice, check_flag
+from mgarch_jax.core.linalg import cholesky, diagonal, matvec, outer, unvech, vech
+from mgarch_jax.core.recursion import Recursion
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess
+from mgarch_jax.core.types import Matrix, Params, Vector, option
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.distributions import Normal
+from mgarch_jax.models.joint import BARRIER_PHASES
+from mgarch_jax.models.multivariate import hadamard
+from mgarch_jax.models.multivariate.bekk import BEKK
+from mgarch_jax.models.multivariate.hadamard import Form
+from mgarch_jax.models.multivariate.targeting import Targetable
+from mgarch_jax.models.starts import lag_guesses, over_lags
+
+_MOST_PARAMETERS = 1000
+
+
+class DVEC(Targetable):
+    """`H_t = C C' + sum A_i * e_{t-i} e_{t-i}' + sum B_j * H_{t-j}`, with elementwise products.
+
+    Bollerslev, Engle and Wooldridge (1988). `a` and `b` choose the forms of `A` and `B`:
+    `"matrix"` (positive semidefinite `A`), `"vector"` (`a a'`) or `"scalar"` (`a` on every entry).
+    `targeting` replaces `C` by the long-run covariance `S`, set to the sample's.
+    """
+
+    axes: ClassVar[dict[str, str]] = {**hadamard.AXES, "C": "ss", "S": "ss"}
+
+    p: int = option(1)
+    q: int = option(1)
+    a: Form = option("matrix")
+    b: Form = option("matrix")
+    targeting: bool = option(False, kw_only=True)
+    stationary: bool = option(True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_choice("a", self.a, hadamard.FORMS)
+        check_choice("b", self.b, hadamard.FORMS)
+        check_flag("stationary", self.stationary)
+        if self.targeting and not self.stationary:
+            raise InputError("targeting=True needs stationary=True.")
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        if not self.targeting:
+            self.declare_intercept(space, scale)
+        hadamard.declare(space, (self.a, self.b), (self.p, self.q), len(scale.y), self.stationary)
+
+    @property
+    def slack_needed(self) -> bool:
+        return self.stationary and not self.a == self.b == "scalar"
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        if self.targeting or not self.slack_needed:
+            return super().slack(coefs)
+        return jnp.diag(1 - diagonal(self.carried(coefs, jnp.ones_like(coefs["C"]))))
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        forms, n = (self.a, self.b), sample.e.shape[1]
+
+        def build(shock: np.ndarray, memory: np.ndarray) -> Params:
+            factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(sample.covariance)
+            return {"C": factor, **hadamard.guess(forms, (shock, memory), n)}
+
+        opening = BARRIER_PHASES if self.slack_needed else ()
+        return lag_guesses(build, (self.p, self.q), hadamard.ranks(forms), opening=opening)
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        return self.with_intercept({**params, **hadamard.weights(params, (self.a, self.b))})
+
+    def impulse(self, coefs: Params, shock: Vector) -> Array:
+        return self.expected_impulse(coefs, outer(shock))
+
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        return coefs["A"] * level[None]
+
+    def feedback(self, coefs: Params, level: Array) -> Array:
+        return coefs["B"] * level[None]
+
+
+class VEC(Targetable):
+    """`vech H_t = omega + sum A_i vech(e_{t-i} e_{t-i}') + sum B_j vech H_{t-j}`.
+
+    Bollerslev, Engle and Wooldridge (1988). No map keeps `H_t` positive definite, so a fit starts
+    from a fitted BEKK and takes no step that leaves the cone in the sample. Forecasts may.
+    """
+
+    axes: ClassVar[dict[str, str]] = {"S": "ss"}
+
+    p: int = option(1)
+    q: int = option(1)
+    targeting: bool = option(False, kw_only=True)
+
+    @property
+    def elementwise(self) -> bool:
+        return False
+
+    def stages(self, model: Any, method: str, n: int, k: int) -> Any:
+        order = n * (n + 1) // 2
+        count = order * (1 + (self.p + self.q) * order)
+        if count > _MOST_PARAMETERS:
+            raise InputError(
+                f"A full VEC on {n} series has {count:,} parameters; the limit is "
+                f'{_MOST_PARAMETERS:,}. Use DCC() or DVEC(a="vector", b="vector").'
+            )
+        return super().stages(model, method, n, k)
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        unit = vech(outer(scale.y))
+        if not self.targeting:
+            space.real("omega", unit.shape, unit=unit)
+        for name, lags in (("A", self.p), ("B", self.q)):
+            space.real(
+                name, (lags, len(unit), len(unit)), unit=unit[None, :, None] / unit[None, None, :]
+            )
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        level = vech(sample.covariance)
+        shock, memory = (
+            over_lags(*part)[:, None, None] for part in ((0.05, self.p), (0.9, self.q))
+        )
+        params = {"A": shock * np.eye(len(level)), "B": memory * np.eye(len(level))}
+        omega = float(1 - shock.sum() - memory.sum()) * level
+        return [Guess({**params, "omega": omega}, phases=BARRIER_PHASES if self.targeting else ())]
+
+    def pilot(self, model: Any, method: str, n: int, k: int) -> tuple[Volatility, str]:
+        return BEKK(self.p, self.q, targeting=self.targeting), method
+
+    def from_pilot(self, params: Params) -> Params:
+        bekk = BEKK(self.p, self.q, targeting=self.targeting)
+        return vec_form(bekk, bekk.prepare(params, Law(Normal(), {}, params["A"].dtype)))
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        return (
+            self.with_intercept(params)
+            if self.targeting
+            else {**params, "intercept": params["omega"]}
+        )
+
+    def impulse(self, coefs: Params, shock: Vector) -> Array:
+        return self.expected_impulse(coefs, vech(outer(shock)))
+
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        return matvec(coefs["A"], level)
+
+    def feedback(self, coefs: Params, level: Array) -> Array:
+        return matvec(coefs["B"], level)
+
+    def to_level(self, coefs: Params, covariance: Matrix) -> Array:
+        return vech(covariance)
+
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return unvech(state[0])
+
+
+def vec_form(process: Recursion, coefs: Params) -> Params:
+    """The `VEC` parameters of a recursion that is linear in `e e'` and in `H`."""
+
+    def as_vech(levels: Array) -> Array:
+        return vech(jax.vmap(lambda level: process.covariance(coefs, level[None]))(levels))
+
+    omega = as_vech(process.intercept(coefs)[None])[0]
+
+    def matrices(term: Any) -> Array:
+        return jax.jacfwd(lambda v: as_vech(term(coefs, process.to_level(coefs, unvech(v)))))(omega)
+
+    return {
+        "omega": omega,
+        "A": matrices(process.expected_impulse),
+        "B": matrices(process.feedback),
+    }

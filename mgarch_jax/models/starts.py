@@ -1,0 +1,61 @@
+"""Starting values that the families share."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from mgarch_jax.core.stage import Guess, Phase
+from mgarch_jax.core.types import Params
+
+# Sums of the shock and of the memory coefficients: typical of daily returns, then alternatives.
+STARTS = ((0.08, 0.9), (0.2, 0.5), (0.02, 0.97))
+
+
+def over_lags(total: float, count: int, decay: float = 0.25) -> np.ndarray:
+    """Split a total over lags, in shares that fall by `decay`."""
+    shares = decay ** np.arange(count, dtype=float)
+    return total * shares / shares.sum() if count else shares
+
+
+def lag_guesses(
+    build: Callable[[np.ndarray, np.ndarray], Params],
+    lags: tuple[int, int],
+    ranks: tuple[Mapping[str, int], Mapping[str, int]],
+    starts: tuple[tuple[float, float], ...] = STARTS,
+    opening: tuple[Phase, ...] = (),
+) -> list[Guess]:
+    """Guesses for a model with `p` shock and `q` memory lags, from `build(shock, memory)`.
+
+    A higher-order model also grows from its (1, 1) form a lag at a time, shocks first and memory
+    first, so that it does not end below the models that it nests. `ranks` names the parameters
+    that lead with each kind of lag, with their numbers of axes. The `opening` phases come first.
+    """
+    p, q = lags
+    if not q:
+        starts = ((0.3, 0.0), (0.7, 0.0))
+
+    def guess(
+        sums: tuple[float, float], decay: float, phases: tuple[Phase, ...], always: bool
+    ) -> Guess:
+        return Guess(
+            build(over_lags(sums[0], p, decay), over_lags(sums[1], q, decay)), always, phases
+        )
+
+    def up_to(order: tuple[int, int], phase: Phase) -> Phase:
+        hold = dict(phase.hold or {})
+        for count, kept, names in zip(lags, order, ranks, strict=True):
+            for name, rank in names.items():
+                beyond = (np.arange(count) >= kept).reshape(count, *[1] * (rank - 1))
+                hold[name] = beyond | hold.get(name, False)
+        return phase._replace(hold=hold)
+
+    guesses = [guess(sums, 0.25, opening, False) for sums in starts]
+    shocks_first = [(i, 1) for i in range(1, p + 1)] + [(p, j) for j in range(2, q + 1)]
+    memory_first = [(1, j) for j in range(1, q + 1)] + [(i, q) for i in range(2, p + 1)]
+    for route in dict.fromkeys(tuple(route[:-1]) for route in (shocks_first, memory_first)):
+        if route and q:
+            phases = [up_to((1, 1), phase) for phase in opening] + [
+                up_to(at, Phase()) for at in route
+            ]
+            guesses.append(guess(starts[0], 0.0, tuple(phases), True))
+    return guesses

@@ -1,0 +1,1 @@
+"""Volatility processes for one series."""

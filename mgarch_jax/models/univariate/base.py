@@ -1,0 +1,87 @@
+"""What the one-series recursions share."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.errors import InputError, check_columns, check_count, check_flag
+from mgarch_jax.core.recursion import Recursion
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.stage import Guess
+from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, option
+from mgarch_jax.models.starts import lag_guesses
+
+
+class Univariate(Recursion):
+    """A recursion for one series, with a scalar level, `omega` and `beta`.
+
+    The columns of `x` that `regressors` lists add `xi' x_t` to the level.
+    """
+
+    axes: ClassVar[dict[str, str]] = {"xi": "x"}
+
+    p: eqx.AbstractVar[int]
+    q: eqx.AbstractVar[int]
+    stationary: eqx.AbstractVar[bool]
+    regressors: tuple[int, ...] = option((), kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count("p", self.p, 1)
+        check_count("q", self.q)
+        check_flag("stationary", self.stationary)
+        check_columns(self.regressors)
+
+    @property
+    def room(self) -> float | None:
+        """The bound on persistence."""
+        return 1.0 if self.stationary else None
+
+    def check(self, model: Any, n: int) -> None:
+        if n != 1:
+            raise InputError(
+                f"{self} models one series, and the data has {n}. Use DCC({self}) to model them "
+                "together, or mg.fit_many to fit each alone."
+            )
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.regressors
+
+    def declare_regressors(self, space: Space, scale: Scale, unit: ArrayLike) -> None:
+        if self.regressors:
+            space.real(
+                "xi", (len(self.regressors),), unit=unit / scale.x[np.array(self.regressors)]
+            )
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        variance = sample.covariance[0, 0]
+
+        def build(alpha: np.ndarray, beta: np.ndarray) -> Params:
+            omega = float(1 - alpha.sum() - beta.sum()) * variance
+            garch = {"omega": omega, "alpha": alpha, "beta": beta, "xi": 0.0}
+            return garch | self.adjust_guess(alpha, beta, variance)
+
+        return lag_guesses(build, (self.p, self.q), ({"alpha": 1}, {"beta": 1}))
+
+    def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
+        """What differs from the GARCH with these coefficients and this variance."""
+        return {}
+
+    def intercept(self, coefs: Params) -> Array:
+        return coefs["omega"]
+
+    def feedback(self, coefs: Params, level: Array) -> Array:
+        return coefs["beta"] * level
+
+    def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
+        return (coefs["xi"] * x[np.array(self.regressors)]).sum() if self.regressors else None
+
+    def to_level(self, coefs: Params, covariance: Matrix) -> Array:
+        return covariance[0, 0]
+
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return jnp.reshape(state[0], (1, 1))

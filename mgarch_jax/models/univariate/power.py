@@ -1,0 +1,126 @@
+"""Recursions in a power of the volatility: APARCH, TARCH and NARCH."""
+
+from abc import abstractmethod
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Scale
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import check_flag
+from mgarch_jax.core.space import Space
+from mgarch_jax.core.special import abs_power
+from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
+from mgarch_jax.models.univariate.base import Univariate
+
+_GUESSED_POWER = 1.5
+
+
+class _Power(Univariate):
+    """The level is `s^delta`. Forecasts are `(E s^delta)^(2 / delta)`, which only approximates `E h`."""
+
+    p: int = option(1)
+    q: int = option(1)
+    stationary: bool = option(True, kw_only=True)
+
+    @property
+    def exact_forecasts(self) -> bool:
+        return False
+
+    @abstractmethod
+    def _declare_asymmetry(self, space: Space, scale: Scale) -> None: ...
+
+    def _declare_power(self, space: Space) -> None:
+        space.mapped("delta", (), jnp.asarray, jnp.asarray, (0.1, 5.0))
+
+    def _power(self, params: Params) -> Array | float:
+        return params["delta"]
+
+    def _moment(self, params: Params, law: Law) -> Array:
+        """`E (|z| - gamma z)^delta`: what a unit of `alpha` adds to the persistence."""
+        power, gamma = self._power(params), params.get("gamma", 0.0)
+        negative, positive = law.partial_moments(power)
+        return (1 + gamma) ** power * negative + (1 - gamma) ** power * positive
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        self._declare_power(space)
+        self._declare_asymmetry(space, scale)
+        declared = space.chart.params
+        unit, moment = scale.y[0] ** self._power(declared), self._moment(declared, law)
+        space.above("omega", unit=unit, strict=True)
+        room = 1 - space.reserved("beta", (self.q,)) if self.stationary else None
+        alpha = space.share("alpha", (self.p,), room, cost=moment)
+        space.share("beta", (self.q,), 1 - (alpha * moment).sum() if self.stationary else None)
+        self.declare_regressors(space, scale, unit)
+
+    def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
+        level = variance ** (self._power({"delta": _GUESSED_POWER}) / 2)
+        omega = float(1 - alpha.sum() - beta.sum()) * level
+        return {"delta": _GUESSED_POWER, "gamma": 0.1, "kappa": 0.0, "omega": omega}
+
+    def to_level(self, coefs: Params, covariance: Matrix) -> Array:
+        return covariance[0, 0] ** (self._power(coefs) / 2)
+
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return jnp.exp(2 / self._power(coefs) * jnp.log(state[0])).reshape(1, 1)
+
+
+class APARCH(_Power):
+    """`s_t^d = omega + sum alpha_i (|e_{t-i}| - gamma_i e_{t-i})^d + sum beta_j s_{t-j}^d`.
+
+    `d` is `delta`; `asymmetric=False` drops `gamma`. Ding, Granger and Engle (1993).
+    """
+
+    asymmetric: bool = option(True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_flag("asymmetric", self.asymmetric)
+
+    def _declare_asymmetry(self, space: Space, scale: Scale) -> None:
+        if self.asymmetric:
+            space.between("gamma", (self.p,), lower=-1.0, upper=1.0)
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        return {**params, "mean_alpha": params["alpha"] * self._moment(params, law)}
+
+    def impulse(self, coefs: Params, shock: Vector) -> Array:
+        size = jnp.abs(shock) - coefs.get("gamma", 0.0) * shock
+        return coefs["alpha"] * (abs_power(size, coefs["delta"]) if "delta" in coefs else size)
+
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        return coefs["mean_alpha"] * level
+
+
+class TARCH(APARCH):
+    """APARCH with `delta = 1` (Zakoian 1994); with `asymmetric=False`, the Taylor-Schwert model."""
+
+    def _declare_power(self, space: Space) -> None:
+        pass
+
+    def _power(self, params: Params) -> Array | float:
+        return 1.0
+
+
+class NARCH(_Power):
+    """`s_t^d = omega + sum alpha_i |e_{t-i} - kappa|^d + sum beta_j s_{t-j}^d`, `d` being `delta`.
+
+    Higgins and Bera (1992), with the shift of Engle and Ng (1993).
+    """
+
+    @property
+    def affine(self) -> bool:
+        return False
+
+    def _declare_asymmetry(self, space: Space, scale: Scale) -> None:
+        space.real("kappa", unit=scale.y[0])
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        return {**params, "law": law}
+
+    def impulse(self, coefs: Params, shock: Vector) -> Array:
+        return coefs["alpha"] * abs_power(shock - coefs["kappa"], coefs["delta"])
+
+    def expected_impulse(self, coefs: Params, level: Array) -> Array:
+        volatility = level ** (1 / coefs["delta"])
+        return coefs["law"].expect(lambda z: self.impulse(coefs, volatility * z))

@@ -1,0 +1,1 @@
+"""The pure functions: arrays in, pytrees out, for use under `jit`, `vmap` and `grad`."""

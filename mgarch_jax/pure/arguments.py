@@ -1,0 +1,148 @@
+"""Turn a caller's arguments into the engine's. Only shapes are checked, never values."""
+
+import math
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import DTypeLike
+from jaxtyping import Array
+
+from mgarch_jax.core import trees
+from mgarch_jax.core.data import Data
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.process import Process, State
+from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.models.model import Model, structure
+
+
+def as_rows(name: str, values: Tree, dtype: DTypeLike | None = None) -> Array:
+    """A floating `(T, columns)` array."""
+    try:
+        array = jnp.asarray(
+            values if isinstance(values, jax.Array | list | tuple) else np.asarray(values)
+        )
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be an array of numbers. mg.fit also takes labelled data."
+        ) from None
+    if array.ndim not in (1, 2) or jnp.iscomplexobj(array):
+        raise InputError(
+            f"{name} must be real, of shape (T,) or (T, N), not {array.shape}. Use jax.vmap for a batch."
+        )
+    if dtype is None:
+        wide_enough = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize >= 4
+        dtype = array.dtype if wide_enough else jnp.result_type(float)
+    return (array[:, None] if array.ndim == 1 else array).astype(dtype)
+
+
+def regressors(name: str, x: Tree, rows: int, dtype: DTypeLike) -> Array:
+    x = jnp.zeros((rows, 0), dtype) if x is None else as_rows(name, x, dtype)
+    if len(x) != rows:
+        raise InputError(f"{name} has {len(x)} rows, where {rows} are needed.")
+    return x
+
+
+class Observations(eqx.Module):
+    """A caller's data with its shapes checked; `data` aligns it inside the compiled function."""
+
+    y: Array
+    x: Array
+    weights: Array | None
+    state: State | None
+
+    @staticmethod
+    def of(model: Model, y: Tree, x: Tree, weights: Tree, state: State | None) -> "Observations":
+        y = as_rows("y", y)
+        lags = model.mean.lags if state is None else 0
+        if len(y) <= lags or not y.shape[1]:
+            raise InputError(f"y has shape {y.shape}; it needs a column and more than {lags} rows.")
+        if weights is not None:
+            weights = jnp.asarray(weights, y.dtype)
+            if weights.shape != (len(y),):
+                raise InputError(
+                    f"weights has shape {weights.shape}; it needs one for each of {len(y)} rows."
+                )
+        return Observations(
+            y, regressors("x", x, len(y), y.dtype), weights, as_state(state, y.dtype)
+        )
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self.y.shape[1], self.x.shape[1]
+
+    @property
+    def data(self) -> Data:
+        return replace(Data.of(self.y, self.x, self.weights), state=self.state)
+
+
+def as_state(state: Tree, dtype: DTypeLike) -> State | None:
+    if state is not None and not isinstance(state, State):
+        raise InputError("state must be the .state of an earlier filter or simulation.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), state)
+
+
+def check_state(process: Process, state: State | None, n: int, k: int) -> None:
+    """Refuse a state that belongs to another model or number of series."""
+    if state is None:
+        return
+    rows = process.mean.lags + 2
+    data = jax.eval_shape(
+        Data.of, *(jax.ShapeDtypeStruct((rows, c), process.law.dtype) for c in (n, k))
+    )
+    expected = jax.eval_shape(lambda process, data: process.start(data)[0], process, data)
+    if jax.tree.map(jnp.shape, expected) != jax.tree.map(jnp.shape, state):
+        raise InputError("state comes from another model, or from another number of series.")
+
+
+def parameters(model: Model, params: Tree, n: int, k: int, dtype: DTypeLike) -> Params:
+    return trees.conform("params", structure(model, n, k)[0], params, dtype)
+
+
+def infer_series(model: Model, params: Tree, k: int) -> tuple[int, DTypeLike]:
+    """The number of series that `params` describe, and their floating type."""
+    leaves = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, list))
+    arrays = [
+        leaf
+        for leaf in leaves
+        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+    ]
+    dtype = jnp.result_type(float, *arrays)
+    sizes = {size for leaf in leaves for size in jax.eval_shape(jnp.asarray, leaf).shape}
+    sizes |= {math.isqrt(2 * size) for size in sizes}  # the order of a vech
+    sizes |= {
+        len(node)
+        for node in jax.tree.leaves(params, is_leaf=lambda n: isinstance(n, tuple))
+        if isinstance(node, tuple)
+    }
+    errors = []
+    for n in sorted((sizes | {1}) - {0}):
+        try:
+            structure(model, n, k)
+        except InputError as error:
+            errors.insert(0, error)
+            continue
+        try:
+            parameters(model, params, n, k, dtype)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return n, dtype
+    raise errors[-1]
+
+
+def partial_parameters(name: str, plan: Plan, given: Tree, dtype: DTypeLike) -> Params:
+    """`start=` or `fixed=`: some parameters, with NaN for entries that are not given."""
+    if given is None:
+        return {}
+    values = trees.conform(name, plan.template, given, dtype, partial=True)
+    leaves = trees.leaves_by_path(values)
+    for path in leaves:
+        if name == "fixed" and path in plan.target_layouts and len(path) > 2:
+            raise InputError(
+                f"{trees.describe(name, path)} is a margin's target. Fix omega in an untargeted margin."
+            )
+    return values

@@ -1,0 +1,149 @@
+"""Estimation, standard errors and the unconstrained parameters."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+
+from mgarch_jax.core.errors import InputError, check_choice, check_flag
+from mgarch_jax.core.process import State
+from mgarch_jax.core.transforms import squash, unsquash
+from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation import estimate as estimation
+from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
+from mgarch_jax.estimation.sandwich import KINDS, Inference, Kind
+from mgarch_jax.estimation.search import Solver
+from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.pure import arguments
+from mgarch_jax.pure.arguments import Observations
+
+
+def _plan(
+    model: Model | Volatility,
+    y: Tree,
+    method: str | None,
+    x: Tree,
+    weights: Tree,
+    state: State | None,
+) -> tuple[Plan, Observations]:
+    model = as_model(model)
+    seen = Observations.of(model, y, x, weights, state)
+    plan = plan_for(model, method, *seen.sizes)
+    if state is not None and plan.method != "qmle":
+        raise InputError(
+            f'The stages of {plan.method!r} start up from the data. With state=, use method="qmle".'
+        )
+    return plan, seen
+
+
+def check_solver(solver: Solver) -> None:
+    if solver is not None and not isinstance(solver, optax.GradientTransformation):
+        raise InputError(
+            f"solver must be an optax optimiser, such as optax.lbfgs(), not {solver!r}."
+        )
+
+
+def check_kind(plan: Plan, kind: Kind, targets: bool) -> None:
+    check_choice("kind", kind, KINDS)
+    check_flag("targets", targets)
+    if kind in ("hessian", "opg") and not all(block.stage.is_likelihood for block in plan.blocks):
+        raise InputError(
+            f'kind={kind!r} is not valid for a composite likelihood. Use kind="robust".'
+        )
+
+
+@partial(jax.jit, static_argnames=("plan", "solver"))
+def _estimate(
+    plan: Plan, seen: Observations, start: Params, fixed: Params, solver: Solver
+) -> Estimate:
+    return estimation.run(plan, seen.data, start, fixed, solver)
+
+
+def estimate(
+    model: Model | Volatility,
+    y: Tree,
+    method: str | None = None,
+    *,
+    x: Tree = None,
+    state: State | None = None,
+    weights: Tree = None,
+    start: Tree = None,
+    fixed: Tree = None,
+    solver: Solver = None,
+) -> Estimate:
+    """Estimate a model. The result is differentiable in `y`, `x`, `weights` and `fixed`.
+
+    `start` and `fixed` name some of the parameters, with NaN for any entries left out. `solver`
+    replaces the built-in quasi-Newton method by an optax optimiser. Failure is a `.status`.
+    """
+    check_solver(solver)
+    plan, seen = _plan(model, y, method, x, weights, state)
+    start = arguments.partial_parameters("start", plan, start, seen.y.dtype)
+    fixed = arguments.partial_parameters("fixed", plan, fixed, seen.y.dtype)
+    return _estimate(plan, seen, start, fixed, solver)
+
+
+@partial(jax.jit, static_argnames=("plan", "kind", "targets"))
+def compiled_inference(
+    plan: Plan, params: Params, seen: Observations, fixed: Params, kind: Kind, targets: bool
+) -> Inference:
+    return sandwich.infer(plan, params, seen.data, fixed, kind, targets)
+
+
+def std_errors(
+    model: Model | Volatility,
+    params: Tree,
+    y: Tree,
+    kind: Kind = "robust",
+    *,
+    method: str | None = None,
+    x: Tree = None,
+    state: State | None = None,
+    weights: Tree = None,
+    fixed: Tree = None,
+    targets: bool = False,
+) -> Params:
+    """Standard errors of the estimate `params`, in its shape. Pass what `estimate` was given.
+
+    An entry that is fixed, structurally zero, on a boundary or not identified gets NaN.
+    """
+    plan, seen = _plan(model, y, method, x, weights, state)
+    check_kind(plan, kind, targets)
+    params = arguments.parameters(plan.model, params, *seen.sizes, seen.y.dtype)
+    fixed = arguments.partial_parameters("fixed", plan, fixed, seen.y.dtype)
+    return sandwich.spread(
+        plan, compiled_inference(plan, params, seen, fixed, kind, targets).std_errors, targets
+    )
+
+
+def _box(plan: Plan, seen: Observations) -> tuple[Setting, Array, Array, Tree]:
+    setting = Setting(seen.data, {})
+    point = plan.locate({}, setting)
+    lower, upper, _ = plan.box(point, setting)
+    return setting, lower, upper, ravel_pytree(point)[1]
+
+
+def unconstrain(
+    model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None
+) -> Float[Array, " P"]:
+    """The parameters as one unconstrained vector, free of the units of `y`. Targets are left out."""
+    plan, seen = _plan(model, y, None, x, None, None)
+    setting, lower, upper, _ = _box(plan, seen)
+    params = arguments.parameters(plan.model, params, *seen.sizes, seen.y.dtype)
+    return unsquash(flatten(plan.locate(params, setting)), lower, upper)
+
+
+def constrain(model: Model | Volatility, free: Tree, y: Tree, *, x: Tree = None) -> Params:
+    """The inverse of `unconstrain`, with the targets taken from `y`."""
+    plan, seen = _plan(model, y, None, x, None, None)
+    setting, lower, upper, unravel = _box(plan, seen)
+    free = jnp.asarray(free, seen.y.dtype)
+    if free.shape != lower.shape:
+        raise InputError(f"free has shape {free.shape}; this model needs {lower.shape}.")
+    return plan.params(unravel(squash(free, lower, upper)), setting)

@@ -1,0 +1,197 @@
+"""Likelihood, filter, forecast and simulation at given parameters."""
+
+from functools import partial
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from mgarch_jax.analysis import forecast as forecasts
+from mgarch_jax.analysis.forecast import Draws, Forecast
+from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
+from mgarch_jax.core.process import Filtered, Process, Simulation, State
+from mgarch_jax.core.types import Params, Regressors, Scalar, Tree
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.estimate import total_loglik
+from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.pure import arguments
+from mgarch_jax.pure.arguments import Observations
+
+ForecastMethod = Literal["formula", "simulation", "bootstrap"]
+
+
+def _conform(
+    model: Model | Volatility, params: Tree, y: Tree, x: Tree, weights: Tree, state: State | None
+) -> tuple[Model, Params, Observations]:
+    model = as_model(model)
+    seen = Observations.of(model, y, x, weights, state)
+    return model, arguments.parameters(model, params, *seen.sizes, seen.y.dtype), seen
+
+
+def _bind(model: Model, params: Params, seen: Observations) -> Process:
+    process = model.bind(params, seen.y.dtype)
+    arguments.check_state(process, seen.state, *seen.sizes)
+    return process
+
+
+@partial(jax.jit, static_argnames="model")
+def _loglik(model: Model, params: Params, seen: Observations) -> Scalar:
+    _bind(model, params, seen)
+    return total_loglik(model, params, seen.data)
+
+
+def loglik(
+    model: Model | Volatility,
+    params: Tree,
+    y: Tree,
+    *,
+    x: Tree = None,
+    state: State | None = None,
+    weights: Tree = None,
+) -> Scalar:
+    """The log-likelihood of `y`, with all its constants. It is NaN where some `H_t` is indefinite.
+
+    Rows of zero weight before the first weighted row, or after the last, are ignored altogether.
+    Any in between are left out of the sum but still drive the recursion.
+    """
+    return _loglik(*_conform(model, params, y, x, weights, state))
+
+
+@partial(jax.jit, static_argnames="model")
+def _filter(model: Model, params: Params, seen: Observations) -> Filtered:
+    process = _bind(model, params, seen)
+    return process.filter(*process.start(seen.data))
+
+
+def filter(  # noqa: A001
+    model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None, state: State | None = None
+) -> Filtered:
+    """Conditional moments for each row. Without a `state`, a mean's `p` opening lags get none."""
+    return _filter(*_conform(model, params, y, x, None, state))
+
+
+def check_forecast(
+    horizon: int, method: str, key: Tree, paths: int | None, level: float | None
+) -> None:
+    check_count("horizon", horizon, 1)
+    check_choice("method", method, ("formula", "simulation", "bootstrap"))
+    if method == "formula":
+        if key is not None or paths is not None or level is not None:
+            raise InputError('key, paths and level are for method="simulation" or "bootstrap".')
+        return
+    if key is None:
+        raise InputError(f"method={method!r} needs key=, such as jax.random.key(0).")
+    check_count("paths", 2 if paths is None else paths, 2)
+    check_probability("level", 0.5 if level is None else level)
+
+
+def future_regressors(x_future: Tree, horizon: int, k: int, dtype: Tree) -> Regressors:
+    future = arguments.regressors("x_future", x_future, horizon, dtype)
+    if future.shape[1] != k:
+        raise InputError(
+            f"x_future must have shape {(horizon, k)}: the regressors of each step ahead."
+        )
+    return future
+
+
+@partial(jax.jit, static_argnames=("model", "method", "paths", "level"))
+def compiled_forecast(
+    model: Model,
+    params: Params,
+    seen: Observations,
+    future: Regressors,
+    key: PRNGKeyArray | None,
+    method: ForecastMethod,
+    paths: int | None,
+    level: float | None,
+) -> Forecast:
+    process = _bind(model, params, seen)
+    state, draws = seen.state, Draws(key)  # type: ignore[arg-type]
+    if len(seen.y):
+        first, data = process.start(seen.data)
+        state = process.advance(first, data, len(data.y))
+        if method == "bootstrap":
+            draws = draws._replace(pool=forecasts.innovations(process, first, data))
+    assert state is not None
+    if method == "formula":
+        return forecasts.by_formula(process, state, future)
+    return forecasts.by_simulation(process, state, future, draws, paths or 10_000, level or 0.95)
+
+
+def forecast(
+    model: Model | Volatility,
+    params: Tree,
+    y: Tree,
+    horizon: int,
+    *,
+    x: Tree = None,
+    state: State | None = None,
+    x_future: Tree = None,
+    method: ForecastMethod = "formula",
+    key: PRNGKeyArray | None = None,
+    paths: int | None = None,
+    level: float | None = None,
+) -> Forecast:
+    """Forecasts for the `horizon` rows after `y`, or straight from `state` if `y` is None.
+
+    `"formula"` is exact where `model.volatility.exact_forecasts`. `"simulation"` and `"bootstrap"`
+    average `paths` paths (10,000), and give intervals at `level` (0.95).
+    """
+    check_forecast(horizon, method, key, paths, level)
+    if y is not None:
+        model, params, seen = _conform(model, params, y, x, None, state)
+    elif state is None or x is not None or method == "bootstrap":
+        raise InputError("With y=None, pass state= and no x. A bootstrap needs y.")
+    else:
+        model = as_model(model)
+        k = arguments.regressors("x_future", x_future, horizon, float).shape[1]
+        n, dtype = arguments.infer_series(model, params, k)
+        params = arguments.parameters(model, params, n, k, dtype)
+        empty = jnp.zeros((0, n), dtype), jnp.zeros((0, k), dtype)
+        seen = Observations(*empty, None, arguments.as_state(state, dtype))
+    future = future_regressors(x_future, horizon, seen.x.shape[1], seen.y.dtype)
+    return compiled_forecast(model, params, seen, future, key, method, paths, level)
+
+
+@partial(jax.jit, static_argnames=("model", "n", "burn"))
+def _simulate(
+    model: Model,
+    params: Params,
+    key: PRNGKeyArray,
+    x: Regressors,
+    state: State | None,
+    n: int,
+    burn: int,
+) -> Simulation:
+    process = model.bind(params, x.dtype)
+    arguments.check_state(process, state, n, x.shape[1])
+    state = process.long_run_state() if state is None else state
+    z = model.dist.sample(params["dist"], key, (burn + len(x), n), x.dtype)
+    if burn:
+        state = process.simulate(state, z[:burn], x[jnp.arange(-burn, 0) % len(x)]).state
+    return process.simulate(state, z[burn:], x)
+
+
+def simulate(
+    model: Model | Volatility,
+    params: Tree,
+    key: PRNGKeyArray,
+    n: int,
+    *,
+    x: Tree = None,
+    state: State | None = None,
+    burn: int = 0,
+) -> Simulation:
+    """`n` rows from `state`, or from the model's long-run values, after `burn` discarded rows.
+
+    A path is NaN from the row at which a model without that guarantee leaves the positive cone.
+    """
+    check_count("n", n, 1)
+    check_count("burn", burn)
+    model = as_model(model)
+    k = arguments.regressors("x", x, n, float).shape[1]
+    series, dtype = arguments.infer_series(model, params, k)
+    params = arguments.parameters(model, params, series, k, dtype)
+    x, state = arguments.regressors("x", x, n, dtype), arguments.as_state(state, dtype)
+    return _simulate(model, params, key, x, state, series, burn)
