@@ -1,22 +1,136 @@
 """Multivariate GARCH models, estimated with JAX."""
 
+from mgarch_jax import extend
+from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core.compilation import compiler_options
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.models.distributions import GED, GeneralizedT, Independent, Normal, SkewT, StudentT
-from mgarch_jax.models.means import VAR, VARMA, ConstantMean, InMean, ZeroMean
-from mgarch_jax.models.model import Model
-from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
-from mgarch_jax.models.multivariate.constant import ConstantCovariance
-from mgarch_jax.models.multivariate.dcc import CCC, DCC
-from mgarch_jax.models.multivariate.factor import GOGARCH, OGARCH, FactorGARCH
-from mgarch_jax.models.multivariate.spillover import ECCC
-from mgarch_jax.models.multivariate.vec import DVEC, VEC
-from mgarch_jax.models.univariate.asymmetric import AGARCH, GJR
-from mgarch_jax.models.univariate.component import ComponentGARCH
-from mgarch_jax.models.univariate.egarch import EGARCH
-from mgarch_jax.models.univariate.garch import EWMA, GARCH, IGARCH
-from mgarch_jax.models.univariate.power import APARCH, NARCH, TARCH
-from mgarch_jax.models.univariate.quadratic import QGARCH
+from mgarch_jax.frontend import datasets, diagnostics, evaluate, plot, risk
+from mgarch_jax.frontend.alerts import (
+    ConvergenceWarning,
+    DataWarning,
+    IndefiniteWarning,
+    InvertibilityWarning,
+    MGARCHWarning,
+)
+from mgarch_jax.frontend.backtest import Backtest, backtest
+from mgarch_jax.frontend.batch import fit_many
+from mgarch_jax.frontend.csv_files import read_csv
+from mgarch_jax.frontend.fitting import fit
+from mgarch_jax.frontend.monte_carlo import monte_carlo
+from mgarch_jax.frontend.properties import properties
+from mgarch_jax.frontend.result import Fit, load
+from mgarch_jax.frontend.returns import log_returns
+from mgarch_jax.frontend.selection import select
+from mgarch_jax.models.catalogue import (
+    AGARCH,
+    APARCH,
+    BEKK,
+    CCC,
+    DCC,
+    DVEC,
+    ECCC,
+    EGARCH,
+    EWMA,
+    GARCH,
+    GED,
+    GJR,
+    GOGARCH,
+    IGARCH,
+    NARCH,
+    OGARCH,
+    QGARCH,
+    TARCH,
+    VAR,
+    VARMA,
+    VEC,
+    CholeskyGARCH,
+    ComponentGARCH,
+    ConstantCovariance,
+    ConstantMean,
+    FactorGARCH,
+    GeneralizedT,
+    Independent,
+    InMean,
+    Model,
+    Normal,
+    SkewT,
+    StudentT,
+    ZeroMean,
+)
 from mgarch_jax.pure.fitting import constrain, estimate, std_errors, unconstrain
-from mgarch_jax.pure.passes import filter, forecast, loglik, simulate
+from mgarch_jax.pure.passes import filter, forecast, loglik, simulate, to_vec
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AGARCH",
+    "APARCH",
+    "BEKK",
+    "CCC",
+    "DCC",
+    "DVEC",
+    "ECCC",
+    "EGARCH",
+    "EWMA",
+    "GARCH",
+    "GED",
+    "GJR",
+    "GOGARCH",
+    "IGARCH",
+    "NARCH",
+    "OGARCH",
+    "QGARCH",
+    "TARCH",
+    "VAR",
+    "VARMA",
+    "VEC",
+    "Backtest",
+    "CholeskyGARCH",
+    "ComponentGARCH",
+    "ConstantCovariance",
+    "ConstantMean",
+    "ConvergenceWarning",
+    "DataWarning",
+    "FactorGARCH",
+    "Fit",
+    "GeneralizedT",
+    "InMean",
+    "IndefiniteWarning",
+    "Independent",
+    "InputError",
+    "InvertibilityWarning",
+    "MGARCHWarning",
+    "Model",
+    "Normal",
+    "SkewT",
+    "Status",
+    "StudentT",
+    "TestResult",
+    "ZeroMean",
+    "backtest",
+    "compiler_options",
+    "constrain",
+    "datasets",
+    "diagnostics",
+    "estimate",
+    "evaluate",
+    "extend",
+    "filter",
+    "fit",
+    "fit_many",
+    "forecast",
+    "load",
+    "log_returns",
+    "loglik",
+    "monte_carlo",
+    "plot",
+    "properties",
+    "read_csv",
+    "risk",
+    "select",
+    "simulate",
+    "std_errors",
+    "to_vec",
+    "unconstrain",
+]

@@ -70,16 +70,12 @@ def by_formula(process: Process, state: State, x: Regressors) -> Forecast:
     return Forecast(mean, covariance, error)
 
 
-def innovations(process: Process, state: State, data: Data, *, triangular: bool = False) -> Panel:
-    """Each row's `z`: by the model's own root of `H`, or by its Cholesky factor if `triangular`."""
+def innovations(process: Process, state: State, data: Data) -> Panel:
+    """Each row's `z`, under the model's own root of `H`."""
 
     def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Vector]:
-        state, mean, covariance = process.predict(state, row[1])
-        root = (
-            cholesky(covariance)
-            if triangular
-            else process.volatility.root(process.coefs, state.volatility)
-        )
+        state, mean, _ = process.predict(state, row[1])
+        root = process.volatility.root(process.coefs, state.volatility)
         e = row[0] - mean
         return process.step(state, row[0], e), jnp.linalg.solve(root, e)
 

@@ -4,6 +4,8 @@ import difflib
 from collections.abc import Iterable
 from numbers import Integral, Real
 
+_MOST_LAGS = 100
+
 
 class InputError(ValueError):
     """An argument cannot be used. The message names it and gives the remedy."""
@@ -27,6 +29,12 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
 def check_count(name: str, value: object, minimum: int = 0) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+
+
+def check_lags(name: str, value: object, minimum: int = 0) -> None:
+    check_count(name, value, minimum)
+    if int(value) > _MOST_LAGS:  # type: ignore[call-overload]
+        raise InputError(f"{name}={value} is more than the limit of {_MOST_LAGS} lags.")
 
 
 def check_flag(name: str, value: object) -> None:

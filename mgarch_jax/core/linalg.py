@@ -11,7 +11,9 @@ from jaxtyping import Array, Float
 
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
 _FUSED_PRODUCT_ORDER = 8
-_SWEEP_ORDER = 12
+_SWEEP_ORDER = 13
+# Up to this order, batched products of blocks beat LAPACK; beyond it they compile too slowly.
+_BLOCK_ORDER = 104
 
 Stack = Float[Array, "... N N"]
 Vectors = Float[Array, "... N"]
@@ -46,19 +48,34 @@ def diagonal(matrices: Stack) -> Vectors:
     return matrices.reshape(*matrices.shape[:-2], order * order)[..., :: order + 1]
 
 
+def _duplication(order: int) -> np.ndarray:
+    """The 0-1 matrix with `H.ravel() = vech(H) @ duplication`."""
+    columns, rows = np.triu_indices(order)
+    matrix = np.zeros((len(rows), order, order))
+    matrix[np.arange(len(rows)), rows, columns] = matrix[np.arange(len(rows)), columns, rows] = 1
+    return matrix.reshape(len(rows), order * order)
+
+
 def vech(matrices: Stack) -> Array:
     """The lower triangle, column by column."""
-    columns, rows = np.triu_indices(matrices.shape[-1])
-    return matrices[..., rows, columns]
+    return jnp.concatenate([matrices[..., j:, j] for j in range(matrices.shape[-1])], axis=-1)
 
 
 def unvech(vectors: Array) -> Stack:
     """The symmetric matrix with this `vech`."""
+    # A product, since the transpose of a gather is a scatter, which is far slower.
     order = math.isqrt(2 * vectors.shape[-1])
+    flat = vectors @ _duplication(order).astype(vectors.dtype)
+    return flat.reshape(*vectors.shape[:-1], order, order)
+
+
+def vech_operator(factor: Stack) -> Array:
+    """The matrix that takes `vech(H)` to `vech(factor @ H @ factor')`."""
+    order = factor.shape[-1]
     columns, rows = np.triu_indices(order)
-    position = np.zeros((order, order), int)
-    position[rows, columns] = position[columns, rows] = np.arange(len(rows))
-    return vectors[..., position]
+    products = factor[..., rows, :, None] * factor[..., columns, None, :]
+    flat = products.reshape(*products.shape[:-2], order * order)
+    return jnp.tensordot(flat, _duplication(order).astype(factor.dtype), ((-1,), (-1,)))
 
 
 def to_correlation(covariance: Stack) -> Stack:
@@ -95,12 +112,31 @@ def _invert_by_sweeps(matrices: Stack) -> tuple[Stack, Scalars]:
     return inverse, jnp.log(pivots).sum(0).reshape(matrices.shape[:-2])
 
 
+def _invert_by_blocks(matrices: Stack) -> tuple[Stack, Scalars]:
+    order = matrices.shape[-1]
+    if order == 2:
+        first, shared, second = matrices[..., 0, 0], matrices[..., 1, 0], matrices[..., 1, 1]
+        det = jnp.where(first > 0, first * second - shared**2, jnp.nan)
+        adjugate = jnp.stack([second, -shared, -shared, first], axis=-1) / det[..., None]
+        return adjugate.reshape(matrices.shape), jnp.log(det)
+    if order <= _SWEEP_ORDER:
+        return _invert_by_sweeps(matrices)
+    half = order // 2
+    top, top_log_det = _invert_by_blocks(matrices[..., :half, :half])
+    slopes = top @ matrices[..., :half, half:]
+    schur = matrices[..., half:, half:] - matrices[..., half:, :half] @ slopes
+    bottom, bottom_log_det = _invert_by_blocks(schur)
+    corner = -slopes @ bottom
+    inverse = jnp.block([[top - corner @ slopes.mT, corner], [corner.mT, bottom]])
+    return inverse, top_log_det + bottom_log_det
+
+
 @jax.custom_jvp
 def invert(matrices: Stack) -> tuple[Stack, Scalars]:
     """Inverse and log determinant. The latter is NaN unless the matrix is positive definite."""
     order = matrices.shape[-1]
-    if order <= _SWEEP_ORDER:
-        return _invert_by_sweeps(matrices)
+    if order <= _BLOCK_ORDER:
+        return _invert_by_blocks(matrices)
     factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
     identity = jnp.broadcast_to(jnp.eye(order, dtype=factor.dtype), factor.shape)
     half = solve_triangular(factor, identity, lower=True)
@@ -119,6 +155,9 @@ def _invert_jvp(
 @jax.custom_jvp
 def mahalanobis(covariance: Stack, residuals: Vectors) -> tuple[Scalars, Scalars]:
     """`e' H^-1 e` and `log det H`: all that a spherical density needs."""
+    if residuals.shape[-1] > _SWEEP_ORDER:
+        factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
+        return (solve_lower(factor, residuals) ** 2).sum(-1), 2 * jnp.log(diagonal(factor)).sum(-1)
     inverse, log_det = invert(covariance)
     return (inverse * outer(residuals)).sum((-2, -1)), log_det
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -76,14 +77,15 @@ class Recursion(Volatility):
             jax.vmap(lambda e: self.impulse(coefs, self.shock(coefs, state, e)))(sample.e)
         )
 
+    def carried(self, coefs: Params, level: Array) -> Array:
+        """What a level adds, in expectation, to all later ones together."""
+        return self.expected_impulse(coefs, level).sum(0) + self.feedback(coefs, level).sum(0)
+
     def long_run_level(self, coefs: Params) -> Array:
         """The fixed point of the expected recursion. It is a mean only under stationarity."""
 
         def expected(level: Array) -> Array:
-            carried = self.expected_impulse(coefs, level).sum(0) + self.feedback(coefs, level).sum(
-                0
-            )
-            return self.intercept(coefs) + carried
+            return self.intercept(coefs) + self.carried(coefs, level)
 
         if self.affine:
             return self._newton(expected, self.intercept(coefs))
@@ -104,6 +106,15 @@ class Recursion(Volatility):
         calm = self._calm_level(coefs)
         quiet = jnp.zeros_like(self.expected_impulse(coefs, calm))
         return jnp.where(exists, state, self.steady_state(coefs, calm, quiet))
+
+    def persistence(self, coefs: Params) -> Scalar:
+        """The spectral radius of the summed lags: `alpha + beta` for a GARCH."""
+        level = self.intercept(coefs) if self.affine else self.long_run_state(coefs)[0]
+        carried = partial(self.carried, coefs)
+        if self.elementwise:
+            return jnp.abs(jax.jvp(carried, (level,), (jnp.ones_like(level),))[1]).max()
+        slope = jax.jacfwd(carried)(level).reshape(level.size, level.size)
+        return jnp.abs(jnp.linalg.eigvals(slope)).max()
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar]:
         ones = jnp.ones_like(self.intercept(coefs))

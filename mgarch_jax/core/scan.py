@@ -11,6 +11,7 @@ from jaxtyping import Array
 from mgarch_jax.core.linalg import matmul, matvec
 from mgarch_jax.core.types import Tree
 
+Run = tuple[Array, Array]
 Transition = Callable[[Tree, Array], Array]
 
 # A parallel scan multiplies dense transition matrices, which only pays while they are small.
@@ -18,30 +19,22 @@ _LARGEST_PARALLEL_STATE = 64
 _NUMBERS_PER_BLOCK = 2**17
 
 
-def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Array:
-    def step(state: Array, push: Array) -> tuple[Array, Array]:
-        state = transition(coefs, state) + push
-        return state, state
-
-    return lax.scan(step, state, drive)[1]
-
-
-def _lagged(state: Array, later_states: Array) -> Array:
-    return jnp.concatenate([state[None], later_states[:-1]])
+def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
+    return lax.scan(lambda state, push: (transition(coefs, state) + push, state), state, drive)
 
 
 _differentiable_sequential = jax.custom_jvp(_sequential, nondiff_argnums=(0,))
 
 
 @_differentiable_sequential.defjvp
-def _sequential_jvp(transition: Transition, primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+def _sequential_jvp(transition: Transition, primals: Tree, tangents: Tree) -> tuple[Run, Run]:
     # The tangent obeys the same recursion. Working out its drive for all rows at once leaves
     # loops, forward and transposed, that are as small as the original one.
     (coefs, state, drive), (d_coefs, d_state, d_drive) = primals, tangents
-    states = _differentiable_sequential(transition, coefs, state, drive)
+    run = _differentiable_sequential(transition, coefs, state, drive)
     carry_all = jax.vmap(transition, (None, 0))
-    _, d_carried = jax.jvp(lambda c: carry_all(c, _lagged(state, states)), (coefs,), (d_coefs,))
-    return states, _sequential(transition, coefs, d_state, d_drive + d_carried)
+    _, d_carried = jax.jvp(lambda coefs: carry_all(coefs, run[1]), (coefs,), (d_coefs,))
+    return run, _sequential(transition, coefs, d_state, d_drive + d_carried)
 
 
 def _parallel(carry: Callable[[Array], Array], state: Array, drive: Array, order: int) -> Array:
@@ -77,11 +70,10 @@ def linear_scan(
     `transition` is linear in `s`. It is `elementwise` if it mixes only the leading axis of `s`.
     """
     order = len(state) if elementwise else state.size
-    if parallel and order <= _LARGEST_PARALLEL_STATE:
-        states = _parallel(partial(transition, coefs), state, drive, order)
-    else:
-        states = _differentiable_sequential(transition, coefs, state, drive)
-    return states[-1], _lagged(state, states)
+    if not parallel or order > _LARGEST_PARALLEL_STATE:
+        return _differentiable_sequential(transition, coefs, state, drive)
+    states = _parallel(partial(transition, coefs), state, drive, order)
+    return states[-1], jnp.concatenate([state[None], states[:-1]])
 
 
 def blockwise(

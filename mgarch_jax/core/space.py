@@ -8,6 +8,7 @@ then removes the box.
 
 from collections.abc import Callable, Sequence
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -304,7 +305,14 @@ class Space:
 
         given = [tree if name is None else _child(tree, name) for tree in self._given]
         chart = jax.vmap(one)(jnp.arange(count), given)
-        self._record(name, chart, jax.tree.map(lambda one: layouts.repeat(one, count), found))
+        self._record(
+            name,
+            chart,
+            {
+                key: jax.tree.map(partial(layouts.repeat, count=count), one)
+                for key, one in found.items()
+            },
+        )
         return chart.params
 
     def _run(self, declare: Callable[["Space"], object], given: list[Tree]) -> "Space":

@@ -121,3 +121,16 @@ def conform(
         for path, value in found.items()
     }
     return rebuild(template, arrays)
+
+
+def embed(small: Params, like: Params) -> Params:
+    """`small` in the shapes of `like`, with zeros for whatever it lacks."""
+    known, leaves = leaves_by_path(small), {}
+    for path, leaf in leaves_by_path(like).items():
+        leaves[path] = np.zeros(leaf.shape)
+        if path in known and known[path].ndim == len(leaf.shape):
+            overlap = tuple(
+                slice(min(sizes)) for sizes in zip(leaf.shape, known[path].shape, strict=True)
+            )
+            leaves[path][overlap] = known[path][overlap]
+    return rebuild(like, leaves)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from mgarch_jax.core import layouts
@@ -50,6 +51,11 @@ class Volatility(eqx.Module):
     @property
     def exact_forecasts(self) -> bool:
         """Whether `expected_step` gives `E[H]` exactly."""
+        return False
+
+    @property
+    def may_be_noninvertible(self) -> bool:
+        """Whether `invertibility` has anything to report."""
         return False
 
     @property
@@ -144,6 +150,21 @@ class Volatility(eqx.Module):
     def count_targets(self, distinct: dict[Path, int], n: int) -> int:
         """How many moments the targets cost, given the number of distinct entries in each."""
         return sum(distinct.values())
+
+    def scale_process(self, coefs: Params) -> tuple["Volatility", Params]:
+        """The part that sets the size of the shocks, and so decides stationarity and moments."""
+        return self, coefs
+
+    def persistence(self, coefs: Params) -> Scalar:
+        """The slowest rate at which a shock fades from the forecasts."""
+        process, own = self.scale_process(coefs)
+        if process is not self:
+            return process.persistence(own)
+        state, unravel = ravel_pytree(self.long_run_state(coefs))
+        if not state.size:
+            return jnp.zeros(())
+        slope = jax.jacfwd(lambda s: ravel_pytree(self.expected_step(coefs, unravel(s)))[0])(state)
+        return jnp.abs(jnp.linalg.eigvals(slope)).max()
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
         """`a` and `b` of the GARCH(1,1) filter that comes closest to predicting `e e'`."""

@@ -75,32 +75,36 @@ def _data_status(plan: Plan, data: Data) -> Int[Array, ""]:
 
 
 def _with_pilot(plan: Plan, setting: Setting, start: Params) -> Params:
-    """Complete `start` from the fit of an easier model, if the volatility process names one."""
-    volatility = plan.model.volatility
+    """Fill the gaps in `start` from the fit of an easier model, if the process names one."""
+    volatility, dtype = plan.model.volatility, setting.data.y.dtype
     pilot = volatility.pilot(plan.model, plan.method, plan.n, plan.k)
-    named = trees.leaves_by_path(start)
-    if pilot is None or all(path in named for path in plan.layouts):
+    if pilot is None:
         return start
     easier = plan_for(replace(plan.model, volatility=pilot[0]), pilot[1], plan.n, plan.k)
-    shapes = trees.leaves_by_path(easier.template)
     fixed = {
         path: leaf
         for path, leaf in trees.leaves_by_path(setting.fixed).items()
-        if path in shapes
-        and shapes[path].shape == leaf.shape
-        and (path in easier.layouts) == (path in plan.layouts)
+        if path in easier.layouts and (path[0] != "volatility" or pilot[0] == volatility)
     }
     setting = Setting(setting.data, trees.rebuild(easier.template, fixed))
-    found = easier.params(solve(easier, setting, {}, None)[0], setting)
-    found["volatility"] = volatility.from_pilot(found["volatility"])
-    leaves = {
-        path: leaf for path, leaf in trees.leaves_by_path(found).items() if path in plan.layouts
-    }
-    wanted = {
-        path: jnp.where(jnp.isnan(leaf), leaves.get(path, leaf), leaf)
-        for path, leaf in named.items()
-    }
-    return trees.rebuild(plan.template, {**leaves, **wanted})
+
+    def fill(wanted: list[Array]) -> list[Array]:
+        found = easier.params(solve(easier, setting, {}, None)[0], setting)
+        leaves = trees.leaves_by_path(
+            {**found, "volatility": volatility.from_pilot(found["volatility"])}
+        )
+        return [
+            jnp.where(jnp.isnan(leaf), leaves[path], leaf)
+            for path, leaf in zip(plan.layouts, wanted, strict=True)
+        ]
+
+    named = trees.leaves_by_path(start)
+    wanted = [
+        named.get(path, jnp.full(layout.shape, jnp.nan, dtype))
+        for path, layout in plan.layouts.items()
+    ]
+    filled = lax.cond(jnp.isnan(flatten(wanted)).any(), fill, list, wanted)
+    return trees.rebuild(plan.template, dict(zip(plan.layouts, filled, strict=True)))
 
 
 def run(plan: Plan, data: Data, start: Params, fixed: Params, solver: Solver) -> Estimate:

@@ -108,6 +108,10 @@ class Plan:
         if not self.blocks:
             raise InputError(f"{model} has no parameters to estimate by {method!r}. Use mg.filter.")
 
+    def __reduce__(self) -> tuple[Callable[..., "Plan"], tuple[Model, str, int, int]]:
+        # Another process rebuilds it through the cache, and so compiles it once.
+        return plan_for, (self.model, self.method, self.n, self.k)
+
     def _target_layout(self, path: trees.Path, shape: tuple[int, ...]) -> layouts.Layout:
         return self.model.volatility.target_layout(path[1:], shape)
 

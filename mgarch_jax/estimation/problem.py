@@ -35,7 +35,7 @@ class Tolerances(NamedTuple):
     @staticmethod
     def of(dtype: DTypeLike) -> "Tolerances":
         if jnp.finfo(dtype).bits == 64:
-            return Tolerances(1e-11, 1e-6, 1e-4)
+            return Tolerances(1e-9, 1e-6, 1e-4)
         return Tolerances(1e-5, 1e-2, 1e-2)
 
 
@@ -138,6 +138,7 @@ def score_statistic(
         length = -(towards @ pull) / (towards @ gram @ towards)
         return mix + jnp.clip(jnp.nan_to_num(length), 0, 1) * towards
 
-    steps = jnp.where(gram[0, 0] > Tolerances.of(x.dtype).accept, 60, 0)
+    # Unless some gradient opposes the first, no mixture is much shorter.
+    steps = jnp.where(gram[0].min() < gram[0, 0] / 2, 60, 0)
     mix = lax.fori_loop(0, steps, shorten, corners[0])
     return gram[0, 0], mix @ gram @ mix

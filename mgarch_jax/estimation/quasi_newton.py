@@ -1,5 +1,6 @@
 """BFGS in a box, seeded with the outer product of scores (BHHH) and checked against it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -40,11 +41,20 @@ class _Point(NamedTuple):
 class _Search(NamedTuple):
     point: _Point
     curvature: Curvature
-    step: Coordinates
+    step: Coordinates  # the latest proposal
+    ambition: Scalar  # the most that the next step may expect to gain
     rejections: Int[Array, ""]
     evaluations: Int[Array, ""]
     settled: Bool[Array, ""]
     recent: Float[Array, "R 2 P"]  # the latest points tried, with their gradients
+
+
+class _Round(NamedTuple):
+    search: _Search
+    number: Int[Array, ""]
+    done: Bool[Array, ""]
+    status: Int[Array, ""]
+    on_boundary: Bool[Array, ""]
 
 
 def select(condition: Array, first: Tree, second: Tree) -> Tree:
@@ -78,7 +88,7 @@ def _noise(loss: Scalar, rows: int) -> Scalar:
     return 16 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + rows)
 
 
-def _try_step(problem: Problem, search: _Search, aim: Scalar, rows: int) -> _Search:
+def _try_step(problem: Problem, rows: int, search: _Search) -> _Search:
     """One evaluation: the only call site of the gradient, so that it is compiled once."""
     here = search.point
     trial = _evaluate(problem, jnp.clip(here.x + search.step, problem.lower, problem.upper))
@@ -93,18 +103,32 @@ def _try_step(problem: Problem, search: _Search, aim: Scalar, rows: int) -> _Sea
     # A near miss teaches curvature too, which is how a kink is learnt.
     learnt = finite & (rise < 1) & jnp.isfinite(updated).all()
     curvature = jnp.where(learnt, updated, search.curvature)
-    point = select(accepted, trial, here)
-    proposal = newton_step(problem, point.x, point.gradient, curvature)
-    decrement = -(point.gradient @ proposal)
-
     shrink = jnp.where(finite, jnp.clip(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
-    allowed = jnp.where(accepted, 1, jnp.minimum(1, -shrink * slope / decrement))
     rejections = jnp.where(accepted, 0, search.rejections + 1)
-    settled = ~(decrement > aim) | (rejections >= _REJECTIONS)
-    record = jnp.stack([trial.x, trial.gradient])[None]
-    recent = jnp.concatenate([record, search.recent[:-1]])
-    return _Search(
-        point, curvature, allowed * proposal, rejections, search.evaluations + 1, settled, recent
+    return search._replace(
+        point=select(accepted, trial, here),
+        curvature=curvature,
+        ambition=jnp.where(accepted, jnp.inf, -shrink * slope),
+        rejections=rejections,
+        evaluations=search.evaluations + 1,
+        settled=rejections >= _REJECTIONS,
+        recent=jnp.concatenate([jnp.stack([trial.x, trial.gradient])[None], search.recent[:-1]]),
+    )
+
+
+def _iterate(problem: Problem, rows: int, aim: Scalar, search: _Search) -> _Search:
+    point = search.point
+    step = newton_step(problem, point.x, point.gradient, search.curvature)
+    decrement = -(point.gradient @ step)
+    search = search._replace(
+        step=step * jnp.where(search.ambition < decrement, search.ambition / decrement, 1)
+    )
+    is_new = jnp.isinf(point.loss) & (search.rejections == 0)
+    return lax.cond(
+        (decrement > aim) | is_new,
+        partial(_try_step, problem, rows),
+        lambda search: search._replace(settled=jnp.array(True)),
+        search,
     )
 
 
@@ -133,56 +157,55 @@ def minimise(problem: Problem, start: Coordinates, rough: Bool[Array, ""]) -> So
         outer_product = jnp.zeros((size, size), dtype) if size <= _FORWARD_MODE_LIMIT else None
         return _Point(x, jnp.array(jnp.inf, dtype), jnp.zeros_like(x), outer_product)
 
-    def one_round(carry: Tree) -> Tree:
-        before, number, _, _, _ = carry
-        # The opening round only evaluates the start.
-        limit = before.evaluations + jnp.where(number == 0, 1, budget)
-        search = lax.while_loop(
-            lambda search: ~search.settled & (search.evaluations < limit),
-            lambda search: _try_step(problem, search, aim, rows),
-            before,
-        )
-        point = search.point
+    def review(before: _Round, search: _Search) -> _Round:
+        point, is_opening = search.point, before.number == 0
         outer_product = point.outer_product
         outer_product = problem.outer_product(point.x) if outer_product is None else outer_product
         curvature = damp(outer_product)
         flat = (jnp.diagonal(outer_product) < FLAT) & ~problem.held
         finite = jnp.isfinite(point.loss) & jnp.isfinite(curvature).all()
         optimum = finite & _is_optimum(problem, search, curvature)
-        stuck = ~(before.point.loss - point.loss > _noise(point.loss, rows))
-        done = ~finite | ((number > 0) & (stuck | (search.settled & (optimum | rough))))
-        status = jnp.select(
-            [optimum, ~jnp.isfinite(point.loss), done],
-            [Status.CONVERGED.value, Status.NO_FINITE_START.value, Status.STALLED.value],
-            Status.STEP_LIMIT.value,
-        )
+        stuck = ~(before.search.point.loss - point.loss > _noise(point.loss, rows))
+        done = ~finite | (~is_opening & (stuck | (search.settled & optimum)))
+        failure = jnp.where(done, Status.STALLED.value, Status.STEP_LIMIT.value)
+        failure = jnp.where(jnp.isfinite(point.loss), failure, Status.NO_FINITE_START.value)
         # A start with no scores at all, such as a matrix of zeros, may be a saddle.
-        nudge = (number == 0) & flat.any() & finite
-        nudged = point.x + jnp.where(
-            flat, jnp.where(point.x + _NUDGE < problem.upper, _NUDGE, -_NUDGE), 0
-        )
-        step = newton_step(problem, point.x, point.gradient, curvature)
+        nudge = jnp.where(flat, jnp.where(point.x + _NUDGE < problem.upper, _NUDGE, -_NUDGE), 0)
+        point = select(is_opening & flat.any() & finite, unevaluated(point.x + nudge), point)
         search = search._replace(
-            point=select(nudge, unevaluated(nudged), point),
-            curvature=curvature,
-            step=jnp.where(nudge, 0, step),
-            rejections=jnp.zeros_like(search.rejections),
-            settled=jnp.array(False),
+            point=point, curvature=curvature, ambition=infinity, rejections=zero, settled=no
         )
-        return search, number + 1, done, status, (flat | problem.on_bound(point.x)).any()
+        on_boundary = (flat | problem.on_bound(point.x)).any()
+        return _Round(search, before.number + 1, done, jnp.where(optimum, 0, failure), on_boundary)
 
-    zero, no = jnp.array(0), jnp.array(False)
+    def one_round(before: _Round) -> _Round:
+        # The opening round only evaluates the start.
+        limit = before.search.evaluations + jnp.where(before.number == 0, 1, budget)
+        search = lax.while_loop(
+            lambda search: ~search.settled & (search.evaluations < limit),
+            partial(_iterate, problem, rows, aim),
+            before.search,
+        )
+        return lax.cond(
+            rough & (before.number > 0),
+            lambda before, search: before._replace(search=search, done=jnp.array(True)),
+            review,
+            before,
+            search,
+        )
+
+    zero, no, infinity = jnp.array(0), jnp.array(False), jnp.array(jnp.inf, dtype)
     recent = jnp.full((_REMEMBERED, 2, size), jnp.nan, dtype)
     search = _Search(
-        unevaluated(start),
-        jnp.eye(size, dtype=dtype),
-        jnp.zeros_like(start),
-        zero,
-        zero,
-        no,
-        recent,
+        unevaluated(start), jnp.eye(size, dtype=dtype), 0 * start, infinity, zero, zero, no, recent
     )
     search, _, _, status, on_boundary = lax.while_loop(
-        lambda carry: ~carry[2] & (carry[1] <= _ROUNDS), one_round, (search, zero, no, zero, no)
+        lambda state: ~state.done & (state.number <= _ROUNDS),
+        one_round,
+        _Round(search, zero, no, zero, no),
     )
-    return Solution(search.point.x, search.point.loss, status, on_boundary, search.evaluations)
+    # So close to the optimum, the last step needs no evaluation to confirm it.
+    point = search.point
+    is_slight = (status == 0) & ~rough & (jnp.abs(point.gradient @ search.step) <= aim)
+    x = jnp.clip(point.x + jnp.where(is_slight, search.step, 0), problem.lower, problem.upper)
+    return Solution(x, point.loss, status, on_boundary, search.evaluations)

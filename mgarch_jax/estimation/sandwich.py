@@ -59,10 +59,10 @@ def distinct(chosen: dict[trees.Path, layouts.Layout], leaves: dict[trees.Path, 
     return flatten([layouts.extract(layout, leaves[path]) for path, layout in chosen.items()])
 
 
-def spread(plan: Plan, values: Tree, targets: bool) -> Params:
-    """The inverse of `distinct`, shaped like the parameters. Structural zeros get NaN."""
+def spread(plan: Plan, values: Tree, targets: bool, fill: float = np.nan) -> Params:
+    """The inverse of `distinct`, shaped like the parameters. Structural zeros get `fill`."""
     numbers = np if isinstance(values, np.ndarray) else jnp
-    values = numbers.concatenate([values, numbers.full(1, np.nan, values.dtype)])
+    values = numbers.concatenate([values, numbers.full(1, fill, values.dtype)])
     leaves, offset = {}, 0
     for path, layout in reported(plan, targets).items():
         leaves[path] = values[np.where(layout < 0, -1, layout + offset)]
@@ -134,13 +134,22 @@ def _depends_on(jacobian: Array, coordinates: Mask) -> Bool[Array, " D"]:
 
 
 def infer(
-    plan: Plan, params: Params, data: Data, fixed: Params, kind: Kind, targets: bool
+    plan: Plan,
+    params: Params,
+    data: Data,
+    fixed: Params,
+    kind: Kind,
+    targets: bool,
+    tested: Params | None = None,
 ) -> Inference:
+    """The entries that `tested` names are free to leave a bound, as a score test needs."""
     setting = tilted(Setting(normalised(data), fixed), jnp.zeros_like(data.weights))
     point = plan.locate(params, setting)
     flat, unravel = ravel_pytree(point)
     linear = linearise(plan, point, setting, expected=kind == "expected")
     still = pinned(plan, point, setting)
+    if tested:
+        still &= ~plan.box(point, setting._replace(fixed=tested))[2]
     is_flat = ((linear.scores**2).sum(1) < FLAT) & ~still
     influence, undefined = _coordinate_influence(plan, linear, still | is_flat, kind)
 
@@ -161,7 +170,10 @@ def infer(
 
     causes = [
         (roles == Role.FIXED.value, Reason.FIXED),
-        (roles == Role.BOUNDARY.value, Reason.ON_BOUNDARY),
+        (
+            (roles == Role.BOUNDARY.value) & ~_depends_on(jacobian, is_flat & bool(tested)),
+            Reason.ON_BOUNDARY,
+        ),
         (_depends_on(jacobian, is_flat), Reason.NOT_IDENTIFIED),
         (_depends_on(jacobian, undefined) | ~jnp.isfinite(influence).all(1), Reason.NOT_A_MAXIMUM),
         ((influence == 0).all(1), Reason.FIXED),

@@ -12,7 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float
 
-from mgarch_jax.core import trees
+from mgarch_jax.core import transforms, trees
 from mgarch_jax.core.space import Chart
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
@@ -83,7 +83,11 @@ def _attempts(
     )
 
 
-def _best_of(solve: Callable[[_Attempts], Solution], attempts: _Attempts) -> Solution:
+def _best_of(
+    solve: Callable[[_Attempts], Solution],
+    attempts: _Attempts,
+    is_doubtful: Callable[[Solution], Array],
+) -> Solution:
     """Run through the attempts in one loop, so that the solver is compiled once."""
 
     def rank(solution: Solution) -> Scalar:
@@ -93,7 +97,7 @@ def _best_of(solve: Callable[[_Attempts], Solution], attempts: _Attempts) -> Sol
 
     def unfinished(carry: Tree) -> Bool[Array, ""]:
         index, _, best = carry
-        doubtful = (best.status != Status.CONVERGED.value) | best.on_boundary
+        doubtful = (best.status != Status.CONVERGED.value) | is_doubtful(best)
         return (index < len(attempts.start)) & (attempts.required[index] | doubtful)
 
     def one_attempt(carry: Tree) -> Tree:
@@ -149,7 +153,12 @@ def _solve_member(
         problem = Problem(partial(losses, attempt.ease), *box, plan.width(block, setting))
         return minimise(problem, attempt.start, ~attempt.is_final)
 
-    return _best_of(solve, _attempts(guesses, chart, blank.params, is_warm))
+    def is_doubtful(solution: Solution) -> Array:
+        # A flat direction is reason to search further from a default start, but not from a warm one.
+        on_bound = transforms.on_bound(solution.x, flatten(blank.lower), flatten(blank.upper))
+        return jnp.where(is_warm, (on_bound & ~flatten(blank.held)).any(), solution.on_boundary)
+
+    return _best_of(solve, _attempts(guesses, chart, blank.params, is_warm), is_doubtful)
 
 
 def _solve_stage(

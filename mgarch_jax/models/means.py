@@ -16,9 +16,9 @@ from mgarch_jax.core.errors import (
     InputError,
     check_choice,
     check_columns,
-    check_count,
     check_flag,
     check_instance,
+    check_lags,
 )
 from mgarch_jax.core.linalg import diagonal, matvec, vech
 from mgarch_jax.core.mean import Mean
@@ -43,8 +43,8 @@ class _LinearMean(Mean):
     regressors: eqx.AbstractVar[tuple[int, ...] | None]
 
     def __check_init__(self) -> None:
-        check_count("p", self.p)
-        check_count("q", self.q)
+        check_lags("p", self.p)
+        check_lags("q", self.q)
         check_flag("diagonal", self.diagonal)
         check_columns(() if self.regressors is None else self.regressors)
 

@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from mgarch_jax.core import trees
-from mgarch_jax.core.data import Data
+from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Tree
@@ -21,26 +21,30 @@ from mgarch_jax.models.model import Model, structure
 
 def as_rows(name: str, values: Tree, dtype: DTypeLike | None = None) -> Array:
     """A floating `(T, columns)` array."""
+    # NumPy input stays on the host until the compiled call, which saves a dispatch or two.
+    traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
     try:
-        array = jnp.asarray(
-            values if isinstance(values, jax.Array | list | tuple) else np.asarray(values)
-        )
+        array = values if isinstance(values, jax.Array) else (jnp if traced else np).asarray(values)
+        dtype_found = jax.dtypes.canonicalize_dtype(array.dtype)
+        is_numeric = jnp.issubdtype(dtype_found, jnp.number) or dtype_found.kind == "b"
     except (TypeError, ValueError):
-        raise InputError(
-            f"{name} must be an array of numbers. mg.fit also takes labelled data."
-        ) from None
+        is_numeric = False
+    if not is_numeric:
+        raise InputError(f"{name} must be an array of numbers. mg.fit also takes labelled data.")
     if array.ndim not in (1, 2) or jnp.iscomplexobj(array):
         raise InputError(
             f"{name} must be real, of shape (T,) or (T, N), not {array.shape}. Use jax.vmap for a batch."
         )
     if dtype is None:
-        wide_enough = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize >= 4
-        dtype = array.dtype if wide_enough else jnp.result_type(float)
-    return (array[:, None] if array.ndim == 1 else array).astype(dtype)
+        is_wide = jnp.issubdtype(dtype_found, jnp.floating) and dtype_found.itemsize >= 4
+        dtype = dtype_found if is_wide else float
+    array = array[:, None] if array.ndim == 1 else array
+    dtype = jax.dtypes.canonicalize_dtype(dtype)
+    return array if array.dtype == dtype else array.astype(dtype)
 
 
 def regressors(name: str, x: Tree, rows: int, dtype: DTypeLike) -> Array:
-    x = jnp.zeros((rows, 0), dtype) if x is None else as_rows(name, x, dtype)
+    x = as_rows(name, np.zeros((rows, 0)) if x is None else x, dtype)
     if len(x) != rows:
         raise InputError(f"{name} has {len(x)} rows, where {rows} are needed.")
     return x
@@ -53,6 +57,8 @@ class Observations(eqx.Module):
     x: Array
     weights: Array | None
     state: State | None
+    # True if the rows of zero weight are all at the end already, and hold harmless values.
+    aligned: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def of(model: Model, y: Tree, x: Tree, weights: Tree, state: State | None) -> "Observations":
@@ -76,6 +82,8 @@ class Observations(eqx.Module):
 
     @property
     def data(self) -> Data:
+        if self.aligned and self.weights is not None:
+            return Data(self.y, self.x, self.weights, Scale.of(self.y, self.x, self.weights))
         return replace(Data.of(self.y, self.x, self.weights), state=self.state)
 
 

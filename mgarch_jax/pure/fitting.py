@@ -1,13 +1,11 @@
 """Estimation, standard errors and the unconstrained parameters."""
 
-from functools import partial
-
-import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.process import State
 from mgarch_jax.core.transforms import squash, unsquash
@@ -58,7 +56,7 @@ def check_kind(plan: Plan, kind: Kind, targets: bool) -> None:
         )
 
 
-@partial(jax.jit, static_argnames=("plan", "solver"))
+@compiled("plan", "solver")
 def _estimate(
     plan: Plan, seen: Observations, start: Params, fixed: Params, solver: Solver
 ) -> Estimate:
@@ -89,7 +87,7 @@ def estimate(
     return _estimate(plan, seen, start, fixed, solver)
 
 
-@partial(jax.jit, static_argnames=("plan", "kind", "targets"))
+@compiled("plan", "kind", "targets")
 def compiled_inference(
     plan: Plan, params: Params, seen: Observations, fixed: Params, kind: Kind, targets: bool
 ) -> Inference:

@@ -1,6 +1,5 @@
 """Likelihood, filter, forecast and simulation at given parameters."""
 
-from functools import partial
 from typing import Literal
 
 import jax
@@ -8,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from mgarch_jax.analysis import forecast as forecasts
+from mgarch_jax.analysis import vec_form
 from mgarch_jax.analysis.forecast import Draws, Forecast
+from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.process import Filtered, Process, Simulation, State
 from mgarch_jax.core.types import Params, Regressors, Scalar, Tree
@@ -35,7 +36,7 @@ def _bind(model: Model, params: Params, seen: Observations) -> Process:
     return process
 
 
-@partial(jax.jit, static_argnames="model")
+@compiled("model")
 def _loglik(model: Model, params: Params, seen: Observations) -> Scalar:
     _bind(model, params, seen)
     return total_loglik(model, params, seen.data)
@@ -58,13 +59,13 @@ def loglik(
     return _loglik(*_conform(model, params, y, x, weights, state))
 
 
-@partial(jax.jit, static_argnames="model")
+@compiled("model")
 def _filter(model: Model, params: Params, seen: Observations) -> Filtered:
     process = _bind(model, params, seen)
     return process.filter(*process.start(seen.data))
 
 
-def filter(  # noqa: A001
+def filter(
     model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None, state: State | None = None
 ) -> Filtered:
     """Conditional moments for each row. Without a `state`, a mean's `p` opening lags get none."""
@@ -95,7 +96,7 @@ def future_regressors(x_future: Tree, horizon: int, k: int, dtype: Tree) -> Regr
     return future
 
 
-@partial(jax.jit, static_argnames=("model", "method", "paths", "level"))
+@compiled("model", "method", "paths", "level")
 def compiled_forecast(
     model: Model,
     params: Params,
@@ -154,7 +155,7 @@ def forecast(
     return compiled_forecast(model, params, seen, future, key, method, paths, level)
 
 
-@partial(jax.jit, static_argnames=("model", "n", "burn"))
+@compiled("model", "n", "burn")
 def _simulate(
     model: Model,
     params: Params,
@@ -195,3 +196,12 @@ def simulate(
     params = arguments.parameters(model, params, series, k, dtype)
     x, state = arguments.regressors("x", x, n, dtype), arguments.as_state(state, dtype)
     return _simulate(model, params, key, x, state, series, burn)
+
+
+def to_vec(model: Model | Volatility, params: Tree, *, x: Tree = None) -> tuple[Model, Params]:
+    """The same process as a `VEC` model, with its parameters. Give `x` if the mean has regressors."""
+    model = as_model(model)
+    k = 0 if x is None else arguments.as_rows("x", x).shape[1]
+    n, dtype = arguments.infer_series(model, params, k)
+    params = jax.tree.map(jnp.asarray, arguments.parameters(model, params, n, k, dtype))
+    return vec_form.to_vec(model, params, dtype)

@@ -50,7 +50,7 @@ def expected_square(name: str, coefs: Params, covariance: Matrix, signs: Signs) 
 @lru_cache
 def _directions(n: int) -> np.ndarray:
     """Evenly spread points of zero mean and identity covariance. Orthants have no closed form."""
-    from scipy.stats import qmc  # noqa: PLC0415  # slow to import, and seldom needed
+    from scipy.stats import qmc  # slow to import, and seldom needed
 
     points = ndtri(qmc.Sobol(n, rng=0).random_base2(11))
     points /= np.linalg.norm(points, axis=1, keepdims=True)

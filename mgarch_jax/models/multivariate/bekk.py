@@ -10,11 +10,11 @@ from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
-from mgarch_jax.core.linalg import cholesky, congruence, diagonal, matvec, outer
+from mgarch_jax.core.linalg import cholesky, diagonal, matvec, outer, unvech, vech, vech_operator
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Phase, Stage
-from mgarch_jax.core.types import Params, Tree, Vector, option
+from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import asymmetry as forms
 from mgarch_jax.models.multivariate.hadamard import select_series
@@ -23,6 +23,7 @@ from mgarch_jax.models.multivariate.targeting import Targetable, target_covarian
 from mgarch_jax.models.starts import lag_guesses
 
 Asymmetry = Literal["sign", "joint", "shift", "size"]
+_MOST_SERIES_IF_FULL = 20
 _STARTS = ((0.05, 0.93), (0.15, 0.6), (0.02, 0.975))
 
 
@@ -110,6 +111,12 @@ class BEKK(Targetable):
 
     def check(self, model: Any, n: int) -> None:
         most = {"scalar": 1, "diagonal": n, "full": n * (n + 1) // 2}[self.kind]
+        if self.kind == "full" and n > _MOST_SERIES_IF_FULL:
+            count = n * (n + 1) // 2 + (self.p + self.q) * self.k * n * n
+            raise InputError(
+                f"A full BEKK on {n} series has {count:,} parameters; it takes up to {_MOST_SERIES_IF_FULL} "
+                'series. Use DCC() or BEKK(kind="scalar", targeting=True).'
+            )
         if self.k > most:
             raise InputError(f"A {self.kind} BEKK on {n} series is identified only up to k={most}.")
         if self.signs is not None and len(self.signs) != n:
@@ -200,7 +207,9 @@ class BEKK(Targetable):
         coefs = dict(params)
         for name in ("A", "B", *self._terms):
             terms = params[name] if params[name].ndim == 4 else params[name][:, None]
-            coefs[name] = terms if self.kind == "full" else outer(diagonal(terms)).sum(1)
+            coefs[name] = (
+                vech_operator(terms) if self.kind == "full" else outer(diagonal(terms))
+            ).sum(1)
         if "size" in self._forms:
             coefs["mean_size"] = forms.mean_sizes(law, params["A"].shape[-1])
         return self.with_intercept(coefs)
@@ -208,30 +217,33 @@ class BEKK(Targetable):
     def select_series(self, coefs: Params, index: Array) -> Params:
         return {name: select_series(value, index) for name, value in coefs.items()}
 
-    def _apply(self, weights: Array, middle: Array) -> Array:
-        """`sum_k M_k middle M_k'` at each lag."""
-        return congruence(weights, middle).sum(1) if self.kind == "full" else weights * middle[None]
+    def to_level(self, coefs: Params, covariance: Matrix) -> Array:
+        # As a matrix on `vech H`, the sandwich `B H B'` is one product, whatever `k`.
+        return vech(covariance) if self.kind == "full" else covariance
 
-    def _apply_to_square(self, weights: Array, vector: Vector) -> Array:
-        if self.kind == "full":
-            return outer(matvec(weights, vector)).sum(1)
-        return weights * outer(vector)[None]
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return unvech(state[0]) if self.kind == "full" else state[0]
+
+    def _apply(self, weights: Array, level: Array) -> Array:
+        return matvec(weights, level) if self.kind == "full" else weights * level[None]
+
+    def _apply_each(self, coefs: Params, squares: dict[str, Matrix]) -> Array:
+        terms = [self._apply(coefs[name], self.to_level(coefs, s)) for name, s in squares.items()]
+        return sum(terms[1:], terms[0])
 
     def shock(self, coefs: Params, state: Array, e: Vector) -> Tree:
-        shocks = {"A": e + coefs["g"] if "shift" in self._forms else e}
-        return shocks | {
-            name: forms.shock(name, coefs, state[0], e, self.signs) for name in self._terms
-        }
+        covariance = self.covariance(coefs, state)
+        shocks = {name: forms.shock(name, coefs, covariance, e, self.signs) for name in self._terms}
+        return shocks | {"A": e + coefs["g"] if "shift" in self._forms else e}
 
     def impulse(self, coefs: Params, shock: Tree) -> Array:
-        return sum(self._apply_to_square(coefs[name], vector) for name, vector in shock.items())
+        return self._apply_each(coefs, {name: outer(vector) for name, vector in shock.items()})
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
-        squares = {
-            name: forms.expected_square(name, coefs, level, self.signs) for name in self._terms
-        }
-        squares["A"] = level + outer(coefs["g"]) if "shift" in self._forms else level
-        return sum(self._apply(coefs[name], square) for name, square in squares.items())
+        covariance = self.covariance(coefs, level[None])
+        squares = {n: forms.expected_square(n, coefs, covariance, self.signs) for n in self._terms}
+        squares["A"] = covariance + outer(coefs["g"]) if "shift" in self._forms else covariance
+        return self._apply_each(coefs, squares)
 
     def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
         return (Recursion if self._forms else Targetable).mean_impulse(self, coefs, sample)

@@ -89,6 +89,9 @@ class ConditionalCorrelation(Volatility):
     def slack(self, coefs: Params) -> Matrix | None:
         return join_slacks(self.variance.slack(coefs["D"]), self.correlation.slack(coefs["R"]))
 
+    def scale_process(self, coefs: Params) -> tuple[Volatility, Params]:
+        return self.variance, coefs["D"]
+
     def start(self, coefs: Params, sample: Sample) -> Tree:
         return self.variance.start(coefs["D"], sample), self.correlation.long_run_state(coefs["R"])
 

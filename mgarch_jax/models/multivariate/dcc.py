@@ -5,7 +5,13 @@ from typing import Any, ClassVar
 import equinox as eqx
 
 from mgarch_jax.core.distribution import Distribution
-from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag, check_instance
+from mgarch_jax.core.errors import (
+    InputError,
+    check_choice,
+    check_flag,
+    check_instance,
+    check_lags,
+)
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import option
 from mgarch_jax.core.volatility import Volatility
@@ -90,8 +96,8 @@ class DCC(_OverMargins):
     shrinkage: bool = option(False, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_count("q", self.q)
-        check_count("p", self.p, 1 if self.q or self.asymmetric else 0)
+        check_lags("q", self.q)
+        check_lags("p", self.p, 1 if self.q or self.asymmetric else 0)
         check_choice("composite", self.composite, (False, True, "contiguous", "all"))
         check_choice("a", self.a, hadamard.FORMS)
         check_choice("b", self.b, hadamard.FORMS)

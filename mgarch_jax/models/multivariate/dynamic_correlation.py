@@ -89,10 +89,7 @@ class DynamicCorrelation(Recursion):
         return self.intercept(coefs) if self.asymmetric or not self._is_scalar else None
 
     def intercept(self, coefs: Params) -> Array:
-        level = coefs["S"]
-        return (
-            level - self.expected_impulse(coefs, level).sum(0) - self.feedback(coefs, level).sum(0)
-        )
+        return coefs["S"] - self.carried(coefs, coefs["S"])
 
     def shock(self, coefs: Params, state: Array, e: Vector) -> Vector:
         return e * jnp.sqrt(diagonal(state[0])) if self.corrected else e

@@ -55,7 +55,7 @@ def _unit_scale(scale: Scale, count: int) -> Scale:
     return Scale(jnp.zeros(count, scale.y.dtype), jnp.ones(count, scale.y.dtype), scale.x)
 
 
-class _Factors(Volatility):
+class Factors(Volatility):
     """`H_t = Psi + B diag(t) B'`, where `t` holds the variances of uncorrelated factors.
 
     The targets are the `portfolios` W, the `loadings` B and `Psi`. The factors are `F'e` for
@@ -143,6 +143,9 @@ class _Factors(Volatility):
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
         return self.variance.memory(coefs["t"])
+
+    def scale_process(self, coefs: Params) -> tuple[Volatility, Params]:
+        return self.variance, coefs["t"]
 
     def slack(self, coefs: Params) -> Matrix | None:
         return self.variance.slack(coefs["t"])
@@ -243,7 +246,7 @@ class _FactorStage(OneSeries):
 
     def share(self, given: Params, data: Data) -> Data:
         process, sample = self.model.volatility, self.model.residuals(given, data)
-        assert isinstance(process, _Factors)
+        assert isinstance(process, Factors)
         params = process.with_targets(
             given["volatility"], sample, self.model.law(given["dist"], data.y.dtype)
         )
@@ -260,7 +263,7 @@ class _FactorStage(OneSeries):
         return {}, shared.series(self.index(member))
 
 
-class FactorGARCH(_Factors):
+class FactorGARCH(Factors):
     """`H_t = Psi + sum_k b_k b_k' t_k` for `k` portfolios (Engle, Ng and Rothschild 1990).
 
     The portfolios are the leading principal components of the correlation matrix, or an `(N, k)`
@@ -276,7 +279,7 @@ class FactorGARCH(_Factors):
         return self.k
 
 
-class OGARCH(_Factors):
+class OGARCH(Factors):
     """The first `m` principal components of the correlation matrix, each a unit-variance GARCH.
 
     Alexander and Chibumba (1997). By default `m = N`; otherwise `Psi` keeps `H_t` invertible.

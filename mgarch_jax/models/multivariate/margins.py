@@ -139,6 +139,11 @@ class Margins(Variances):
         slacks = jax.tree.leaves(self._each(lambda process, _, own: process.slack(own), coefs))
         return jnp.diag(jnp.concatenate([slack.ravel() for slack in slacks])) if slacks else None
 
+    def persistence(self, coefs: Params) -> Scalar:
+        return self._stack(
+            self._each(lambda process, _, own: process.persistence(own), coefs)
+        ).max()
+
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
         none = (coefs["series"][0], coefs["series"][0])
         shock, memory = self._stack(self._each(lambda p, _, own: p.memory(own) or none, coefs))

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import check_count, check_flag
+from mgarch_jax.core.errors import check_flag, check_lags
 from mgarch_jax.core.linalg import diagonal, matvec
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
@@ -118,8 +118,8 @@ class ECCC(ConditionalCorrelation):
     signed: bool = option(False, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_count("p", self.p, 1)
-        check_count("q", self.q)
+        check_lags("p", self.p, 1)
+        check_lags("q", self.q)
         check_flag("signed", self.signed)
 
     @property

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import check_count, check_flag
+from mgarch_jax.core.errors import check_flag, check_lags
 from mgarch_jax.core.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.scan import blockwise
@@ -45,8 +45,8 @@ class Targetable(Recursion):
     targeting: eqx.AbstractVar[bool]
 
     def __check_init__(self) -> None:
-        check_count("p", self.p, 1)
-        check_count("q", self.q)
+        check_lags("p", self.p, 1)
+        check_lags("q", self.q)
         check_flag("targeting", self.targeting)
 
     @property
@@ -71,16 +71,13 @@ class Targetable(Recursion):
         factor = space.real("C", layouts.square(len(scale.y), "lower"), unit=scale.y[:, None])
         space.orient("C", diagonal(factor)[None])
 
-    def carried(self, coefs: Params, level: Array) -> Array:
-        return self.expected_impulse(coefs, level).sum(0) + self.feedback(coefs, level).sum(0)
-
     def intercept(self, coefs: Params) -> Array:
         return coefs["intercept"]
 
     def with_intercept(self, coefs: Params) -> Params:
         """Add the intercept: `C C'`, or the one that makes `S` the long-run covariance."""
         if not self.targeted:
-            return {**coefs, "intercept": coefs["C"] @ coefs["C"].T}
+            return {**coefs, "intercept": self.to_level(coefs, coefs["C"] @ coefs["C"].T)}
         level = self.to_level(coefs, coefs["S"])
         return {**coefs, "intercept": level - self.carried(coefs, level)}
 

@@ -24,7 +24,8 @@ from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.multivariate.targeting import Targetable
 from mgarch_jax.models.starts import lag_guesses, over_lags
 
-_MOST_PARAMETERS = 1000
+# Even a given VEC is too large to hold beyond this; a fit meets the limit on parameters first.
+_MOST_SERIES = 16
 
 
 class DVEC(Targetable):
@@ -105,15 +106,13 @@ class VEC(Targetable):
     def elementwise(self) -> bool:
         return False
 
-    def stages(self, model: Any, method: str, n: int, k: int) -> Any:
-        order = n * (n + 1) // 2
-        count = order * (1 + (self.p + self.q) * order)
-        if count > _MOST_PARAMETERS:
+    def check(self, model: Any, n: int) -> None:
+        if n > _MOST_SERIES:
+            order = n * (n + 1) // 2
             raise InputError(
-                f"A full VEC on {n} series has {count:,} parameters; the limit is "
-                f'{_MOST_PARAMETERS:,}. Use DCC() or DVEC(a="vector", b="vector").'
+                f"A full VEC on {n} series has {order * (1 + (self.p + self.q) * order):,} parameters. "
+                'Use DCC() or DVEC(a="vector", b="vector").'
             )
-        return super().stages(model, method, n, k)
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         unit = vech(outer(scale.y))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample, Scale
-from mgarch_jax.core.errors import InputError, check_columns, check_count, check_flag
+from mgarch_jax.core.errors import InputError, check_columns, check_flag, check_lags
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
@@ -31,8 +31,8 @@ class Univariate(Recursion):
     regressors: tuple[int, ...] = option((), kw_only=True)
 
     def __check_init__(self) -> None:
-        check_count("p", self.p, 1)
-        check_count("q", self.q)
+        check_lags("p", self.p, 1)
+        check_lags("q", self.q)
         check_flag("stationary", self.stationary)
         check_columns(self.regressors)
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
+from mgarch_jax.core.errors import InputError, check_choice, check_flag, check_lags
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Params, Scalar, Vector, option
 from mgarch_jax.models.univariate.base import Univariate
@@ -112,7 +112,7 @@ class IGARCH(_Squares):
     q: int = option(1)
 
     def __check_init__(self) -> None:
-        check_count("q", self.q, 1)
+        check_lags("q", self.q, 1)
 
     def check(self, model: Any, n: int) -> None:
         super().check(model, n)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import InputError, check_choice, check_count
+from mgarch_jax.core.errors import InputError, check_choice, check_lags
 from mgarch_jax.core.linalg import cholesky, diagonal, matvec
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Stage
@@ -37,6 +37,7 @@ from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.stages import law_stages, least_squares_stage
 from mgarch_jax.models.univariate.garch import GARCH
 
+_MOST_SERIES = 40
 _BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
 
 
@@ -70,8 +71,8 @@ class CholeskyGARCH(Volatility):
             check_choice("beta", self.beta, ("constant", "own", "product", "triangular"))
         if not isinstance(self.variance, Volatility):
             check_choice("variance", self.variance, ("own", "triangular", "full"))
-        check_count("p", self.p, 1)
-        check_count("q", self.q)
+        check_lags("p", self.p, 1)
+        check_lags("q", self.q)
         if (self.p, self.q) != (1, 1) and self.variance != "full":
             raise InputError('p and q are for variance="full". Otherwise use variance=GARCH(p, q).')
 
@@ -95,9 +96,17 @@ class CholeskyGARCH(Volatility):
     def exact_forecasts(self) -> bool:
         return self.betas.is_constant and self.factors.exact_forecasts
 
+    @property
+    def may_be_noninvertible(self) -> bool:
+        return not self.betas.is_constant
+
     def check(self, model: Any, n: int) -> None:
         if n < 2:
             raise InputError(f"{self} needs two or more series. For one, use GARCH().")
+        if n > _MOST_SERIES:
+            raise InputError(
+                f"CholeskyGARCH takes up to {_MOST_SERIES} series, not {n}. Use DCC(), and fit.betas."
+            )
         if callable(self.beta):
             shape = jax.eval_shape(self.beta, np.ones(n), np.ones(n), np.ones((n, n))).shape
             if shape[:2] != (n, n) or len(shape) > 3:
@@ -168,6 +177,9 @@ class CholeskyGARCH(Volatility):
         }
         return {"betas": betas, "g": self.factors.prepare(params, law)}
 
+    def scale_process(self, coefs: Params) -> tuple[Volatility, Params]:
+        return self.factors, coefs["g"]
+
     def slack(self, coefs: Params) -> Matrix | None:
         return self.factors.slack(coefs["g"])
 
@@ -235,8 +247,6 @@ class CholeskyGARCH(Volatility):
 
     def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
         """The top Lyapunov exponent of the beta filter along the data."""
-        if self.betas.is_constant:
-            return None
         below = np.tri(len(state[1]), k=-1).astype(sample.e.dtype)
 
         def one_row(carry: Tree, row: Tree) -> tuple[Tree, Array]:

@@ -1,0 +1,34 @@
+"""The library's warnings."""
+
+import sys
+import warnings
+from types import FrameType
+
+
+class MGARCHWarning(UserWarning):
+    """The base of all warnings from this library."""
+
+
+class ConvergenceWarning(MGARCHWarning):
+    """An estimate is not a verified optimum."""
+
+
+class DataWarning(MGARCHWarning):
+    """Rows were dropped, or the data does not look like returns."""
+
+
+class InvertibilityWarning(MGARCHWarning):
+    """A fitted filter does not forget its start, so its paths cannot be trusted."""
+
+
+class IndefiniteWarning(MGARCHWarning):
+    """A forecast or simulated covariance is not positive definite."""
+
+
+def warn(message: str, category: type[MGARCHWarning]) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("mgarch_jax"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -1,0 +1,225 @@
+"""Out-of-sample forecasts from refits on expanding or rolling windows."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from mgarch_jax.analysis.replication import refit_and_forecast
+from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.errors import InputError, check_count, check_probability
+from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.frontend import engine, exposure, forecasts, limits
+from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
+from mgarch_jax.frontend.fitting import checked_plan, given_values
+from mgarch_jax.frontend.inputs import Missing, Table, read_returns, row_name
+from mgarch_jax.frontend.record import distinct_values, names_of
+from mgarch_jax.models.model import Model
+from mgarch_jax.pure.arguments import Observations
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest:
+    """A forecast for each origin, of the row `horizon` later. Tables are labelled by that target.
+
+    `refits` has each refit's status and log-likelihood, and `estimates` its parameters, both by the
+    last row of its window. After a failed refit, forecasts keep the last good parameters.
+    """
+
+    model: Model
+    horizon: int
+    origins: pd.Index
+    covariance: np.ndarray
+    error_covariance: np.ndarray
+    refits: pd.DataFrame
+    estimates: pd.DataFrame
+    _mean: np.ndarray
+    _realised: Table
+    _laws: list[tuple[Params, int]]
+
+    @property
+    def targets(self) -> pd.Index:
+        return self._realised.index
+
+    index = targets
+
+    @property
+    def columns(self) -> list[Any]:
+        return self._realised.columns
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.refits["converged"].all())
+
+    @property
+    def mean(self) -> Any:
+        return self._realised.label(self._mean, self.targets)
+
+    @property
+    def realised(self) -> Any:
+        return self._realised.label(self._realised.values, self.targets)
+
+    @property
+    def residuals(self) -> Any:
+        return self.realised - self.mean
+
+    @property
+    def volatility(self) -> Any:
+        return self._realised.label(forecasts.volatilities(self.covariance), self.targets)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return forecasts.correlations(self.covariance)
+
+    def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
+        """The hedge ratios of column `y` (the last) on the columns `on` (those before it)."""
+        return forecasts.labelled_betas(self.covariance, self._realised, self.targets, y, on)
+
+    def risk(self, weights: Any = None, level: float = 0.99) -> pd.DataFrame:
+        """A portfolio's return on each target row, with the risk that was forecast for that row."""
+        check_probability("level", level)
+        exposure.check_formula(self.model, len(self.columns))
+        weights = exposure.portfolio(weights, self._realised)
+        with engine.float64():
+            sign = -1.0 if weights[0] < 0 else 1.0
+            tails = [
+                exposure.standard_tail(self.model, dist, 1 - level, sign) for dist, _ in self._laws
+            ]
+        tails = np.repeat(np.array(tails), [rows for _, rows in self._laws], axis=0)
+        spread = np.sqrt(self.error_covariance @ weights @ weights)
+        at_risk, shortfall = -(self._mean @ weights + spread * tails.T)
+        returns = self._realised.values @ weights
+        columns = {"return": returns, "value_at_risk": at_risk, "expected_shortfall": shortfall}
+        return pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
+
+    def __repr__(self) -> str:
+        return f"<Backtest: {len(self.origins)} forecasts, {self.refits['converged'].sum()} of {len(self.refits)} refits converged>"
+
+
+@compiled("plan")
+def _refit(
+    plan: Plan, seen: Observations, previous: Params, fixed: Params, y: Tree, x: Tree
+) -> Tree:
+    return refit_and_forecast(plan, seen.data, previous, fixed, y, x)
+
+
+def _first_unseen(table: Table, start: Any) -> int:
+    if isinstance(start, Integral) and not isinstance(start, bool):
+        return int(start) + len(table) * (start < 0)
+    try:
+        return int(table.index.slice_locs(start)[0])
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"start={start!r} is neither a position nor a label of the data's rows."
+        ) from None
+
+
+def backtest(
+    model: Model | Volatility,
+    data: Any,
+    start: Any = None,
+    window: int | None = None,
+    refit_every: int | None = 1,
+    horizon: int = 1,
+    *,
+    method: str | None = None,
+    x: Any = None,
+    fixed: Any = None,
+    missing: Missing = "raise",
+    progress: bool = True,
+) -> Backtest:
+    """Forecast out of sample, refitting every `refit_every` rows (None: only once).
+
+    `start` is the first row that the first fit does not see: a date, or a position, which may count
+    from the end. By default it follows the first `window`. With a `window` each fit sees that many
+    rows, and otherwise all so far. Regressors count as known up to each target.
+    """
+    for name, value in (("window", window), ("refit_every", refit_every), ("horizon", horizon)):
+        check_count(name, 1 if value is None and name != "horizon" else value, 1)
+    table, regressors = read_returns(data, x, missing)
+    if start is None and window is None:
+        raise InputError("Give start=, the first row out of sample, or window=.")
+    first, stop = _first_unseen(table, window if start is None else start), len(table) - horizon + 1
+    if not (window or 1) <= first < stop:
+        raise InputError(
+            f"start is row {first} of {len(table)}: it must leave a window before it and {horizon} rows from it on."
+        )
+    limits.check_result(
+        "The back-test", 2 * (stop - first + horizon) * len(table.columns) ** 2, "Start later."
+    )
+    step = min(refit_every or stop, stop - first)
+    ends = range(first, stop, step)
+
+    def rows(end: int) -> slice:
+        return slice(0 if window is None else end - window, end)
+
+    with engine.float64():
+        plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
+        fixed = given_values("fixed", plan, fixed)
+        params = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), plan.template)
+        length, runs = window or engine.padded_length(ends[-1], plan.n), []
+        for end in tqdm(ends, "Refits", disable=not progress):
+            seen = engine.observe(
+                table.values[rows(end)], regressors.values[rows(end)], length=length
+            )
+            ahead = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
+            runs.append(
+                engine.to_numpy(
+                    _refit(
+                        plan,
+                        seen,
+                        params,
+                        fixed,
+                        table.values[ahead[:step]],
+                        regressors.values[ahead],
+                    )
+                )
+            )
+            params = runs[-1][1]
+
+    refitted = table.index[np.array(ends) - 1].rename("origin")
+    statuses = [Status(int(found.status)) for found, _, _ in runs]
+    refits = pd.DataFrame(
+        {
+            "status": [s.name for s in statuses],
+            "converged": [not s for s in statuses],
+            "loglik": [float(run[0].loglik) for run in runs],
+        },
+        refitted,
+    )
+    if failed := [
+        (origin, status) for origin, status in zip(refitted, statuses, strict=True) if status
+    ]:
+        warn(
+            f"{len(failed)} of {len(runs)} refits failed, first at {row_name(failed[0][0])}: {failed[0][1].message}.",
+            ConvergenceWarning,
+        )
+    ahead = jax.tree.map(
+        lambda *blocks: np.concatenate(blocks)[: stop - first], *(run[2] for run in runs)
+    )
+    forecasts.warn_if_indefinite("forecast", ahead.covariance)
+    return Backtest(
+        model=plan.model,
+        horizon=horizon,
+        origins=table.index[first - 1 : stop - 1],
+        covariance=ahead.covariance,
+        error_covariance=ahead.error_covariance,
+        refits=refits,
+        estimates=pd.DataFrame(
+            [distinct_values(plan, run[0].params, False) for run in runs],
+            refitted,
+            names_of(plan, table, regressors),
+        ),
+        _mean=ahead.mean,
+        _realised=table.rows(slice(first + horizon - 1, None)),
+        _laws=[
+            (run[1]["dist"], min(step, stop - end)) for run, end in zip(runs, ends, strict=True)
+        ],
+    )

@@ -1,0 +1,184 @@
+"""One model fitted to many data sets."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.plan import Plan, plan_for
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.frontend import engine, scheduling
+from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
+from mgarch_jax.frontend.fitting import given_values, record_of
+from mgarch_jax.frontend.inputs import Table, align_rows, read_table
+from mgarch_jax.frontend.result import Fit
+from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.pure.arguments import Observations
+
+
+class Fits(Sequence[Fit]):
+    """The members' fits, in order. Index them by position, or by name with `by_name`."""
+
+    def __init__(self, by_name: dict[Any, Fit]) -> None:
+        self.by_name = by_name
+        self._fits = list(by_name.values())
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __getitem__(self, position: Any) -> Any:
+        return self.by_name[position] if isinstance(position, str) else self._fits[position]
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self._fits)
+
+    @property
+    def status(self) -> list[Status]:
+        return [fit.status for fit in self]
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.array([fit.converged for fit in self])
+
+    def table(self) -> pd.DataFrame:
+        """A row for each member: its status, size and log-likelihood, then its estimates."""
+        rows = [
+            {
+                "status": fit.status.name,
+                "converged": fit.converged,
+                "nobs": fit.nobs,
+                "loglik": fit.loglik,
+            }
+            | dict(
+                zip(
+                    (name for _, name in fit._record.labels(False)),
+                    fit._record.estimates(False),
+                    strict=True,
+                )
+            )
+            for fit in self
+        ]
+        return pd.DataFrame(rows, list(self.by_name))
+
+    def __repr__(self) -> str:
+        return f"<Fits: {self.converged.sum()} of {len(self)} converged>"
+
+
+def _members(name: str, datasets: Any) -> dict[Any, Any]:
+    if isinstance(datasets, Mapping):
+        return dict(datasets)
+    if isinstance(datasets, pd.DataFrame) or type(datasets).__module__.startswith("polars"):
+        table = read_table(name, datasets)
+        return {
+            column: Table(
+                table.values[:, [i]], table.row_labels, (column,), True, table.was_in_order
+            )
+            for i, column in enumerate(table.columns)
+        }
+    if isinstance(datasets, list | tuple) or getattr(datasets, "ndim", 0) in (2, 3):
+        if getattr(datasets, "ndim", 0) == 2 and datasets.shape[1] < 50 < datasets.shape[0]:
+            raise InputError(
+                f"{name} has shape {datasets.shape}, and an array's first axis counts the members. Transpose it, or pass a DataFrame."
+            )
+        return dict(
+            enumerate(datasets if isinstance(datasets, list | tuple) else np.asarray(datasets))
+        )
+    raise InputError(
+        f"{name} must be a list or dict of data sets, an array of them, or a DataFrame of series."
+    )
+
+
+def _read_member(name: Any, data: Any, x: Any) -> tuple[Table, Table]:
+    """A member without the empty rows at its ends. Bad values are left for its status to name."""
+    table = original = read_table(f"datasets[{name!r}]", data)
+    if not table.values.size:
+        raise InputError(f"datasets[{name!r}] is empty.")
+    if np.isnan(table.values[[0, -1]]).any():
+        filled = np.flatnonzero(~np.isnan(table.values).all(1))
+        table = table.rows(slice(filled[0], filled[-1] + 1)) if len(filled) else table
+    if x is None:
+        return table, Table(np.zeros((len(table), 0)))
+    return table, align_rows(f"x[{name!r}]", read_table(f"x[{name!r}]", x), table, original)
+
+
+def _estimate(plan: Plan, seen: Observations, start: Params, fixed: Params) -> Estimate:
+    return engine.estimate(plan, seen, start, fixed, None)
+
+
+def _fit_chunk(
+    size: int, chunk: tuple[Plan, Params, Params, dict[Any, tuple[Table, Table]]]
+) -> list[Estimate]:
+    plan, start, fixed, members = chunk
+    arguments = [(engine.observe(y.values, x.values), start, fixed) for y, x in members.values()]
+    return scheduling.map_members(_estimate, (plan,), arguments, size)
+
+
+def fit_many(
+    model: Model | Volatility,
+    datasets: Any,
+    method: str | None = None,
+    *,
+    x: Any = None,
+    fixed: Any = None,
+    start: Any = None,
+    chunk_size: int | None = None,
+    executor: Any = None,
+    progress: bool = False,
+) -> Fits:
+    """Fit one model to each data set, on every core or device. Lengths may differ.
+
+    `datasets` is a list or dict, an array whose first axis counts them, or a DataFrame with a
+    series in each column; `x` is a list or dict to match. A member with bad values gets a status,
+    and leaves the others as they would be alone.
+    """
+    model, executor = as_model(model), scheduling.as_executor(executor)
+    given = _members("datasets", datasets)
+    regressors = dict.fromkeys(given) if x is None else _members("x", x)
+    if not given or regressors.keys() != given.keys():
+        raise InputError("datasets needs one or more members, and any x the same ones.")
+    size = (
+        chunk_size
+        if chunk_size is not None
+        else min(256, len(given))
+        if scheduling.is_vectorised()
+        else min(16, -(-len(given) // 8))
+    )
+    check_count("chunk_size", size, 1)
+
+    groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)
+    for name, data in given.items():
+        table, own_x = _read_member(name, data, regressors[name])
+        shape = table.values.shape
+        groups[shape[1], own_x.values.shape[1], engine.padded_length(*shape)][name] = table, own_x
+    chunks = []
+    with engine.float64():
+        for (n, k, _), members in groups.items():
+            plan, names = plan_for(model, method, n, k), list(members)
+            shared = plan, given_values("start", plan, start), given_values("fixed", plan, fixed)
+            chunks += [
+                (*shared, {name: members[name] for name in names[at : at + size]})
+                for at in range(0, len(names), size)
+            ]
+
+    fits = {}
+    with tqdm(total=len(given), desc="Fits", disable=not progress) as bar:
+        for (plan, _, held, members), estimates in scheduling.run_chunks(
+            partial(_fit_chunk, size), chunks, executor
+        ):
+            for (name, tables), found in zip(members.items(), estimates, strict=True):
+                fits[name] = Fit(record_of(plan, found, held, *tables))
+            bar.update(len(members))
+    if failed := [name for name in given if not fits[name].converged]:
+        warn(
+            f"{len(failed)} of {len(fits)} fits failed, first {failed[0]!r}: {fits[failed[0]].status.message}.",
+            ConvergenceWarning,
+        )
+    return Fits({name: fits[name] for name in given})

@@ -1,0 +1,90 @@
+"""Checks that a model can be fitted to finite data, made before anything compiles."""
+
+import numpy as np
+
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.estimation.estimate import fewest_rows
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.frontend.alerts import DataWarning, warn
+from mgarch_jax.frontend.inputs import Table
+
+_COLLINEAR = 1e-12
+# Squares of squares must stay inside float64.
+_MAGNITUDES = (1e-50, 1e50)
+
+
+def check_orientation(table: Table, allow_wide: bool) -> None:
+    rows, columns = table.values.shape
+    if columns > rows and not allow_wide:
+        raise InputError(
+            f"data has {rows} rows and {columns} columns. Rows must be dates and columns series: "
+            "transpose it, or give more rows than series."
+        )
+
+
+def check_fittable(plan: Plan, table: Table, x: Table) -> None:
+    if len(table) < fewest_rows(plan):
+        raise InputError(
+            f"data has too few rows: {len(table)}, where {plan.model.volatility} on {plan.n} series needs at "
+            f"least {fewest_rows(plan)}. Give more rows, or choose a smaller model."
+        )
+    values = table.values
+    spread = values.max(0) - values.min(0)
+    if (spread <= 1e-13 * np.abs(values[0])).any():
+        column = np.argmax(spread <= 1e-13 * np.abs(values[0]))
+        raise InputError(
+            f"data column {table.columns[column]!r} is constant at {values[0, column]:g}. Drop it."
+        )
+    extreme = (spread < _MAGNITUDES[0]) | (spread > _MAGNITUDES[1])
+    if extreme.any():
+        raise InputError(
+            f"data column {table.columns[extreme.argmax()]!r} spans {spread[extreme.argmax()]:g}. Rescale it, or correct its outlier."
+        )
+    centred = values - values.mean(0)
+    if plan.n > 1:
+        _check_independent("data", table.columns, centred, plan.model.volatility.needs_full_rank)
+    if plan.k:
+        _check_regressors(plan, x)
+    _warn_of_levels(table, centred)
+
+
+def _check_regressors(plan: Plan, x: Table) -> None:
+    in_mean = plan.model.mean.columns(plan.k), ("mean", "mu") in plan.layouts
+    for used, has_intercept in (in_mean, (plan.model.volatility.columns(plan.k), True)):
+        values, names = x.values[:, list(used)], [x.columns[column] for column in used]
+        idle = (values == (values[:1] if has_intercept else 0)).all(0)
+        if idle.any():
+            raise InputError(
+                f"x column {names[idle.argmax()]!r} is constant, and the model has its own intercept. Drop it."
+            )
+        if len(used) > 1:
+            _check_independent("x", names, values - has_intercept * values.mean(0), True)
+
+
+def _check_independent(name: str, columns: list[object], centred: np.ndarray, fully: bool) -> None:
+    unit = centred / np.linalg.norm(centred, axis=0)
+    correlation = unit.T @ unit
+    twins = np.argwhere(np.triu(np.abs(correlation) > 1 - _COLLINEAR, 1))
+    if len(twins):
+        first, second = (columns[column] for column in twins[0])
+        raise InputError(
+            f"{name} columns {first!r} and {second!r} are identical, up to scale. Drop one."
+        )
+    if fully and np.linalg.eigvalsh(correlation)[0] < _COLLINEAR:
+        weights = np.abs(np.linalg.eigh(correlation)[1][:, 0])
+        involved = [
+            column for column, weight in zip(columns, weights, strict=True) if weight > 1e-4
+        ]
+        raise InputError(f"{name} columns {involved} are linearly dependent. Drop one of them.")
+
+
+def _warn_of_levels(table: Table, centred: np.ndarray) -> None:
+    for column in np.flatnonzero(table.values.min(0) > 0):
+        series = centred[:, column]
+        if len(series) > 10 and series[1:] @ series[:-1] > 0.7 * (series @ series):
+            warn(
+                f"data column {table.columns[column]!r} is always positive and drifts, as prices do. "
+                "The models are for returns: see mg.log_returns.",
+                DataWarning,
+            )
+            return

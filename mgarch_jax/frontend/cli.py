@@ -1,0 +1,202 @@
+"""The command line: `mgarch-jax fit` and `mgarch-jax forecast`."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+
+from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.frontend import plot
+from mgarch_jax.frontend.alerts import ConvergenceWarning
+from mgarch_jax.frontend.csv_files import read_csv
+from mgarch_jax.frontend.fitting import fit
+from mgarch_jax.frontend.result import Fit, load
+from mgarch_jax.frontend.returns import log_returns
+from mgarch_jax.models import catalogue as mg
+
+_MODELS: dict[str, Callable[[], Any]] = {
+    **{
+        name.lower(): getattr(mg, name)
+        for name in (
+            "GARCH",
+            "GJR",
+            "EGARCH",
+            "APARCH",
+            "TARCH",
+            "CCC",
+            "DCC",
+            "BEKK",
+            "DVEC",
+            "OGARCH",
+            "GOGARCH",
+        )
+    },
+    "cdcc": lambda: mg.DCC(corrected=True),
+    "adcc": lambda: mg.DCC(asymmetric=True),
+    "composite-dcc": lambda: mg.DCC(composite=True),
+    "diagonal-bekk": lambda: mg.BEKK(kind="diagonal"),
+    "scalar-bekk": lambda: mg.BEKK(kind="scalar"),
+    "cholesky": mg.CholeskyGARCH,
+}
+_MEANS = {"zero": mg.ZeroMean, "constant": mg.ConstantMean, "var": mg.VAR}
+_LAWS = {"normal": mg.Normal, "t": mg.StudentT, "ged": mg.GED, "skew-t": mg.SkewT}
+_NOT_CONVERGED, _BAD_INPUT = 1, 2
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(message)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mgarch-jax", description="Fit and forecast GARCH models.", allow_abbrev=False
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    fitting = commands.add_parser("fit", help="fit a model to CSV files", allow_abbrev=False)
+    fitting.add_argument(
+        "files", nargs="+", metavar="FILE", help="one wide file, or one for each asset"
+    )
+    fitting.add_argument("--model", required=True, type=str.lower, choices=_MODELS)
+    fitting.add_argument("--mean", default="constant", choices=_MEANS)
+    fitting.add_argument("--dist", default="normal", choices=_LAWS)
+    fitting.add_argument("--prices", action="store_true", help="take percent log returns first")
+    fitting.add_argument("--column", action="append", help="use this column; repeat it for more")
+    fitting.add_argument("--drop-missing", action="store_true", help="drop rows with gaps")
+    order = fitting.add_mutually_exclusive_group()
+    order.add_argument(
+        "--dayfirst", action="store_const", const=True, help="read 01/02 as 1 February"
+    )
+    order.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst")
+    fitting.add_argument(
+        "--decimal", choices=(".", ","), help="the decimal mark, where it is unclear"
+    )
+    fitting.add_argument("--encoding", help="the files' encoding, where it is unclear")
+    fitting.add_argument("--horizon", type=int, metavar="N", help="also forecast N rows ahead")
+    fitting.add_argument("--save", type=Path, metavar="F", help="save the fit")
+    fitting.add_argument(
+        "--plot", type=Path, metavar="F", help="draw the volatilities to an image file"
+    )
+    forecasting = commands.add_parser(
+        "forecast", help="forecast from a saved fit", allow_abbrev=False
+    )
+    forecasting.add_argument("saved", metavar="SAVED")
+    forecasting.add_argument("--horizon", type=int, default=10, metavar="N")
+    for command in (fitting, forecasting):
+        command.add_argument("--json", action="store_true", help="print JSON")
+    return parser
+
+
+def _use_compilation_cache() -> None:
+    if not jax.config.jax_compilation_cache_dir:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mgarch-jax"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _fit(options: argparse.Namespace) -> Fit:
+    outputs = [path.resolve() for path in (options.save, options.plot) if path]
+    for path in outputs:
+        if path.is_dir() or not path.parent.is_dir():
+            raise InputError(
+                f"Cannot write {str(path)!r}: it must be a file in a folder that exists."
+            )
+        if outputs.count(path) > 1 or any(path == Path(file).resolve() for file in options.files):
+            raise InputError(
+                f"Writing {str(path)!r} would overwrite another of this command's files."
+            )
+    figure = _figure(options.plot) if options.plot else None
+    data = read_csv(
+        options.files,
+        columns=options.column,
+        dayfirst=options.dayfirst,
+        decimal=options.decimal,
+        encoding=options.encoding,
+    )
+    missing: Any = "drop" if options.drop_missing else "raise"
+    data = log_returns(data, missing=missing) if options.prices else data
+    result = fit(
+        mg.Model(_MODELS[options.model](), _MEANS[options.mean](), _LAWS[options.dist]()),
+        data,
+        missing=missing,
+    )
+    if options.save:
+        result.save(options.save)
+    if figure is not None:
+        plot.volatility(result, ax=figure.subplots())
+        figure.savefig(options.plot, dpi=150)
+    return result
+
+
+def _figure(path: Path) -> Any:
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError('--plot needs Matplotlib: pip install "mgarch-jax[plot]"') from None
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise InputError(f"--plot {path} needs an image's ending, such as .png or .pdf.")
+    return figure
+
+
+def _plain(value: Any) -> Any:
+    """For JSON, which has no NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | np.ndarray):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _report(result: Fit, options: argparse.Namespace) -> str:
+    ahead = None if options.horizon is None else result.forecast(options.horizon)
+    if not options.json:
+        parts = [result.summary()] * (options.command == "fit") + [ahead] * (ahead is not None)
+        return "\n\n".join(map(str, parts))
+    report: dict[str, Any] = {
+        "columns": list(map(str, result.columns)),
+        "status": result.status.name,
+    }
+    report |= {
+        name: getattr(result, name) for name in ("converged", "nobs", "loglik", "aic", "bic")
+    }
+    if options.command == "fit":
+        report["parameters"] = result.table().to_dict("index")
+    if ahead is not None:
+        mean = ahead.mean.to_numpy().reshape(options.horizon, -1)
+        report["forecast"] = {"exact": ahead.exact, "mean": mean, "covariance": ahead.covariance}
+    return json.dumps(_plain(report), indent=1)
+
+
+def _say(kind: str, message: object) -> None:
+    text = (
+        " ".join(str(message).split())
+        .replace('missing="drop"', "--drop-missing")
+        .replace("see mg.log_returns", "add --prices")
+    )
+    print(f"mgarch-jax: {kind}: {text}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            options = _parser().parse_args(argv)
+            check_count("--horizon", 1 if options.horizon is None else options.horizon, 1)
+            _use_compilation_cache()
+            result = _fit(options) if options.command == "fit" else load(options.saved)
+            print(_report(result, options))
+        except (InputError, OSError) as error:
+            _say("error", error)
+            return _BAD_INPUT
+    if not result.converged:
+        _say("error", f"the fit did not converge: {result.status.message}.")
+    return 0 if result.converged else _NOT_CONVERGED

@@ -1,0 +1,103 @@
+"""The delta method: each row's influence on a function of the parameters."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from mgarch_jax.core import layouts, trees
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.types import Params
+from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.plan import flatten
+from mgarch_jax.estimation.sandwich import Kind, Reason
+from mgarch_jax.frontend import engine
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.frontend.tables import NOTES, coefficient_table
+
+Function = Callable[[Params], Any]
+
+
+def moved(record: Record, change: Any) -> Params:
+    """The parameters after a change in each distinct entry, targets included."""
+    shifts = trees.leaves_by_path(sandwich.spread(record.plan, change, True, fill=0))
+    leaves = trees.leaves_by_path(record.params)
+    return trees.rebuild(
+        record.params, {path: leaf + shifts[path] for path, leaf in leaves.items()}
+    )
+
+
+def linearised(
+    record: Record, function: Function
+) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
+    """The flattened value and Jacobian of `function`, after a given change in the entries."""
+    if not callable(function):
+        raise InputError(
+            'Give a function of the parameters, such as lambda p: p["volatility"]["alpha"].'
+        )
+
+    def value(change: Array) -> Array:
+        return flatten(function(moved(record, change))).astype(change.dtype)
+
+    @jax.jit
+    def both(change: Array) -> tuple[Array, Array]:
+        derive = jax.jacfwd if len(change) <= len(jax.eval_shape(value, change)) else jax.jacrev
+        return value(change), derive(value)(change)
+
+    def evaluate(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        with engine.float64():
+            return engine.to_numpy(both(jnp.asarray(change)))
+
+    return evaluate
+
+
+def entry_count(record: Record, targets: bool) -> int:
+    return sum(map(layouts.size, sandwich.reported(record.plan, targets).values()))
+
+
+class Propagated(NamedTuple):
+    value: np.ndarray
+    influence: np.ndarray
+    reasons: np.ndarray  # for each value, the gravest reason among the entries that it reads
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        """An entry that is fixed or on a boundary counts as known."""
+        errors = np.sqrt((self.influence**2).sum(1))
+        return np.where((errors > 0) & (self.reasons < Reason.NOT_IDENTIFIED), errors, np.nan)
+
+
+def propagate(record: Record, value: np.ndarray, jacobian: np.ndarray, kind: Kind) -> Propagated:
+    reads_targets = bool(jacobian[:, entry_count(record, False) :].any())
+    influence, reasons = engine.to_numpy(record.inference(kind, reads_targets))
+    jacobian = jacobian[:, : len(reasons)]
+    return Propagated(
+        value, jacobian @ np.nan_to_num(influence), np.where(jacobian != 0, reasons, 0).max(1)
+    )
+
+
+def through(record: Record, function: Function, kind: Kind) -> Propagated:
+    return propagate(
+        record, *linearised(record, function)(np.zeros(entry_count(record, True))), kind
+    )
+
+
+def delta_method(record: Record, function: Function, kind: Kind, level: float) -> pd.DataFrame:
+    found = through(record, function, kind)
+    with engine.float64():
+        shapes = jax.tree.leaves_with_path(jax.eval_shape(function, record.params))
+    names = [
+        jax.tree_util.keystr(path, simple=True, separator=".")
+        + (f"[{at}]" if leaf.size > 1 else "")
+        or "value"
+        for path, leaf in shapes
+        for at in range(leaf.size)
+    ]
+    notes = [
+        f"reads an entry that is {NOTES[Reason(code)]}" if code else "" for code in found.reasons
+    ]
+    return coefficient_table(names, found.value, found.std_errors, level).assign(note=notes)

@@ -1,0 +1,97 @@
+"""Specification tests. Each takes a `Fit`, for its standardised residuals, or returns, less their mean.
+
+Each gives a table of `statistic`, `df` and `p_value`; `df` is missing for a normal statistic.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.analysis import diagnostics as tests
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.frontend import diagnosis
+from mgarch_jax.frontend.diagnosis import Residuals
+from mgarch_jax.frontend.fitting import fit
+from mgarch_jax.frontend.inputs import read_returns
+from mgarch_jax.frontend.result import Fit
+from mgarch_jax.models.multivariate.dcc import CCC
+
+__all__ = [
+    "arch_lm",
+    "constant_correlation",
+    "cross_correlogram",
+    "lee_king",
+    "ljung_box",
+    "normality",
+    "portmanteau",
+    "sign_bias",
+]
+
+
+def _residuals(source: Any) -> Residuals:
+    if isinstance(source, Fit):
+        return Residuals.of(source._record)
+    table, _ = read_returns(source)
+    is_constant = np.ptp(table.values, axis=0) == 0
+    if is_constant.any():
+        raise InputError(
+            f"data column {table.columns[is_constant.argmax()]!r} is constant. Drop it."
+        )
+    e = table.values - table.values.mean(0)
+    return Residuals(table.columns, e, e / e.std(0), e / e.std(0))
+
+
+def arch_lm(source: Any, lags: int = 10) -> pd.DataFrame:
+    """Engle's test for ARCH."""
+    return diagnosis.arch_lm(_residuals(source), lags, one_sided=False)
+
+
+def lee_king(source: Any, lags: int = 10) -> pd.DataFrame:
+    """Lee and King's one-sided test for ARCH."""
+    return diagnosis.arch_lm(_residuals(source), lags, one_sided=True)
+
+
+def sign_bias(source: Any, *, jointly: bool = True, scores: bool = False) -> pd.DataFrame:
+    """Engle and Ng's tests, with t-ratios from one regression or from one each.
+
+    `scores` adds the derivatives of `log h`, which allow for the estimation of the variance.
+    """
+    return diagnosis.sign_bias(_residuals(source), jointly, scores)
+
+
+def ljung_box(source: Any, lags: int = 10, *, squares: bool = False) -> pd.DataFrame:
+    """Autocorrelation in each series. On levels, a fitted mean's lags come off the freedom."""
+    return diagnosis.ljung_box(_residuals(source), lags, squares)
+
+
+def portmanteau(source: Any, lags: int = 10, *, squares: bool = False) -> pd.DataFrame:
+    """Hosking's test of all auto- and cross-correlations together."""
+    return diagnosis.portmanteau(_residuals(source), lags, squares)
+
+
+def normality(source: Any) -> pd.DataFrame:
+    """The Jarque-Bera test of each series."""
+    return diagnosis.each_series(_residuals(source), tests.jarque_bera)
+
+
+def constant_correlation(source: Any, lags: int = 5) -> pd.DataFrame:
+    """Engle and Sheppard's test. Raw returns are first standardised by GARCH(1,1) fits."""
+    return diagnosis.constant_correlation(
+        _residuals(source if isinstance(source, Fit) else fit(CCC(), source)), lags
+    )
+
+
+def cross_correlogram(source: Any, lags: int = 20, *, squares: bool = False) -> pd.DataFrame:
+    """By lag, the correlation of each `series` with the earlier values of each `lagged` one."""
+    found = _residuals(source)
+    found.check(lags)
+    values = tests.cross_correlations(found.z**2 if squares else found.z, lags).reshape(
+        lags + 1, -1
+    )
+    pairs = [(first, second) for first in found.columns for second in found.columns]
+    return pd.DataFrame(
+        values,
+        pd.RangeIndex(lags + 1, name="lag"),
+        pd.MultiIndex.from_tuples(pairs, names=["series", "lagged"]),
+    )

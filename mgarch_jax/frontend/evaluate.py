@@ -1,0 +1,116 @@
+"""Losses of covariance forecasts, and tests that compare them."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.analysis import comparison, results
+from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
+from mgarch_jax.frontend import engine, limits
+from mgarch_jax.frontend.inputs import Table, align_rows, check_finite, read_table
+
+__all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
+
+
+def finite_table(name: str, values: Any, like: Table | None = None) -> Table:
+    """With `like`, the same rows as it has, matched by label."""
+    table = read_table(name, values)
+    if like is not None:
+        if len(table) != len(like):
+            raise InputError(f"{name} has {len(table)} rows, where {len(like)} are needed.")
+        table = align_rows(name, table, like, like)
+    check_finite(name, table)
+    if len(table) < 2:
+        raise InputError(f"{name} needs two or more rows.")
+    return table
+
+
+def one_series(name: str, values: Any, like: Table | None = None) -> Table:
+    table = finite_table(name, values, like)
+    if table.values.shape[1] != 1:
+        raise InputError(f"{name} must be one series, not {table.values.shape[1]}.")
+    return table
+
+
+def _errors(source: Any) -> tuple[Table, np.ndarray]:
+    if not hasattr(source, "residuals"):
+        raise InputError("Give a Fit, for losses in sample, or a Backtest.")
+    return finite_table("residuals", source.residuals), getattr(
+        source, "error_covariance", source.covariance
+    )
+
+
+def loss(source: Any, kind: str = "qlike") -> pd.Series:
+    """Each row's loss for a `Fit` or a `Backtest`, against the products of its residuals.
+
+    `"mae"`, `"mse"`, `"hmae"` and `"hmse"` average over the `N^2` entries; the last two take each
+    error relative to its forecast. `"qlike"` is `log det H + e' H^-1 e`.
+    """
+    check_choice("kind", kind, (*comparison.ELEMENTWISE_LOSSES, "qlike"))
+    errors, covariance = _errors(source)
+    if kind != "qlike":
+        return pd.Series(
+            comparison.elementwise_loss(kind, errors.values, covariance).mean((1, 2)),
+            errors.index,
+            name=kind,
+        )
+    try:
+        return pd.Series(comparison.qlike(errors.values, covariance), errors.index, name=kind)
+    except np.linalg.LinAlgError:
+        raise InputError("QLIKE needs positive definite forecasts, and some are not.") from None
+
+
+def loss_by_element(source: Any, kind: str = "mse") -> pd.DataFrame:
+    """The mean loss of each variance and covariance."""
+    check_choice("kind", kind, comparison.ELEMENTWISE_LOSSES)
+    errors, covariance = _errors(source)
+    return pd.DataFrame(
+        comparison.elementwise_loss(kind, errors.values, covariance).mean(0),
+        errors.columns,
+        errors.columns,
+    )
+
+
+def _zero_mean(name: str, series: np.ndarray, lags: int | None) -> TestResult:
+    check_count("lags", 0 if lags is None else lags)
+    if not np.ptp(series):
+        raise InputError(f"The {name} test needs a series that varies.")
+    return results.normal(name, comparison.hac_t_ratio(series, lags))
+
+
+def mean_test(series: Any, lags: int | None = None) -> TestResult:
+    """A t-test of a zero mean, with Newey and West's standard error and by default their lags."""
+    return _zero_mean("Zero mean", one_series("series", series).values[:, 0], lags)
+
+
+def diebold_mariano(first: Any, second: Any, lags: int | None = None) -> TestResult:
+    """Whether two series of losses have the same mean. A negative statistic favours the first."""
+    table = one_series("first", first)
+    return _zero_mean(
+        "Diebold-Mariano", (table.values - one_series("second", second, table).values)[:, 0], lags
+    )
+
+
+def model_confidence_set(
+    losses: Any, key: Any, *, size: float = 0.1, draws: int = 10_000, block: int = 5
+) -> pd.DataFrame:
+    """The models, one a column of `losses`, that a block bootstrap cannot tell from the best."""
+    check_probability("size", size)
+    check_count("draws", draws, 1)
+    check_count("block", block, 1)
+    table = finite_table("losses", losses)
+    if table.values.shape[1] < 2 or 2 * block > len(table):
+        raise InputError(
+            "losses needs a column for each of two or more models, and two blocks of rows."
+        )
+    limits.check_result(
+        "The bootstrap", 4 * draws * table.values.shape[1] ** 2, "Use fewer draws or models."
+    )
+    with engine.float64():
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(engine.as_key(key))))
+    p_values = comparison.confidence_set_p_values(table.values, draws, block, rng)
+    columns = {"mean_loss": table.values.mean(0), "p_value": p_values, "included": p_values > size}
+    return pd.DataFrame(columns, pd.Index(table.columns, name="model"))

@@ -1,0 +1,150 @@
+"""`fit`: check the data, estimate in float64, and say so if anything went wrong."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from mgarch_jax.core import trees
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.plan import Plan, plan_for
+from mgarch_jax.estimation.search import Solver
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.frontend import engine
+from mgarch_jax.frontend.alerts import ConvergenceWarning, InvertibilityWarning, warn
+from mgarch_jax.frontend.checks import check_fittable, check_orientation
+from mgarch_jax.frontend.inputs import Missing, Table, read_returns
+from mgarch_jax.frontend.labels import describe
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.frontend.result import Fit
+from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.pure.arguments import partial_parameters
+from mgarch_jax.pure.fitting import check_solver
+
+
+def checked_plan(model: Model | Volatility, method: str | None, table: Table, x: Table) -> Plan:
+    model = as_model(model)
+    check_orientation(table, allow_wide=not model.volatility.needs_full_rank and len(table) > 20)
+    plan = plan_for(model, method, table.values.shape[1], x.values.shape[1])
+    check_fittable(plan, table, x)
+    return plan
+
+
+def given_values(name: str, plan: Plan, given: Any) -> Params:
+    """`start=` or `fixed=` as NumPy arrays. Call it under `engine.float64`."""
+    values = engine.to_numpy(partial_parameters(name, plan, given, np.float64))
+    for path, leaf in trees.leaves_by_path(values).items():
+        if np.isinf(leaf).any() or (
+            name == "fixed" and path in plan.target_layouts and np.isnan(leaf).any()
+        ):
+            raise InputError(
+                f"{trees.describe(name, path)} must be finite; a target is fixed whole or not at all."
+            )
+    return values
+
+
+def record_of(plan: Plan, found: Estimate, fixed: Params, table: Table, x: Table) -> Record:
+    return Record(
+        plan=plan,
+        params=found.params,
+        fixed=fixed,
+        data=table,
+        x=x,
+        estimated_rows=len(table),
+        status=Status(int(found.status)),
+        on_boundary=bool(found.on_boundary),
+        n_params=int(found.n_params),
+        known_loglik=float(found.loglik),
+    )
+
+
+def warn_of_failure(record: Record) -> None:
+    if record.status:
+        warn(
+            f"{describe(record.plan.model.volatility)} did not converge: {record.status.message}.",
+            ConvergenceWarning,
+        )
+    if record.invertibility is not None and not record.invertibility < 0:
+        warn(
+            f"The beta filter is not invertible along the data: its Lyapunov exponent is "
+            f"{record.invertibility:.3f}. Do not trust the betas; try another form.",
+            InvertibilityWarning,
+        )
+
+
+def _earlier_equations(plan: Plan, table: Table, earlier: Any) -> Params:
+    """The estimates of the equations that `earlier` shares with a fit to `table`, NaN elsewhere."""
+    if (
+        not isinstance(earlier, Fit)
+        or (earlier.model, earlier.method) != (plan.model, plan.method)
+        or plan.method != "ebe"
+    ):
+        raise InputError('reuse must be a Fit of the same model, by method="ebe".')
+    record, shared = earlier._record, 0
+    while shared < min(record.plan.n, plan.n) and np.array_equal(
+        record.data.values[:, shared], table.values[:, shared]
+    ):
+        shared += 1
+    if (
+        not shared
+        or record.estimated_rows != len(table)
+        or plan.k
+        or jax.tree.leaves(record.fixed)
+        or not earlier.converged
+    ):
+        raise InputError(
+            "reuse must be a converged fit to the same rows and leading columns, without x or fixed."
+        )
+    if not getattr(plan.model.mean, "diagonal", False):
+        raise InputError("reuse needs a mean in which each series has only its own lags.")
+    known = trees.leaves_by_path(trees.embed(record.params, plan.template))
+    by_equation = [block.positions for block in plan.blocks if block.stage.members == plan.n]
+    kept = np.concatenate([at[:shared].ravel() for at in jax.tree.leaves(by_equation)])
+    leaves = {
+        path: np.where(np.isin(at, kept), known[path], np.nan)
+        for path, at in plan.positions.items()
+    }
+    return trees.rebuild(plan.template, leaves)
+
+
+def fit(
+    model: Model | Volatility,
+    data: Any,
+    method: str | None = None,
+    x: Any = None,
+    fixed: Any = None,
+    start: Any = None,
+    *,
+    missing: Missing = "raise",
+    solver: Solver = None,
+    reuse: Fit | None = None,
+) -> Fit:
+    """Fit a model to returns: pandas, NumPy, JAX, Polars or lists, with a row for each date.
+
+    `method` is `"qmle"`, `"two-step"` or `"ebe"`; the default is the model's usual one. `x` holds
+    regressors. `fixed` and `start` name some parameters, as in `{"beta": 0.94}`, with NaN for any
+    entries left out. `missing="drop"` drops rows with gaps. `solver` is any optax optimiser.
+    `reuse` is an equation-by-equation fit whose leading columns are the same, and need no refit.
+    """
+    check_solver(solver)
+    table, regressors = read_returns(data, x, missing)
+    with engine.float64():
+        plan = checked_plan(model, method, table, regressors)
+        fixed, start = given_values("fixed", plan, fixed), given_values("start", plan, start)
+        if reuse is not None:
+            if start:
+                raise InputError("Give start or reuse, not both.")
+            start = _earlier_equations(plan, table, reuse)
+        found = engine.to_numpy(
+            engine.estimate(
+                plan, engine.observe(table.values, regressors.values), start, fixed, solver
+            )
+        )
+    if found.status == Status.INFEASIBLE_FIXED:
+        raise InputError(f"Cannot fit: {Status.INFEASIBLE_FIXED.message}.")
+    record = record_of(plan, found, fixed, table, regressors)
+    warn_of_failure(record)
+    return Fit(record)

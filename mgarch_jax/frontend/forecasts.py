@@ -1,0 +1,198 @@
+"""Labelled forecasts, and betas from any covariance."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.analysis import forecast as forecasting
+from mgarch_jax.analysis.forecast import Draws, Forecast
+from mgarch_jax.analysis.risk import hedge_ratios
+from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.process import State
+from mgarch_jax.core.types import Params, Regressors, Tree
+from mgarch_jax.frontend import engine, limits
+from mgarch_jax.frontend.alerts import IndefiniteWarning, warn
+from mgarch_jax.frontend.inputs import Table, align_columns, check_finite, read_table
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.models.model import Model
+from mgarch_jax.pure.passes import ForecastMethod, check_forecast
+
+
+def volatilities(covariance: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+
+
+def correlations(covariance: np.ndarray) -> np.ndarray:
+    spread = volatilities(covariance)
+    return covariance / (spread[..., :, None] * spread[..., None, :])
+
+
+def regression(like: Table, y: Any, on: Any) -> tuple[int, list[int]]:
+    """The positions of `y`, by default the last column, and `on`, by default those before it."""
+    target = len(like.columns) - 1 if y is None else like.position(y, "y")
+    names = (
+        on
+        if isinstance(on, list | pd.Index) or (isinstance(on, tuple) and on not in like.columns)
+        else [on]
+    )
+    factors = list(range(target)) if on is None else [like.position(name, "on") for name in names]
+    if not factors or target in factors or len(set(factors)) < len(factors):
+        raise InputError("on must name one or more distinct columns other than y.")
+    return target, factors
+
+
+def labelled_betas(
+    covariance: np.ndarray, like: Table, index: pd.Index, y: Any, on: Any
+) -> pd.DataFrame:
+    target, factors = regression(like, y, on)
+    return pd.DataFrame(
+        hedge_ratios(covariance, target, factors), index, [like.columns[j] for j in factors]
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class LabelledForecast:
+    """Row 0 is one step after the last row. `exact` is false for an approximation or a simulation."""
+
+    _found: Forecast
+    _like: Table
+    method: str
+    exact: bool
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.RangeIndex(1, len(self._found.mean) + 1, name="step")
+
+    @property
+    def columns(self) -> list[Any]:
+        return self._like.columns
+
+    @property
+    def mean(self) -> Any:
+        return self._like.label(np.asarray(self._found.mean), self.index)
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """`E[H]` at each step, `(horizon, N, N)`."""
+        return np.asarray(self._found.covariance)
+
+    @property
+    def error_covariance(self) -> np.ndarray:
+        """The covariance of `y - mean`, which adds the uncertainty of the mean's dynamics."""
+        return np.asarray(self._found.error_covariance)
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return correlations(self.covariance)
+
+    @property
+    def volatility(self) -> Any:
+        return self._like.label(volatilities(self.covariance), self.index)
+
+    def interval(self, of: str = "returns") -> tuple[Any, Any]:
+        """The lower and upper quantiles of `"returns"` or `"volatility"` over simulated paths."""
+        check_choice("of", of, ("returns", "volatility"))
+        if self._found.intervals is None:
+            raise InputError('Intervals need a forecast with method="simulation" or "bootstrap".')
+        lower, upper = getattr(self._found.intervals, of)
+        return self._like.label(lower, self.index), self._like.label(upper, self.index)
+
+    def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
+        """The betas of each step's covariance."""
+        return labelled_betas(self.covariance, self._like, self.index, y, on)
+
+    def __repr__(self) -> str:
+        quality = "exact" if self.exact else "approximate beyond one step"
+        return f"Volatility forecast ({self.method}, {quality})\n{self.volatility}"
+
+
+def future_rows(record: Record, name: str, x: Any, rows: int) -> np.ndarray:
+    """The regressors of `rows` rows after the last."""
+    if not record.plan.k:
+        if x is not None:
+            raise InputError(f"{name} was given, but the model was fitted without regressors.")
+        return np.zeros((rows, 0))
+    if x is None:
+        raise InputError(
+            f"The model has regressors: give {name}, with their values for {rows} rows ahead."
+        )
+    table = align_columns(name, read_table(name, x), record.x)
+    check_finite(name, table)
+    if isinstance(table.index, pd.DatetimeIndex) and isinstance(record.index, pd.DatetimeIndex):
+        table = table.rows(np.flatnonzero(table.index > record.index[-1])[:rows])
+    if len(table) != rows:
+        raise InputError(f"{name} has {len(table)} rows after the data's last; it needs {rows}.")
+    return table.values
+
+
+def draws_for(record: Record, method: str, key: Any) -> Draws:
+    """Call it under `engine.float64`."""
+    if method != "bootstrap":
+        return Draws(engine.as_key(key))
+    pool = record.innovations
+    return Draws(engine.as_key(key), pool, (np.arange(len(pool)) < record.nobs) / record.nobs)  # type: ignore[arg-type]
+
+
+def check_paths(record: Record, horizon: int, paths: int) -> None:
+    n = record.plan.n
+    limits.check_result(
+        "The simulation", paths * n * (4 * n + 3 * horizon), "Ask for fewer paths or steps."
+    )
+
+
+@compiled("model", "paths", "level")
+def _forecast(
+    model: Model,
+    params: Params,
+    state: State,
+    x: Regressors,
+    draws: Draws | None,
+    paths: int,
+    level: float,
+) -> Tree:
+    process = model.bind(params, x.dtype)
+    if draws is None:
+        return forecasting.by_formula(process, state, x)
+    return forecasting.by_simulation(process, state, x, draws, paths, level)
+
+
+def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
+    smallest = np.linalg.eigvalsh(
+        np.nan_to_num(correlations(covariance), nan=-1, posinf=-1, neginf=-1)
+    )[:, 0]
+    if not (smallest > 0).all():
+        warn(
+            f"The {what} covariance is not positive definite at row {np.argmin(smallest > 0)}.",
+            IndefiniteWarning,
+        )
+
+
+def forecast(
+    record: Record,
+    horizon: int,
+    x_future: Any,
+    method: ForecastMethod,
+    key: Any,
+    paths: int | None,
+    level: float | None,
+) -> LabelledForecast:
+    check_forecast(horizon, method, key, paths, level)
+    limits.check_result(
+        "The forecast", 4 * horizon * (record.plan.n**2 + 4), "Ask for fewer steps."
+    )
+    paths, level = paths or 10_000, level or 0.95
+    if method != "formula":
+        check_paths(record, horizon, paths)
+    x, model = future_rows(record, "x_future", x_future, horizon), record.plan.model
+    with engine.float64():
+        draws = None if method == "formula" else draws_for(record, method, key)
+        found = engine.to_numpy(
+            _forecast(model, record.params, record.state_after(record.nobs), x, draws, paths, level)
+        )
+    warn_if_indefinite("forecast", found.covariance)
+    is_exact = horizon == 1 or (model.volatility.exact_forecasts and not model.mean.uses_covariance)
+    return LabelledForecast(found, record.data, method, method == "formula" and is_exact)

@@ -1,0 +1,266 @@
+"""Wald, Lagrange multiplier and likelihood ratio tests."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from mgarch_jax.analysis.results import TestResult, chi_squared
+from mgarch_jax.core import trees
+from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.errors import InputError, check_flag
+from mgarch_jax.core.types import Params
+from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.sandwich import Inference, Kind, Reason
+from mgarch_jax.frontend import delta, engine
+from mgarch_jax.frontend.delta import Function
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.frontend.tables import NOTES
+from mgarch_jax.models.multivariate.bekk import BEKK
+from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
+from mgarch_jax.models.multivariate.spillover import ECCC
+from mgarch_jax.models.multivariate.vec import VEC
+from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.fitting import check_kind, compiled_inference
+
+_BOUNDARY = "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction it is twice the true one."
+_UNIDENTIFIED = "The null leaves a parameter unidentified, so the p-value is only a guide; simulate under the null for a valid one."
+
+
+def _chi_squared(name: str, statistic: float, df: int, notes: list[str]) -> TestResult:
+    return chi_squared(name, statistic, df, " ".join(notes))
+
+
+def _quadratic_form(value: np.ndarray, influence: np.ndarray) -> tuple[float, int]:
+    """`value' V^-1 value`, and the number of independent restrictions."""
+    errors = np.linalg.norm(influence, axis=1)
+    directions, sizes, _ = np.linalg.svd(influence / errors[:, None], full_matrices=False)
+    kept = sizes > 1e-7
+    return float((((value / errors) @ directions[:, kept] / sizes[kept]) ** 2).sum()), int(
+        kept.sum()
+    )
+
+
+def _convergence_notes(*records: Record) -> list[str]:
+    return ["A fit did not converge, so the test is not valid."] * any(
+        record.status for record in records
+    )
+
+
+def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
+    """What is irregular about the model of `record` at the parameters `null`."""
+    with engine.float64():
+        arguments = (record.plan, null, record.estimation_sample, record.fixed, "robust", False)
+        reasons = np.asarray(compiled_inference(*arguments).reasons)
+    is_new = reasons != np.asarray(record.inference("robust", False).reasons)
+    is_flat, tested = reasons == Reason.NOT_IDENTIFIED, tested[: len(reasons)]
+    # A tested entry with no score, such as a zero that only enters squared, is a boundary too.
+    on_boundary = (tested & ((reasons == Reason.ON_BOUNDARY) | is_flat)).any()
+    return [_BOUNDARY] * bool(on_boundary) + [_UNIDENTIFIED] * bool(
+        (is_flat & is_new & ~tested).any()
+    )
+
+
+def wald(
+    record: Record,
+    restriction: Function,
+    kind: Kind,
+    name: str = "Wald",
+    notes: tuple[str, ...] = (),
+) -> TestResult:
+    evaluate = delta.linearised(record, restriction)
+    change = np.zeros(delta.entry_count(record, True))
+    value, jacobian = evaluate(change)
+    if not value.size or not jacobian.any(1).all() or not np.isfinite(jacobian).all():
+        raise InputError("Each restriction must depend smoothly on an estimated parameter.")
+    found = delta.propagate(record, value, jacobian, kind)
+    if np.isnan(found.std_errors).any():
+        cause = NOTES[Reason(max(found.reasons.max(), Reason.FIXED))]
+        return TestResult(
+            name,
+            np.nan,
+            len(value),
+            np.nan,
+            f"The restriction reads an estimate that is {cause}, so there is no Wald test.",
+        )
+    # Newton steps find the nearest point of the null, where any irregularity shows.
+    tested = jacobian.any(0)
+    for _ in range(8):
+        change = change - np.linalg.pinv(np.nan_to_num(jacobian)) @ np.nan_to_num(value)
+        value, jacobian = evaluate(change)
+    irregular = _null_notes(record, delta.moved(record, change), tested)
+    return _chi_squared(
+        name,
+        *_quadratic_form(found.value, found.influence),
+        list(dict.fromkeys([*_convergence_notes(record), *notes, *irregular])),
+    )
+
+
+@compiled("plan", "kind")
+def _at_null(
+    plan: Plan, params: Params, seen: Observations, fixed: Params, kind: Kind
+) -> Inference:
+    return sandwich.infer(plan, params, seen.data, {}, kind, False, tested=fixed)
+
+
+def _fixed_entries(record: Record) -> np.ndarray:
+    """Which of the distinct entries were given in `fixed=`."""
+    plan, named = record.plan, trees.leaves_by_path(record.fixed)
+    masks = []
+    for path, layout in sandwich.reported(plan, False).items():
+        given = layout[~np.isnan(named[path])] if path in named else []
+        masks.append(np.isin(np.arange(layout.max(initial=-1) + 1), given))
+    return np.concatenate(masks)
+
+
+def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
+    """One scoring step from the null, measured against its own covariance (Wooldridge 1991)."""
+    check_flag("robust", robust)
+    kind: Kind = "expected" if robust else "opg"
+    check_kind(record.plan, kind, False)
+    tested = _fixed_entries(record)
+    if not tested.any():
+        raise InputError("The Lagrange multiplier test needs a fit with the null given in fixed=.")
+    name = "Robust LM" if robust else "LM"
+    with engine.float64():
+        influence, reasons = engine.to_numpy(
+            _at_null(record.plan, record.params, record.estimation_sample, record.fixed, kind)
+        )
+    if (reasons[tested] >= Reason.NOT_IDENTIFIED).any():
+        return TestResult(
+            name,
+            np.nan,
+            int(tested.sum()),
+            np.nan,
+            "The null leaves a tested parameter unidentified, so there is no score test.",
+        )
+    # Under the null's own fit the score test keeps its law on a boundary, but is two-sided.
+    notes = [
+        "The null is on a boundary; the p-value holds, but ignores the sign of the alternative."
+    ]
+    notes *= bool((reasons[tested] == Reason.ON_BOUNDARY).any())
+    notes += [_UNIDENTIFIED] * bool((reasons == Reason.NOT_IDENTIFIED).any())
+    return _chi_squared(
+        name,
+        *_quadratic_form(influence[tested].sum(1), influence[tested]),
+        _convergence_notes(record) + notes,
+    )
+
+
+def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
+    check_flag("robust", robust)
+    if small.nobs != large.nobs or not np.array_equal(
+        small.data.values[-small.nobs :], large.data.values[-large.nobs :]
+    ):
+        raise InputError(
+            "The two fits must have the same rows in the likelihood. mg.select fits models so."
+        )
+    if any(r.plan.method != "qmle" or r.estimated_rows != len(r.data) for r in (small, large)):
+        raise InputError(
+            'A likelihood ratio needs two fits by method="qmle", not updated. Otherwise use wald_test.'
+        )
+    df, statistic = large.n_params - small.n_params, 2 * (large.loglik - small.loglik)
+    if df <= 0:
+        raise InputError(
+            "The restricted fit must have fewer parameters: call larger.lr_test(smaller)."
+        )
+    notes = _convergence_notes(small, large)
+    if statistic < -1e-3:
+        return TestResult(
+            "LR",
+            statistic,
+            df,
+            np.nan,
+            "The larger model scores lower: it does not nest the other, or missed its optimum.",
+        )
+
+    null = trees.embed(small.params, large.params)
+    with engine.float64():
+        rows = np.asarray(engine.path(large.plan.model, null, large.seen, "loglik"))[: large.nobs]
+    free = {
+        name
+        for (_, name), held in zip(small.labels(False), _fixed_entries(small), strict=True)
+        if not held
+    }
+    tested = np.array([name not in free for _, name in large.labels(False)]) & ~_fixed_entries(
+        large
+    )
+    is_nested = abs(rows.sum() - small.loglik) < 1e-4 * small.nobs and tested.sum() == df
+    if is_nested:
+        notes += _null_notes(large, null, tested)
+    else:
+        notes.append(
+            "The smaller model is not the larger with entries at zero or fixed. Check that it is nested, and not on a boundary, as the normal is of the t."
+        )
+    if robust:
+        if not is_nested:
+            raise InputError(
+                "A robust likelihood ratio needs the smaller model to be the larger with entries at zero or in fixed=."
+            )
+        # Rao and Scott's correction: divide by the mean eigenvalue of the two covariances' ratio.
+        sandwiched, classical = (
+            np.asarray(large.inference(kind, False).influence)[tested]
+            for kind in ("robust", "hessian")
+        )
+        statistic *= (
+            df / np.trace(np.linalg.pinv(classical @ classical.T) @ sandwiched @ sandwiched.T)
+            if statistic > 1e-6
+            else 1
+        )
+    return _chi_squared("Robust LR" if robust else "LR", max(statistic, 0), df, notes)
+
+
+def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
+    j, i = record.data.position(source, "source"), record.data.position(target, "target")
+    process = record.plan.model.volatility
+    is_full = isinstance(process, ECCC | VEC) or (
+        isinstance(process, BEKK) and process.kind == "full"
+    )
+    if i == j or not (
+        is_full or (isinstance(process, CholeskyGARCH) and process.variance == "full")
+    ):
+        raise InputError(
+            "A spillover test needs two different series, and a full BEKK, VEC, ECCC or full Cholesky GARCH."
+        )
+    row, columns = i, np.array([j])
+    if isinstance(process, VEC):
+        first, second = np.triu_indices(record.plan.n)
+        row, columns = (
+            np.flatnonzero((first == i) & (second == i))[0],
+            np.flatnonzero((first == j) | (second == j)),
+        )
+    masks = {
+        str(path[1]): layout[..., row, columns] >= 0
+        for path, layout in record.plan.layouts.items()
+        if path[0] == "volatility" and path[1] in ("A", "B", "G", "J", "D", "A_plus", "A_minus")
+    }
+
+    def entries(params: Params) -> Any:
+        return [params["volatility"][name][..., row, columns][mask] for name, mask in masks.items()]
+
+    return wald(record, entries, kind, f"No spillover from {source} to {target}")
+
+
+def integrated(record: Record, kind: Kind) -> TestResult:
+    model = record.plan.model
+    if record.plan.n != 1 or getattr(model.volatility, "stationary", True):
+        raise InputError("The IGARCH test needs a one-series model fitted with stationary=False.")
+
+    def excess(params: Params) -> Any:
+        return model.volatility.persistence(model.bind(params, jnp.float64).coefs) - 1
+
+    return wald(record, excess, kind, "IGARCH")
+
+
+def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
+    if ("volatility", "tau") not in record.plan.layouts:
+        raise InputError("The test of constant betas needs a CholeskyGARCH whose betas move.")
+    rows = slice(None) if y is None else [record.data.position(y, "y")]
+    names = [name for name in ("tau", "s_plus", "s_minus") if name in record.params["volatility"]]
+    masks = {name: record.plan.layouts["volatility", name][:, rows] >= 0 for name in names}
+
+    def entries(params: Params) -> Any:
+        return [params["volatility"][name][:, rows][mask] for name, mask in masks.items()]
+
+    return wald(record, entries, kind, "Constant betas", (_UNIDENTIFIED,))

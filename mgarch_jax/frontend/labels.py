@@ -1,0 +1,82 @@
+"""Names for parameter entries and for models."""
+
+from dataclasses import MISSING, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from mgarch_jax.core import layouts
+from mgarch_jax.core.trees import Path
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.sandwich import reported
+from mgarch_jax.models.distributions import Independent
+
+
+def describe(spec: Any) -> str:
+    """A specification on one line, with its lag orders and whatever else is not the default."""
+    if isinstance(spec, tuple):
+        return f"({', '.join(map(describe, spec))})"
+    if not is_dataclass(spec):
+        return getattr(spec, "__name__", repr(spec))
+    shown = [
+        describe(value)
+        if position < 2 and not field.kw_only and (is_dataclass(value) or field.name in "pq")
+        else f"{field.name}={describe(value)}"
+        for position, field in enumerate(
+            sorted(fields(spec), key=lambda field: bool(field.kw_only))
+        )
+        for value in [getattr(spec, field.name)]
+        if field.default is MISSING
+        or value != field.default
+        or (field.name in ("p", "q", "margins") and not field.kw_only)
+    ]
+    return f"{type(spec).__name__}({', '.join(shown)})"
+
+
+def _axes(plan: Plan, path: Path, rank: int) -> str:
+    """A letter for each axis: "s" for series, "x" for regressors, "#" for a count."""
+    if path[0] == "dist":
+        return ("s" if isinstance(plan.model.dist, Independent) else "").ljust(rank, "#")[:rank]
+    part = plan.model.mean if path[0] == "mean" else plan.model.volatility
+    letters = (
+        part.axes.get(str(path[-1]), "") if "margins" not in path else "x" * (path[-1] == "xi")
+    )
+    return letters[:rank].rjust(rank, "#")
+
+
+def entry_labels(
+    plan: Plan, series: list[Any], regressors: list[Any], targets: bool
+) -> list[tuple[str, str]]:
+    """The group and the name of each distinct entry, such as `USD.alpha[1]` or `A[1,USD,JPY]`."""
+    model = plan.model
+    owners = series
+    if model.volatility.axes.get("margins") == "#":
+        owners = [f"factor{number}" for number in range(1, plan.n + 1)]
+    labels = []
+    for path, layout in reported(plan, targets).items():
+        is_stacked = "margins" in path and not isinstance(path[2], int)
+        axes = _axes(plan, path, layout.ndim - is_stacked)
+        used = model.mean.columns(plan.k) if path[0] == "mean" else model.volatility.columns(plan.k)
+        names = {"s": series, "x": [regressors[column] for column in used]}
+        for position in layouts.representatives(layout):
+            index = np.unravel_index(position, layout.shape)
+            prefix = ".".join(str(key) for key in path[1:])
+            if "margins" in path:
+                prefix = f"{owners[int(index[0] if is_stacked else path[2])]}.{path[-1]}"
+            parts = [
+                str(names[axis][at] if axis in names and size == len(names[axis]) else at + 1)
+                for axis, at, size in zip(
+                    axes, index[is_stacked:], layout.shape[is_stacked:], strict=True
+                )
+                if axis != "s" or plan.n > 1
+            ]
+            group = "target" if path in plan.target_layouts else str(path[0])
+            labels.append((group, prefix + (f"[{','.join(parts)}]" if parts else "")))
+    # The mean and the volatility may both have a `phi` or a `psi`.
+    clashes = {name for group, name in labels if group == "mean"} & {
+        name for group, name in labels if group != "mean"
+    }
+    return [
+        (group, f"mean.{name}" if group == "mean" and name in clashes else name)
+        for group, name in labels
+    ]

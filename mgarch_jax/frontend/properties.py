@@ -1,0 +1,250 @@
+"""What a model implies at given parameters."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from mgarch_jax.analysis import stability
+from mgarch_jax.analysis.diagnostics import cross_correlations
+from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.recursion import Recursion
+from mgarch_jax.core.types import Panel, Params
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.frontend import engine
+from mgarch_jax.models.distributions import GED, Normal, SkewT
+from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.models.multivariate.margins import Margins, Variances
+from mgarch_jax.models.univariate.asymmetric import AGARCH
+from mgarch_jax.models.univariate.egarch import EGARCH
+from mgarch_jax.models.univariate.quadratic import QGARCH
+from mgarch_jax.pure import arguments
+
+_SIMULATED_NUMBERS = 2_000_000
+# An integrated model's persistence may round to just below one.
+_ROUNDING = 1e-12
+
+
+@compiled("model")
+def _persistence(model: Model, params: Params) -> Array:
+    return model.volatility.persistence(model.bind(params, jnp.float64).coefs)
+
+
+@compiled("model")
+def _news_impact(model: Model, params: Params, shocks: Panel) -> tuple[Array, Array]:
+    process, coefs = model.volatility, model.bind(params, jnp.float64).coefs
+    state = process.long_run_state(coefs)
+    after = jax.vmap(lambda e: process.covariance(coefs, process.step(coefs, state, e)))(shocks)
+    return process.covariance(coefs, state), after
+
+
+@compiled("model", "n")
+def _long_path(model: Model, params: Params, n: int) -> Panel:
+    process, rows = model.bind(params, jnp.float64), _SIMULATED_NUMBERS // n
+    z = model.dist.sample(params["dist"], jax.random.key(0), (rows, n), jnp.float64)
+    volatility, coefs = model.volatility, process.coefs
+
+    def one_row(state: Any, z: Array) -> tuple[Any, Array]:
+        e = volatility.root(coefs, state) @ z
+        return volatility.step(coefs, state, e), e
+
+    return jax.lax.scan(one_row, volatility.long_run_state(coefs), z)[1][rows // 100 :]
+
+
+class Properties:
+    """Of the residuals `e_t`, with any regressors at zero.
+
+    A figure with no closed form comes from a long path simulated under a fixed key, so it is the
+    same each time.
+    """
+
+    def __init__(self, model: Model, params: Params, n: int) -> None:
+        self._model, self._params, self._n = model, params, n
+
+    @cached_property
+    def persistence(self) -> float:
+        """The rate at which a shock fades from forecasts; the slowest, if there are several."""
+        with engine.float64():
+            return float(_persistence(self._model, self._params))
+
+    @property
+    def covariance_stationary(self) -> bool:
+        """Whether the persistence is below one, which for a power model means `E s^delta` is finite."""
+        return self.persistence < 1 - _ROUNDING
+
+    @property
+    def half_life(self) -> float:
+        """In rows."""
+        with np.errstate(divide="ignore"):
+            return (
+                float(np.log(0.5) / np.log(self.persistence))
+                if self.covariance_stationary
+                else np.inf
+            )
+
+    @cached_property
+    def unconditional_covariance(self) -> np.ndarray:
+        """`E e e'`, `(N, N)`; infinite if it does not exist."""
+        if not self.has_moment(2):
+            return np.full((self._n, self._n), np.inf)
+        if self._model.volatility.exact_forecasts:
+            with engine.float64():
+                return np.asarray(
+                    _news_impact(self._model, self._params, np.zeros((1, self._n)))[0]
+                )
+        return self._path.T @ self._path / len(self._path)
+
+    @property
+    def unconditional_variance(self) -> Any:
+        """A number for one series, and otherwise one for each."""
+        variances = np.diag(self.unconditional_covariance)
+        return float(variances[0]) if self._n == 1 else variances
+
+    def _scale_processes(self) -> list[tuple[Volatility, Params, Law, int]]:
+        """The separate processes that set the size of the shocks. Call it under `engine.float64`."""
+        bound = self._model.bind(jax.tree.map(jnp.asarray, self._params), jnp.float64)
+        process, coefs = self._model.volatility.scale_process(bound.coefs)
+        if not isinstance(process, Margins):
+            return [(process, coefs, bound.law, self._n)]
+        if isinstance(process.spec, tuple):
+            pairs = zip(process.spec, coefs["margins"], strict=True)
+        else:
+            pairs = (
+                (process.spec, jax.tree.map(lambda leaf, i=i: leaf[i], coefs["margins"]))
+                for i in range(len(coefs["series"]))
+            )  # type: ignore[assignment]
+        return [(family, own, bound.law.component(i), 1) for i, (family, own) in enumerate(pairs)]
+
+    @cached_property
+    def lyapunov(self) -> float:
+        """The top Lyapunov exponent of the variance recursion."""
+        with engine.float64():
+            key = jax.random.key(0)
+            return max(float(stability.lyapunov(*part, key)) for part in self._scale_processes())
+
+    @property
+    def strictly_stationary(self) -> bool:
+        return self.lyapunov < 0
+
+    def has_moment(self, order: float) -> bool:
+        """Whether `E |e|^order` is finite for every series; for Cholesky GARCH, for every factor."""
+        if not order > 0:
+            raise InputError(f"order must be positive, not {order!r}.")
+        if order == 2 and self._is_quadratic:
+            return self.covariance_stationary
+        with engine.float64():
+            return all(_has_moment(*part, order) for part in self._scale_processes())
+
+    @property
+    def _is_quadratic(self) -> bool:
+        with engine.float64():
+            parts = self._scale_processes()
+        return all(process.exact_forecasts or n > 1 for process, _, _, n in parts)
+
+    @cached_property
+    def _path(self) -> np.ndarray:
+        with engine.float64():
+            return np.asarray(_long_path(self._model, self._params, self._n))
+
+    def _square_moments(self, lags: int) -> tuple[float, np.ndarray]:
+        process = self._model.volatility
+        if self._n != 1:
+            raise InputError(
+                "Kurtosis and the autocorrelation of squares are for one-series models."
+            )
+        if not self.has_moment(4):
+            return np.inf, np.full(lags, np.nan)
+        is_cubic = isinstance(process, QGARCH) and process.p > 1
+        is_shifted = isinstance(process, AGARCH | QGARCH) and isinstance(self._model.dist, SkewT)
+        if (
+            isinstance(process, Recursion)
+            and process.exact_forecasts
+            and not (is_cubic or is_shifted)
+        ):
+            with engine.float64():
+                ((_, coefs, law, _),) = self._scale_processes()
+                kurtosis, correlations = stability.square_moments(process, coefs, law, lags)
+            return float(kurtosis), np.asarray(correlations)
+        squares = self._path**2
+        return (squares**2).mean() / squares.mean() ** 2, cross_correlations(squares, lags)[
+            1:, 0, 0
+        ]
+
+    @property
+    def kurtosis(self) -> float:
+        """3 for the normal law; infinite if the fourth moment is."""
+        return self._square_moments(1)[0]
+
+    def squares_autocorrelation(self, lags: int = 20) -> pd.Series:
+        check_count("lags", lags, 1)
+        return pd.Series(self._square_moments(lags)[1], pd.RangeIndex(1, lags + 1, name="lag"))
+
+    def news_impact(self, shocks: Any) -> np.ndarray:
+        """The covariance one row after each shock, from the long-run state.
+
+        Shocks of shape `(..., N)` give `(..., N, N)`, so a grid gives a surface. For one series,
+        shocks of any shape give variances of that shape.
+        """
+        shocks = np.asarray(shocks, np.float64)
+        if self._n > 1 and shocks.shape[-1:] != (self._n,):
+            raise InputError(f"shocks must end in an axis of {self._n} series, not {shocks.shape}.")
+        with engine.float64():
+            after = np.asarray(
+                _news_impact(self._model, self._params, shocks.reshape(-1, self._n))[1]
+            )
+        return after.reshape(shocks.shape if self._n == 1 else (*shocks.shape, self._n))
+
+    def __repr__(self) -> str:
+        return f"<Properties: persistence {self.persistence:.5f}, half-life {self.half_life:.1f}>"
+
+
+def _has_moment(process: Volatility, coefs: Params, law: Law, n: int, order: float) -> bool:
+    if not all(np.isfinite(law.component(i).partial_moments(order)).all() for i in range(n)):
+        return False
+    if isinstance(process, EGARCH) and process.news == "nelson":
+        # A moment of exp(c |z|) needs tails thinner than exponential (Nelson 1991).
+        is_thin = isinstance(law.dist, Normal) or (
+            isinstance(law.dist, GED) and law.params["nu"] > 1
+        )
+        return bool(process.persistence(coefs) < 1) and bool(
+            is_thin or (coefs["alpha"] + abs(coefs["gamma"]) <= 0).all()
+        )
+    if (
+        not isinstance(process, Recursion)
+        or isinstance(process, EGARCH)
+        or (n > 1 and not isinstance(process, Variances))
+    ):
+        raise InputError(
+            f"No condition for moments of order {order} of {type(process).__name__} is built in."
+        )
+    power = order / round(float(stability.level_power(process, coefs)), 9)
+    size = jax.eval_shape(process.long_run_state, coefs).size
+    if size > 1 and (power != round(power) or size**power > 1024):
+        raise InputError(
+            "With several lags or series, only the first few whole moments of the recursion's level have a condition."
+        )
+    return bool(stability.moment_radius(process, coefs, law, n, power, jax.random.key(0)) < 1)
+
+
+def regressor_count(model: Model, params: Any) -> int:
+    """How many regressors `params` were made for."""
+    psi = params.get("mean", {}).get("psi") if isinstance(params, dict) else None
+    width = np.shape(psi)[-1] if psi is not None and np.ndim(psi) else 0
+    return max([*model.mean.columns(width), *model.volatility.columns(width)], default=-1) + 1
+
+
+def properties(model: Model | Volatility, params: Any) -> Properties:
+    """What a model implies at `params`. A fit has the same as `fit.properties`."""
+    model = as_model(model)
+    with engine.float64():
+        k = regressor_count(model, params)
+        n, _ = arguments.infer_series(model, params, k)
+        return Properties(
+            model, engine.to_numpy(arguments.parameters(model, params, n, k, np.float64)), n
+        )

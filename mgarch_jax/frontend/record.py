@@ -1,0 +1,159 @@
+"""What a fit consists of, and the paths that follow from it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.core import layouts, trees
+from mgarch_jax.core.process import State
+from mgarch_jax.core.types import Params
+from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.sandwich import Inference, Kind
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.frontend import engine, limits
+from mgarch_jax.frontend.inputs import Table
+from mgarch_jax.frontend.labels import entry_labels
+from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.fitting import check_kind, compiled_inference
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """An estimate with its data. Rows after the first `estimated_rows` came from `update`."""
+
+    plan: Plan
+    params: Params
+    fixed: Params
+    data: Table
+    x: Table
+    estimated_rows: int
+    status: Status
+    on_boundary: bool
+    n_params: int
+    known_loglik: float = np.nan
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def remember(self, key: Any, compute: Callable[[], T]) -> T:
+        if key not in self._cache:
+            with engine.float64():
+                self._cache[key] = engine.to_numpy(compute())
+        return self._cache[key]
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows in the likelihood."""
+        return self.data.index[self.plan.model.mean.lags :]
+
+    @property
+    def nobs(self) -> int:
+        return len(self.data) - self.plan.model.mean.lags
+
+    @cached_property
+    def seen(self) -> Observations:
+        return engine.observe(self.data.values, self.x.values, self.estimated_rows)
+
+    @cached_property
+    def estimation_sample(self) -> Observations:
+        return engine.observe(*(part.values[: self.estimated_rows] for part in (self.data, self.x)))
+
+    def path(self, name: str) -> Any:
+        if name == "covariance":
+            limits.check_result(
+                "The covariance path", self.nobs * self.plan.n**2, "Use volatility, or forecast."
+            )
+        found = self.remember(
+            name, lambda: engine.path(self.plan.model, self.params, self.seen, name)
+        )
+        return jax.tree.map(lambda rows: rows[: self.nobs], found)
+
+    @property
+    def loglik(self) -> float:
+        if np.isnan(self.known_loglik) and self.is_usable:
+            return float(self.path("loglik").sum())
+        return self.known_loglik
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return float(self.n_params * np.log(max(self.nobs, 1)) - 2 * self.loglik)
+
+    @property
+    def innovations(self) -> np.ndarray:
+        """`z` under the model's own root of `H`, with its padding."""
+        return self.remember(
+            "innovations", lambda: engine.innovations(self.plan.model, self.params, self.seen)
+        )
+
+    @property
+    def is_usable(self) -> bool:
+        return self.status < Status.NO_FINITE_START
+
+    def state_after(self, count: int) -> State:
+        return self.remember(
+            ("state", count),
+            lambda: engine.state_after(self.plan.model, self.params, self.seen, count),
+        )
+
+    @property
+    def invertibility(self) -> float | None:
+        if not self.plan.model.volatility.may_be_noninvertible or not self.is_usable:
+            return None
+        return float(
+            self.remember(
+                "invertibility",
+                lambda: engine.invertibility(self.plan.model, self.params, self.seen),
+            )
+        )
+
+    def inference(self, kind: Kind, targets: bool) -> Inference:
+        check_kind(self.plan, kind, targets)
+        size = sum(map(layouts.size, sandwich.reported(self.plan, targets).values()))
+        limits.check_result(
+            "The rows' influence on the estimate", size * len(self.data), "Leave out the targets."
+        )
+        if kind == "expected":
+            limits.check_result(
+                'kind="expected"', 8 * self.nobs * self.plan.n**2, 'Use kind="robust".'
+            )
+        arguments = (self.plan, self.params, self.estimation_sample, self.fixed, kind, targets)
+        return self.remember((kind, targets), lambda: compiled_inference(*arguments))
+
+    def std_errors(self, kind: Kind, targets: bool) -> np.ndarray:
+        influence, reasons = self.inference(kind, targets)
+        return np.where(reasons == 0, np.sqrt((influence**2).sum(1)), np.nan)
+
+    def labels(self, targets: bool) -> list[tuple[str, str]]:
+        return _labels(self.plan, self.data, self.x, targets)
+
+    def estimates(self, targets: bool) -> np.ndarray:
+        return distinct_values(self.plan, self.params, targets)
+
+
+def _labels(plan: Plan, data: Table, x: Table, targets: bool) -> list[tuple[str, str]]:
+    return entry_labels(
+        plan, data.columns, x.columns if x.names else [f"x{k}" for k in x.columns], targets
+    )
+
+
+def names_of(plan: Plan, data: Table, x: Table, targets: bool = False) -> list[str]:
+    return [name for _, name in _labels(plan, data, x, targets)]
+
+
+def distinct_values(plan: Plan, params: Params, targets: bool) -> np.ndarray:
+    """The entries that `entry_labels` names."""
+    leaves = trees.leaves_by_path(params)
+    chosen = sandwich.reported(plan, targets).items()
+    return np.concatenate(
+        [np.ravel(leaves[path])[layouts.representatives(layout)] for path, layout in chosen]
+    )

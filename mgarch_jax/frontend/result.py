@@ -1,0 +1,308 @@
+"""The result of `fit`."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.process import Simulation, State
+from mgarch_jax.core.types import Params
+from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.frontend import (
+    diagnosis,
+    engine,
+    exposure,
+    forecasts,
+    hypotheses,
+    limits,
+    responses,
+    storage,
+)
+from mgarch_jax.frontend.delta import delta_method
+from mgarch_jax.frontend.forecasts import LabelledForecast
+from mgarch_jax.frontend.labels import describe
+from mgarch_jax.frontend.properties import Properties
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.frontend.summary import Summary, summarise
+from mgarch_jax.frontend.tables import parameter_table
+from mgarch_jax.frontend.updating import updated
+from mgarch_jax.models.model import Model
+from mgarch_jax.pure import passes
+from mgarch_jax.pure.fitting import check_kind
+
+
+class Fit:
+    """A fitted model, in NumPy and pandas values. Paths and errors are computed on first use.
+
+    Paths have a row for each row in the likelihood, labelled by `index`.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    @property
+    def model(self) -> Model:
+        return self._record.plan.model
+
+    @property
+    def method(self) -> str:
+        return self._record.plan.method
+
+    @property
+    def params(self) -> Params:
+        """A copy of the estimates, targets included."""
+        return jax.tree.map(np.array, self._record.params)
+
+    @property
+    def status(self) -> Status:
+        return self._record.status
+
+    @property
+    def converged(self) -> bool:
+        return self.status == Status.CONVERGED
+
+    @property
+    def on_boundary(self) -> bool:
+        return self._record.on_boundary
+
+    @property
+    def loglik(self) -> float:
+        return self._record.loglik
+
+    @property
+    def nobs(self) -> int:
+        return self._record.nobs
+
+    @property
+    def n_params(self) -> int:
+        """Free parameters and targeted moments."""
+        return self._record.n_params
+
+    @property
+    def aic(self) -> float:
+        return self._record.aic
+
+    @property
+    def bic(self) -> float:
+        return self._record.bic
+
+    @property
+    def index(self) -> pd.Index:
+        return self._record.index
+
+    @property
+    def columns(self) -> list[Any]:
+        return self._record.data.columns
+
+    def _labelled(self, values: np.ndarray) -> Any:
+        return self._record.data.label(np.array(values), self.index)
+
+    @property
+    def mean(self) -> Any:
+        return self._labelled(self._record.path("mean"))
+
+    @property
+    def residuals(self) -> Any:
+        return self._labelled(self._record.path("residuals"))
+
+    @property
+    def std_residuals(self) -> Any:
+        """`L_t^-1 e_t`, for the Cholesky factor `L_t`."""
+        return self._labelled(self._record.path("std_residuals"))
+
+    @property
+    def volatility(self) -> Any:
+        return self._labelled(np.sqrt(self._record.path("variance")))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """`(T, N, N)`, read-only."""
+        return self._record.path("covariance")
+
+    @property
+    def correlation(self) -> np.ndarray:
+        return forecasts.correlations(self.covariance)
+
+    @property
+    def components(self) -> dict[str, np.ndarray]:
+        """The model's own parts by row, such as `permanent`, `factor_variance` or `beta`."""
+        return self._record.path("components")
+
+    @property
+    def state(self) -> State:
+        """The state after the last row, for the pure functions."""
+        return self._record.state_after(self.nobs)
+
+    @property
+    def properties(self) -> Properties:
+        """What the fitted model implies: persistence, stationarity, moments and news impact."""
+        return Properties(self.model, self._record.params, self._record.plan.n)
+
+    @property
+    def invertibility(self) -> float | None:
+        """The Lyapunov exponent of a beta filter along the data: negative if it is invertible."""
+        return self._record.invertibility
+
+    def table(
+        self, kind: Kind = "robust", *, targets: bool = False, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimates with standard errors, two-sided p-values, intervals, and why any are missing."""
+        return parameter_table(self._record, kind, targets, level)
+
+    def std_errors(self, kind: Kind = "robust", *, targets: bool = False) -> Params:
+        """Shaped like `params`. NaN marks an error that does not exist; `table` says why."""
+        return sandwich.spread(self._record.plan, self._record.std_errors(kind, targets), targets)
+
+    def vcov(self, kind: Kind = "robust", *, targets: bool = False) -> pd.DataFrame:
+        influence, reasons = self._record.inference(kind, targets)
+        limits.check_result("The covariance matrix", len(influence) ** 2, "Leave out the targets.")
+        influence = np.where(np.asarray(reasons)[:, None] == 0, influence, np.nan)
+        names = [name for _, name in self._record.labels(targets)]
+        return pd.DataFrame(influence @ influence.T, names, names)
+
+    def summary(self, kind: Kind = "robust") -> Summary:
+        check_kind(self._record.plan, kind, False)
+        return summarise(self._record, kind)
+
+    def forecast(
+        self,
+        horizon: int = 1,
+        *,
+        x_future: Any = None,
+        method: passes.ForecastMethod = "formula",
+        key: Any = None,
+        paths: int | None = None,
+        level: float | None = None,
+    ) -> LabelledForecast:
+        """Forecasts from the last row. The options are those of `mg.forecast`."""
+        return forecasts.forecast(self._record, horizon, x_future, method, key, paths, level)
+
+    def simulate(self, key: Any, n: int, *, x_future: Any = None) -> Simulation:
+        """`n` rows that carry on from the last."""
+        check_count("n", n, 1)
+        limits.check_result(
+            "The simulation", n * (len(self.columns) ** 2 + 4), "Ask for fewer rows."
+        )
+        x = forecasts.future_rows(self._record, "x_future", x_future, n)
+        with engine.float64():
+            found = passes.simulate(
+                self.model, self._record.params, engine.as_key(key), n, x=x, state=self.state
+            )
+        found = engine.to_numpy(found)
+        if not np.isfinite(found.returns).all():
+            forecasts.warn_if_indefinite("simulated", found.covariance)
+        return found
+
+    def update(self, new_rows: Any, *, x: Any = None) -> "Fit":
+        """A fit with the same parameters, start-up and standard errors, filtered through new rows."""
+        return Fit(updated(self._record, new_rows, x))
+
+    def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
+        """The conditional betas of column `y` (the last) on the columns `on` (those before it)."""
+        target, factors = forecasts.regression(self._record.data, y, on)
+        if (
+            factors == list(range(target))
+            and "w" in self._record.params["volatility"]
+            and "beta" in self.components
+        ):
+            return pd.DataFrame(
+                self.components["beta"][:, target, :target], self.index, self.columns[:target]
+            )
+        return forecasts.labelled_betas(self.covariance, self._record.data, self.index, y, on)
+
+    def delta_method(
+        self, function: Callable[[Params], Any], kind: Kind = "robust", *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimates and standard errors of `function(params)`, which JAX must be able to trace."""
+        return delta_method(self._record, function, kind, level)
+
+    def wald_test(self, restriction: Callable[[Params], Any], kind: Kind = "robust") -> TestResult:
+        """Test that `restriction(params)` is zero. `kind="hessian"` gives the classical test."""
+        return hypotheses.wald(self._record, restriction, kind)
+
+    def lm_test(self, *, robust: bool = True) -> TestResult:
+        """Test the values that this fit was given in `fixed=`, without fitting the free model."""
+        return hypotheses.lagrange_multiplier(self._record, robust)
+
+    def lr_test(self, restricted: "Fit", *, robust: bool = False) -> TestResult:
+        """Test a smaller fit on the same rows against this one."""
+        if not isinstance(restricted, Fit):
+            raise InputError("restricted must be the Fit of the smaller model.")
+        return hypotheses.likelihood_ratio(restricted._record, self._record, robust)
+
+    def spillover_test(self, source: Any, target: Any, kind: Kind = "robust") -> TestResult:
+        """Test that neither the shocks nor the variance of `source` reach the variance of `target`."""
+        return hypotheses.no_spillover(self._record, source, target, kind)
+
+    def igarch_test(self, kind: Kind = "robust") -> TestResult:
+        """Test that the persistence is one. The model must have `stationary=False`."""
+        return hypotheses.integrated(self._record, kind)
+
+    def constant_betas_test(self, y: Any = None, kind: Kind = "robust") -> TestResult:
+        """Test that the betas of a Cholesky GARCH do not move: all, or those of column `y`."""
+        return hypotheses.constant_betas(self._record, y, kind)
+
+    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
+        """Tests on the standardised residuals, as one table."""
+        return diagnosis.everything(self._record, lags)
+
+    def spillovers(self, kind: Kind = "robust") -> pd.DataFrame:
+        """How each series' squared shock and variance enter each series' next variance."""
+        return responses.spillovers(self._record, kind)
+
+    def impulse_response(
+        self,
+        horizon: int,
+        *,
+        shock: Any = None,
+        at: Any = None,
+        kind: Kind = "robust",
+        level: float = 0.95,
+    ) -> responses.ImpulseResponse:
+        """How a shock changes the expected covariance (Hafner and Herwartz 2006), with bands.
+
+        `shock` is in standard deviations of independent news, a number for each series or a dict
+        of some. It arrives on the row labelled `at`, or after the last. With `at` alone, the shock
+        is the one that arrived then.
+        """
+        return responses.impulse_response(self._record, horizon, shock, at, kind, level)
+
+    def risk(
+        self,
+        weights: Any = None,
+        *,
+        horizon: int = 1,
+        level: float = 0.99,
+        method: passes.ForecastMethod = "formula",
+        key: Any = None,
+        paths: int | None = None,
+        x_future: Any = None,
+    ) -> pd.DataFrame:
+        """Mean, volatility, value at risk and expected shortfall of returns summed to each step.
+
+        Losses are positive. Beyond one step the formula keeps the one-step law's shape, which is
+        an approximation; `"simulation"` and `"bootstrap"` do not.
+        """
+        return exposure.risk(self._record, weights, horizon, level, method, key, paths, x_future)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data for `mg.load`, replacing any file only once it is complete."""
+        storage.write(self._record, path)
+
+    def __str__(self) -> str:
+        return str(self.summary())
+
+    def __repr__(self) -> str:
+        return f"<Fit of {describe(self.model.volatility)} to {self.nobs} rows of {len(self.columns)} series: {self.status.name}>"
+
+
+def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
+    """A saved fit. One that holds your own class or function needs its `model` again."""
+    return Fit(storage.read(path, model))

@@ -1,0 +1,89 @@
+"""Portfolios and hedges under a covariance forecast, and tests of value at risk."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.analysis import risk as formulas
+from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core.errors import InputError, check_probability
+from mgarch_jax.frontend.evaluate import finite_table, one_series
+from mgarch_jax.frontend.inputs import Table, align_columns, align_rows, read_table
+from mgarch_jax.frontend.responses import by_column
+
+__all__ = [
+    "beta_turnover",
+    "christoffersen",
+    "kupiec",
+    "minimum_variance_weights",
+    "portfolio_variance",
+    "tracking_error",
+]
+
+
+def _labelled_covariance(source: Any) -> tuple[np.ndarray, Table]:
+    if not hasattr(source, "covariance") or not hasattr(source, "columns"):
+        raise InputError("Give a Fit, one of its forecasts, or a Backtest.")
+    covariance = source.covariance
+    return covariance, Table(covariance[:, 0], source.index, tuple(source.columns))
+
+
+def portfolio_variance(source: Any, weights: Any) -> pd.Series:
+    """`w' H w` for each row of a `Fit`, forecast or `Backtest`. `weights` may have a row for each."""
+    covariance, like = _labelled_covariance(source)
+    if np.ndim(weights) == 2:
+        weights = align_columns("weights", finite_table("weights", weights, like), like).values
+    else:
+        weights = by_column("weights", weights, like)[None]
+    return pd.Series((weights[:, None] @ covariance @ weights[..., None])[:, 0, 0], like.index)
+
+
+def minimum_variance_weights(source: Any) -> pd.DataFrame:
+    """The weights that sum to one and have the least variance, for each row."""
+    covariance, like = _labelled_covariance(source)
+    weights = np.linalg.solve(covariance, np.ones(len(like.columns)))
+    return like.label(weights / weights.sum(1, keepdims=True), like.index)
+
+
+def tracking_error(betas: pd.DataFrame, returns: Any, y: Any) -> pd.Series:
+    """Column `y` of `returns` less its hedge: the `betas` times the columns that they name."""
+    hedge = finite_table("betas", betas)
+    table = read_table("returns", returns)
+    rows = align_rows("returns", replace(table, row_labels=table.index), hedge, hedge).values
+    factors = [table.position(name, "betas") for name in hedge.columns]
+    return pd.Series(
+        rows[:, table.position(y, "y")] - (rows[:, factors] * hedge.values).sum(1),
+        hedge.index,
+        name=y,
+    )
+
+
+def beta_turnover(betas: Any) -> pd.Series:
+    """The sum of each beta's absolute changes."""
+    table = finite_table("betas", betas)
+    return pd.Series(np.abs(np.diff(table.values, axis=0)).sum(0), table.columns)
+
+
+def _breaches(returns: Any, value_at_risk: Any, level: float) -> np.ndarray:
+    check_probability("level", level)
+    table = one_series("returns", returns)
+    limits = one_series("value_at_risk", value_at_risk, table).values
+    if level < 0.5 or (limits < 0).all():
+        raise InputError(
+            "Give the level as 0.99, not 0.01, and the value at risk as a positive loss."
+        )
+    return (table.values < -limits)[:, 0]
+
+
+def kupiec(returns: Any, value_at_risk: Any, level: float = 0.99) -> TestResult:
+    """Whether losses exceed the value at risk at the rate `1 - level`."""
+    return formulas.kupiec(_breaches(returns, value_at_risk, level), 1 - level)
+
+
+def christoffersen(
+    returns: Any, value_at_risk: Any, level: float = 0.99
+) -> tuple[TestResult, TestResult]:
+    """The test that breaches are independent, and the joint test of that and of their rate."""
+    return formulas.christoffersen(_breaches(returns, value_at_risk, level), 1 - level)

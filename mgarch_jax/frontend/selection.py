@@ -1,0 +1,141 @@
+"""Rank candidate models on the same rows."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from tqdm.auto import tqdm
+
+from mgarch_jax.core import trees
+from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.frontend import engine
+from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
+from mgarch_jax.frontend.fitting import checked_plan, fit
+from mgarch_jax.frontend.inputs import Missing, read_returns
+from mgarch_jax.frontend.labels import describe
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.frontend.result import Fit
+from mgarch_jax.models.model import Model, as_model
+
+
+@dataclass(frozen=True, repr=False)
+class Selection:
+    """`table` ranks the candidates, best first and failures last. `fits` has each by name."""
+
+    table: pd.DataFrame
+    fits: dict[str, Fit]
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[self.table.index[0]]
+
+    def __repr__(self) -> str:
+        return self.table.to_string()
+
+
+def _name(model: Model) -> str:
+    return describe(model.volatility) if model == Model(model.volatility) else describe(model)
+
+
+def _widened(small: Record, plan: Plan) -> Params:
+    """The estimates of a smaller fit in the shapes of a larger model."""
+    volatility = dict(small.params["volatility"])
+    # A Hadamard weight in a richer form: a scalar is a vector's square, and a vector an outer product.
+    for name in "ab":
+        wanted = plan.template["volatility"]
+        if (
+            name in volatility
+            and volatility[name].ndim == 1
+            and (name not in wanted or wanted[name].ndim == 2)
+        ):
+            volatility[name] = np.sqrt(volatility[name])[:, None] * np.ones(plan.n)
+        if name in volatility and name.upper() in wanted:
+            volatility[name.upper()] = volatility[name][:, :, None] * volatility[name][:, None, :]
+    return trees.embed({**small.params, "volatility": volatility}, plan.template)
+
+
+def _nested_start(plan: Plan, done: list[Fit]) -> tuple[float, Params] | None:
+    """The likeliest of the earlier fits whose parameters all have a place in this model."""
+    for smaller in sorted(
+        (found for found in done if found.converged), key=lambda found: -found.loglik
+    ):
+        same_kind = isinstance(plan.model.volatility, type(smaller.model.volatility)) or plan.n == 1
+        have, want = (
+            trees.leaves_by_path(tree) for tree in (smaller._record.params, plan.template)
+        )
+        fits_inside = all(
+            (path in want and leaf.size <= want[path].size)
+            or (*path[:-1], str(path[-1]).upper()) in want
+            for path, leaf in have.items()
+        )
+        if same_kind and fits_inside and smaller.model.dist == plan.model.dist:
+            return smaller.loglik, _widened(smaller._record, plan)
+    return None
+
+
+def select(
+    models: Sequence[Model | Volatility] | Mapping[str, Model | Volatility],
+    data: Any,
+    criterion: Literal["aic", "bic"] = "bic",
+    *,
+    method: str | None = None,
+    x: Any = None,
+    missing: Missing = "raise",
+    progress: bool = False,
+) -> Selection:
+    """Fit each candidate to the same rows of the likelihood, and rank them.
+
+    A model that ends below a smaller one that it nests starts again from that one's estimates.
+    """
+    check_choice("criterion", criterion, ("aic", "bic"))
+    if isinstance(models, Mapping):
+        named = {name: as_model(model) for name, model in models.items()}
+    elif isinstance(models, Sequence):
+        named = {_name(as_model(model)): as_model(model) for model in models}
+    if not isinstance(models, Mapping | Sequence) or not 0 < len(named) == len(models):
+        raise InputError("models must be a list or dict of one or more distinct models.")
+    table, regressors = read_returns(data, x, missing)
+    most_lags = max(model.mean.lags for model in named.values())
+    samples = {
+        name: [part.rows(slice(most_lags - model.mean.lags, None)) for part in (table, regressors)]
+        for name, model in named.items()
+    }
+    with engine.float64():
+        plans = {name: checked_plan(model, method, *samples[name]) for name, model in named.items()}
+
+    fits: dict[str, Fit] = {}
+    order = sorted(
+        named,
+        key=lambda name: sum(block.size * block.stage.members for block in plans[name].blocks),
+    )
+    for name in tqdm(order, "Models", disable=not progress):
+        rows, own_x = samples[name]
+        own_x = None if x is None else own_x
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            found = fit(named[name], rows, method, own_x)
+            nested = _nested_start(plans[name], list(fits.values()))
+            if nested is not None and not (found.converged and found.loglik >= nested[0] - 1e-3):
+                again = fit(named[name], rows, method, own_x, start=nested[1])
+                found = max(found, again, key=lambda fit: (fit.converged, fit.loglik))
+        fits[name] = found
+
+    if failed := [name for name in named if not fits[name].converged]:
+        warn(
+            f"These candidates did not converge, and are ranked last: {failed}.", ConvergenceWarning
+        )
+    columns = ("loglik", "n_params", "aic", "bic", "converged")
+    ranking = pd.DataFrame(
+        {column: [getattr(fits[name], column) for name in named] for column in columns},
+        pd.Index(named, name="model"),
+    )
+    return Selection(
+        ranking.sort_values(["converged", criterion], ascending=[False, True]),
+        {name: fits[name] for name in named},
+    )

@@ -1,0 +1,219 @@
+"""The saved form of a fit: a zip of JSON and NumPy arrays, described in docs/files.md."""
+
+import datetime
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.core import trees
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.estimation.plan import plan_for
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.frontend import engine, limits, specs
+from mgarch_jax.frontend.inputs import Table
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.models.model import as_model
+
+FORMAT = 1
+_KIND = "mgarch-jax fit"
+_MANIFEST = "fit.json"
+_LARGEST_CONTENT = 32 * limits.MOST_VALUES
+
+
+def _encode_label(label: Any) -> Any:
+    if isinstance(label, tuple):
+        return [_encode_label(part) for part in label]
+    if isinstance(label, datetime.date):
+        return {"time": label.isoformat()}
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is None or isinstance(label, str | int | float):
+        return label
+    raise InputError(f"The label {label!r} cannot be saved. Use text, numbers or dates as labels.")
+
+
+def _decode_label(stored: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(map(_decode_label, stored))
+    return pd.Timestamp(stored["time"]) if isinstance(stored, dict) else stored
+
+
+def _encode_index(index: pd.Index | None) -> Any:
+    if index is None:
+        return None
+    stored = {"names": _encode_label(tuple(index.names))}
+    if isinstance(index, pd.DatetimeIndex):
+        zone = index.tz and str(index.tz)
+        return {**stored, "ticks": index.asi8.tolist(), "unit": index.unit, "zone": zone}
+    if isinstance(index, pd.PeriodIndex):
+        return {**stored, "ticks": index.asi8.tolist(), "period": index.freqstr}
+    return {**stored, "labels": _encode_label(tuple(index))}
+
+
+def _decode_index(stored: Any) -> pd.Index | None:
+    if stored is None:
+        return None
+    if "labels" in stored:
+        index = pd.Index(
+            list(_decode_label(stored["labels"])), tupleize_cols=len(stored["names"]) > 1
+        )
+    elif "period" in stored:
+        index = pd.PeriodIndex.from_ordinals(stored["ticks"], freq=stored["period"])
+    else:
+        index = pd.DatetimeIndex(np.array(stored["ticks"], f"datetime64[{stored['unit']}]"))
+        index = index.tz_localize("UTC").tz_convert(stored["zone"]) if stored["zone"] else index
+    return index.set_names(list(_decode_label(stored["names"])))
+
+
+def _member(group: str, path: trees.Path) -> str:
+    return "/".join((group, *map(str, path))) + ".npy"
+
+
+def write(record: Record, path: str | os.PathLike[str]) -> None:
+    manifest = {
+        "kind": _KIND,
+        "format": FORMAT,
+        "model": specs.encode(record.plan.model),
+        "method": record.plan.method,
+        "status": record.status.name,
+        "on_boundary": record.on_boundary,
+        "n_params": record.n_params,
+        "estimated_rows": record.estimated_rows,
+        "loglik": None if np.isnan(record.loglik) else record.loglik,
+        "index": _encode_index(record.data.row_labels),
+        "columns": {
+            name: _encode_label(table.names)
+            for name, table in (("data", record.data), ("x", record.x))
+        },
+        "is_series": record.data.is_series,
+    }
+    arrays = {"data.npy": record.data.values, "x.npy": record.x.values}
+    for group in ("params", "fixed"):
+        arrays |= {
+            _member(group, at): leaf
+            for at, leaf in trees.leaves_by_path(getattr(record, group)).items()
+        }
+
+    path = Path(path).resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(
+            f"Cannot save to {str(path)!r}: it must be a file in a folder that exists."
+        )
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+                archive.writestr(_MANIFEST, json.dumps(manifest))
+                for name, array in arrays.items():
+                    with archive.open(name, "w") as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read from the bytes that are there, so that a header cannot ask for more memory."""
+    stream = io.BytesIO(archive.read(name))
+    np.lib.format.read_magic(stream)
+    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    if dtype.kind != "f":
+        raise ValueError(f"{name} does not hold floats")
+    return (
+        np.frombuffer(stream.read(), dtype)
+        .reshape(shape, order="F" if is_fortran else "C")
+        .astype(np.float64)
+    )
+
+
+def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
+    if sum(member.file_size for member in archive.infolist()) > _LARGEST_CONTENT:
+        raise InputError("it unpacks to more than any fit can hold")
+    manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else {}
+    if manifest.get("kind") != _KIND:
+        raise InputError("it is not a saved fit")
+    if manifest["format"] > FORMAT:
+        raise InputError(
+            f"it has format {manifest['format']}, and this version reads up to {FORMAT}. Upgrade mgarch-jax"
+        )
+    if model is not None and specs.encode(as_model(model)) != manifest["model"]:
+        raise InputError("model= is not the model that was saved")
+
+    names = {name: _decode_label(stored) for name, stored in manifest["columns"].items()}
+    data = Table(
+        _array(archive, "data.npy"),
+        _decode_index(manifest["index"]),
+        names["data"],
+        manifest["is_series"],
+    )
+    x = Table(_array(archive, "x.npy"), data.row_labels, names["x"])
+    limits.check_shape("its data", *data.values.shape)
+    if not 0 < manifest["estimated_rows"] <= len(data) == len(data.index) == len(x):
+        raise ValueError("its rows do not agree")
+    with engine.float64():
+        plan = plan_for(
+            specs.decode(manifest["model"]) if model is None else as_model(model),
+            manifest["method"],
+            data.values.shape[1],
+            x.values.shape[1],
+        )
+    shapes, present = trees.leaves_by_path(plan.template), archive.namelist()
+    params = {
+        at: _array(archive, _member("params", at)).reshape(leaf.shape)
+        for at, leaf in shapes.items()
+    }
+    fixed = {
+        at: _array(archive, _member("fixed", at)).reshape(leaf.shape)
+        for at, leaf in shapes.items()
+        if _member("fixed", at) in present
+    }
+    record = Record(
+        plan=plan,
+        params=trees.rebuild(plan.template, params),
+        fixed=trees.rebuild(plan.template, fixed) if fixed else {},
+        data=data,
+        x=x,
+        estimated_rows=manifest["estimated_rows"],
+        status=Status[manifest["status"]],
+        on_boundary=manifest["on_boundary"],
+        n_params=manifest["n_params"],
+        known_loglik=np.nan if manifest["loglik"] is None else manifest["loglik"],
+    )
+    # A function is known only by its name, so check that it still does the same.
+    if (
+        model is not None
+        and record.is_usable
+        and not np.isclose(record.path("loglik").sum(), record.loglik, rtol=1e-8)
+    ):
+        raise InputError("model= does not give the log-likelihood that was saved")
+    return record
+
+
+def read(path: str | os.PathLike[str], model: Any) -> Record:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _read_archive(archive, model)
+    except InputError as error:
+        raise InputError(f"Cannot load {os.fspath(path)!r}: {str(error).rstrip('.')}.") from None
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        KeyError,
+        ValueError,
+        TypeError,
+        AttributeError,
+        NotImplementedError,
+    ) as error:
+        raise InputError(
+            f"Cannot load {os.fspath(path)!r}: it is truncated, damaged or not a saved fit ({error})."
+        ) from None

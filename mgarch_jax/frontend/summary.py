@@ -1,0 +1,201 @@
+"""A fit's summary, as text, HTML and LaTeX."""
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.frontend.inputs import row_name
+from mgarch_jax.frontend.labels import describe
+from mgarch_jax.frontend.properties import Properties
+from mgarch_jax.frontend.record import Record
+from mgarch_jax.frontend.tables import coefficient_table, parameter_table
+
+_HEADINGS = {
+    "mean": "Mean model",
+    "volatility": "Volatility model",
+    "dist": "Distribution",
+    "target": "Targets",
+}
+_COLUMNS = ("", "coef", "std err", "z", "P>|z|", "2.5%", "97.5%", "")
+_MOST_SERIES_WITH_TARGETS = 10
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "[": "{[}",
+        "]": "{]}",
+        "*": "{*}",
+    },
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """Prints as text, and shows as HTML in a notebook."""
+
+    title: str
+    facts: list[tuple[str, str]]
+    sections: dict[str, list[tuple[str, ...]]]
+    notes: list[str]
+
+    def as_text(self) -> str:
+        rows = [_COLUMNS, *(row for section in self.sections.values() for row in section)]
+        widths = [max(len(row[i]) for row in rows) + 2 * (i > 0) for i in range(len(_COLUMNS))]
+        width = max(sum(widths), 78)
+        widths[0] += width - sum(widths)
+
+        def line(row: tuple[str, ...]) -> str:
+            cells = (cell.rjust(size) for cell, size in zip(row[1:], widths[1:], strict=True))
+            return (row[0].ljust(widths[0]) + "".join(cells)).rstrip()
+
+        lines = [self.title.center(width).rstrip(), "=" * width]
+        lines += [
+            textwrap.fill(
+                value, width, initial_indent=f"{name + ':':<18}", subsequent_indent=" " * 18
+            )
+            for name, value in self.facts
+        ]
+        for heading, section in self.sections.items():
+            lines += ["", heading.center(width).rstrip(), "=" * width, line(_COLUMNS), "-" * width]
+            lines += map(line, section)
+        return "\n".join(
+            [*lines, "=" * width, *(textwrap.fill(note, width) for note in self.notes)]
+        )
+
+    def as_html(self) -> str:
+        def row(cells: tuple[str, ...], tag: str = "td") -> str:
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            )
+
+        def table(caption: str, rows: list[str]) -> str:
+            return f"<table><caption>{html.escape(caption)}</caption>{''.join(rows)}</table>"
+
+        parts = [table(self.title, [row(fact) for fact in self.facts])]
+        parts += [
+            table(name, [row(_COLUMNS, "th"), *map(row, rows)])
+            for name, rows in self.sections.items()
+        ]
+        return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])
+
+    def as_latex(self) -> str:
+        def escape(text: str) -> str:
+            return text.translate(str.maketrans(_LATEX))
+
+        def across(text: str) -> str:
+            return rf"\multicolumn{{{len(_COLUMNS)}}}{{l}}{{{escape(text)}}} \\"
+
+        lines = [r"\begin{tabular}{lrrrrrrl}", r"\hline", across(self.title)]
+        lines += [across(f"{name}: {value}") for name, value in self.facts]
+        for heading, rows in self.sections.items():
+            lines += [r"\hline", across(heading)]
+            lines += [" & ".join(map(escape, row)) + r" \\" for row in (_COLUMNS, *rows)]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}", "", *map(escape, self.notes)])
+
+    __str__ = __repr__ = as_text
+    _repr_html_ = as_html
+
+
+def _number(value: float, form: str = ".4g") -> str:
+    return "" if np.isnan(value) else format(value, form)
+
+
+def _one_line(text: object) -> str:
+    return " ".join(str(text).split())
+
+
+def summarise(record: Record, kind: Kind) -> Summary:
+    model, notes = record.plan.model, []
+    ends = (
+        f"{row_name(record.index[0])} to {row_name(record.index[-1])}"
+        if record.nobs > 0
+        else "none"
+    )
+    facts = [
+        (
+            "Series",
+            textwrap.shorten(", ".join(map(str, record.data.columns)), 200, placeholder=" ..."),
+        ),
+        ("Mean", describe(model.mean)),
+        ("Volatility", describe(model.volatility)),
+        ("Distribution", describe(model.dist)),
+        ("Method", f"{record.plan.method}, init={model.init}"),
+        ("Observations", f"{record.nobs} ({ends})"),
+        ("Log-likelihood", f"{record.loglik:.3f}"),
+        ("AIC / BIC", f"{record.aic:.2f} / {record.bic:.2f} ({record.n_params} parameters)"),
+        ("Status", record.status.name.lower().replace("_", " ")),
+    ]
+    if record.status:
+        notes.append(f"WARNING: not converged: {record.status.message}.")
+    if record.on_boundary:
+        notes.append(
+            "The estimate is on a boundary. Standard errors treat what lies on it as known."
+        )
+
+    labels = record.labels(record.plan.n <= _MOST_SERIES_WITH_TARGETS)
+    estimates = record.estimates(record.plan.n <= _MOST_SERIES_WITH_TARGETS)
+    table = coefficient_table(
+        [name for _, name in labels], estimates, np.full(len(labels), np.nan), 0.95
+    ).assign(note="")
+    if record.is_usable:
+        facts += _behaviour(record, notes)
+        try:
+            found = parameter_table(record, kind, False, 0.95)
+            table.iloc[: len(found)] = found.to_numpy()
+            notes.append(f"Covariance estimator: {kind}.")
+        except (InputError, jax.errors.JaxRuntimeError) as error:
+            notes.append(f"No standard errors: {error}")
+
+    sections: dict[str, list[tuple[str, ...]]] = {}
+    for (group, name), row in zip(labels, table.itertuples(index=False), strict=True):
+        cells = (
+            _number(row[0], ".5g"),
+            _number(row[1]),
+            _number(row[2], ".2f"),
+            _number(row[3], ".3f"),
+            _number(row[4]),
+            _number(row[5]),
+        )
+        sections.setdefault(_HEADINGS[group], []).append((_one_line(name), *cells, row[6]))
+    # Margins come a parameter at a time; a reader wants them a series at a time.
+    owners = [row[0].rpartition(".")[0] for row in sections.get(_HEADINGS["volatility"], [])]
+    ranked = sorted(
+        zip(map(owners.index, owners), sections.get(_HEADINGS["volatility"], []), strict=True),
+        key=lambda pair: pair[0],
+    )
+    if ranked:
+        sections[_HEADINGS["volatility"]] = [row for _, row in ranked]
+    return Summary(f"{type(model.volatility).__name__} model results", facts, sections, notes)
+
+
+def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
+    """Stationarity, and for a filter that may fail, its other checks too."""
+    properties, facts = Properties(record.plan.model, record.params, record.plan.n), []
+    try:
+        verdict = (
+            "covariance stationary"
+            if properties.covariance_stationary
+            else "NOT covariance stationary"
+        )
+        facts.append(("Persistence", f"{properties.persistence:.5f} ({verdict})"))
+        if record.invertibility is not None:
+            strict = (
+                "strictly stationary"
+                if properties.strictly_stationary
+                else "NOT strictly stationary"
+            )
+            facts.append(("Lyapunov", f"{properties.lyapunov:.4f} ({strict})"))
+            invertible = "invertible" if record.invertibility < 0 else "NOT invertible"
+            facts.append(("Beta filter", f"{record.invertibility:.4f} ({invertible})"))
+            facts.append(("Fourth moments", "finite" if properties.has_moment(4) else "infinite"))
+    except InputError as error:
+        notes.append(str(error))
+    return facts

@@ -1,0 +1,76 @@
+"""Carry a fit through rows that arrived after it was estimated."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.frontend.inputs import (
+    Table,
+    align_columns,
+    align_rows,
+    check_finite,
+    read_table,
+    row_name,
+)
+from mgarch_jax.frontend.record import Record
+
+
+def _as_rows(name: str, rows: Any, like: Table) -> Table:
+    """A single row may come as a Series over the columns, or as a flat array."""
+    width = like.values.shape[1]
+    if (
+        isinstance(rows, pd.Series)
+        and like.names is not None
+        and set(rows.index) == set(like.names)
+    ):
+        rows = rows.to_frame().T
+    table = read_table(name, rows)
+    if table.is_series and table.row_labels is None and width > 1:
+        table = Table(table.values.T)
+    return align_columns(name, table, like)
+
+
+def _joined_index(old: Table, new: Table) -> pd.Index:
+    is_counted = pd.api.types.is_integer_dtype(old.index.dtype)
+    if new.row_labels is None or (
+        old.row_labels is None and not isinstance(new.index, pd.DatetimeIndex)
+    ):
+        if not is_counted:
+            raise InputError(
+                "The fit's rows are labelled, so new_rows needs labels too: pass a DataFrame with dates."
+            )
+        return old.index.append(pd.RangeIndex(len(new)) + old.index[-1] + 1)
+    try:
+        is_later = new.index[0] > old.index[-1] and new.index.is_monotonic_increasing
+    except TypeError:
+        raise InputError(
+            f"new_rows is labelled by {new.index.dtype}, and the fit by {old.index.dtype}."
+        ) from None
+    is_ordered = is_counted or isinstance(old.index, pd.DatetimeIndex | pd.PeriodIndex)
+    if (is_ordered and not is_later) or new.index.isin(old.index).any():
+        raise InputError(
+            f"new_rows starts at {row_name(new.index[0])}, and the fit ends at {row_name(old.index[-1])}. Give only later rows."
+        )
+    return old.index.append(new.index)
+
+
+def updated(record: Record, new_rows: Any, x: Any) -> Record:
+    new = _as_rows("new_rows", new_rows, record.data)
+    if (x is None) != (record.plan.k == 0):
+        raise InputError("Give x for the new rows exactly when the model was fitted with x.")
+    if not len(new):
+        return record
+    regressors = Table(np.zeros((len(new), 0)))
+    if x is not None:
+        regressors = align_rows("x", _as_rows("x", x, record.x), new, new)
+    check_finite("new_rows", new)
+    check_finite("x", regressors)
+    index = _joined_index(record.data, new)
+    data, all_x = (
+        replace(old, values=np.vstack([old.values, rows.values]), row_labels=index)
+        for old, rows in ((record.data, new), (record.x, regressors))
+    )
+    return replace(record, data=data, x=all_x, known_loglik=np.nan)

@@ -1,0 +1,55 @@
+"""The public specifications, under the names that saved files use."""
+
+from mgarch_jax.models.distributions import GED, GeneralizedT, Independent, Normal, SkewT, StudentT
+from mgarch_jax.models.means import VAR, VARMA, ConstantMean, InMean, ZeroMean
+from mgarch_jax.models.model import Model
+from mgarch_jax.models.multivariate.bekk import BEKK
+from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
+from mgarch_jax.models.multivariate.constant import ConstantCovariance
+from mgarch_jax.models.multivariate.dcc import CCC, DCC
+from mgarch_jax.models.multivariate.factor import GOGARCH, OGARCH, FactorGARCH
+from mgarch_jax.models.multivariate.spillover import ECCC
+from mgarch_jax.models.multivariate.vec import DVEC, VEC
+from mgarch_jax.models.univariate.asymmetric import AGARCH, GJR
+from mgarch_jax.models.univariate.component import ComponentGARCH
+from mgarch_jax.models.univariate.egarch import EGARCH
+from mgarch_jax.models.univariate.garch import EWMA, GARCH, IGARCH
+from mgarch_jax.models.univariate.power import APARCH, NARCH, TARCH
+from mgarch_jax.models.univariate.quadratic import QGARCH
+
+__all__ = [
+    "AGARCH",
+    "APARCH",
+    "BEKK",
+    "CCC",
+    "DCC",
+    "DVEC",
+    "ECCC",
+    "EGARCH",
+    "EWMA",
+    "GARCH",
+    "GED",
+    "GJR",
+    "GOGARCH",
+    "IGARCH",
+    "NARCH",
+    "OGARCH",
+    "QGARCH",
+    "TARCH",
+    "VAR",
+    "VARMA",
+    "VEC",
+    "CholeskyGARCH",
+    "ComponentGARCH",
+    "ConstantCovariance",
+    "ConstantMean",
+    "FactorGARCH",
+    "GeneralizedT",
+    "InMean",
+    "Independent",
+    "Model",
+    "Normal",
+    "SkewT",
+    "StudentT",
+    "ZeroMean",
+]
