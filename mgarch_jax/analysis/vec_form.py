@@ -26,7 +26,7 @@ def check_vec_form(model: Model) -> None:
     if not (
         isinstance(process, VEC | DVEC)
         or (isinstance(process, BEKK) and not process.asymmetry)
-        or (isinstance(process, Factors) and _is_plain_garch(process.margins))
+        or (isinstance(process, Factors) and _is_plain_garch(process.variance.spec))
         or _is_plain_garch(process)
     ):
         raise InputError(

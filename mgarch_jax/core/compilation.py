@@ -2,12 +2,11 @@
 
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-P = ParamSpec("P")
 R = TypeVar("R")
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -48,18 +47,18 @@ def _top_level() -> Any:
         return get_opaque_trace_state()
 
 
-def compiled(*static: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def compiled(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
     """Like `jax.jit` with these static arguments, and tuned when it is the outermost call."""
 
-    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
         nested = jax.jit(function, static_argnames=static)
 
         @cache
-        def outermost() -> Callable[P, R]:
+        def outermost() -> Callable[..., R]:
             return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
 
         @wraps(function)
-        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        def call(*args: Any, **kwargs: Any) -> R:
             return (outermost() if _is_outermost() else nested)(*args, **kwargs)
 
         return call

@@ -12,10 +12,12 @@ from mgarch_jax.core.linalg import matmul, matvec
 from mgarch_jax.core.types import Tree
 
 Run = tuple[Array, Array]
+Step = Callable[[Tree, Tree, Tree], Tree]
 Transition = Callable[[Tree, Array], Array]
 
 # A parallel scan multiplies dense transition matrices, which only pays while they are small.
 _LARGEST_PARALLEL_STATE = 64
+_LARGEST_LINEARISED_STATE = 10
 _NUMBERS_PER_BLOCK = 2**17
 
 
@@ -74,6 +76,39 @@ def linear_scan(
         return _differentiable_sequential(transition, coefs, state, drive)
     states = _parallel(partial(transition, coefs), state, drive, order)
     return states[-1], jnp.concatenate([state[None], states[:-1]])
+
+
+def _plain(step: Step, coefs: Tree, state: Array, rows: Tree) -> Run:
+    return lax.scan(lambda state, row: (step(coefs, state, row), state), state, rows)
+
+
+_linearised = jax.custom_jvp(_plain, nondiff_argnums=(0,))
+
+
+@_linearised.defjvp
+def _linearised_jvp(step: Step, primals: Tree, tangents: Tree) -> tuple[Run, Run]:
+    # With every row's Jacobian worked out at once, the tangent's loop is one small product.
+    (coefs, state, rows), (d_coefs, d_state, d_rows) = primals, tangents
+    run = _linearised(step, coefs, state, rows)
+    slopes = jax.vmap(jax.jacfwd(step, 1), (None, 0, 0))(coefs, run[1], rows)
+    step_all = jax.vmap(step, (None, 0, 0))
+    _, pushes = jax.jvp(lambda c, r: step_all(c, run[1], r), (coefs, rows), (d_coefs, d_rows))
+
+    def carry(change: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (row[0] * change[None]).sum(1) + row[1], change
+
+    flat = slopes.reshape(-1, state.size, state.size), pushes.reshape(-1, state.size)
+    last, changes = lax.scan(carry, d_state.ravel(), flat)
+    return run, (last.reshape(state.shape), changes.reshape(run[1].shape))
+
+
+def nonlinear_scan(step: Step, coefs: Tree, state: Tree, rows: Tree) -> tuple[Tree, Tree]:
+    """Run `s <- step(coefs, s, rows[t])`; give the last state and those before each row.
+
+    `step` must take every traced value through its arguments.
+    """
+    is_small = isinstance(state, jax.Array) and 0 < state.size <= _LARGEST_LINEARISED_STATE
+    return (_linearised if is_small else _plain)(step, coefs, state, rows)
 
 
 def blockwise(

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike, DTypeLike
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from mgarch_jax.core import layouts, transforms
 from mgarch_jax.core.layouts import Layout
-from mgarch_jax.core.types import Params, Shape, Tree
+from mgarch_jax.core.types import Numbers, Params, Shape, Tree
 
 Map = Callable[[Array], Array]
 
@@ -64,8 +64,8 @@ class Space:
         name: str,
         shape: Shape | Layout = (),
         *,
-        unit: ArrayLike = 1.0,
-        origin: ArrayLike = 0.0,
+        unit: Numbers = 1.0,
+        origin: Numbers = 0.0,
     ) -> Array:
         """Unconstrained, and expected within a few `unit` of `origin`."""
         return self.mapped(name, shape, lambda c: origin + unit * c, lambda v: (v - origin) / unit)
@@ -75,8 +75,8 @@ class Space:
         name: str,
         shape: Shape | Layout = (),
         *,
-        lower: ArrayLike = 0.0,
-        unit: ArrayLike = 1.0,
+        lower: Numbers = 0.0,
+        unit: Numbers = 1.0,
         strict: bool = False,
     ) -> Array:
         """At least `lower`, or with `strict` more than it."""
@@ -90,8 +90,8 @@ class Space:
         name: str,
         shape: Shape | Layout = (),
         *,
-        lower: ArrayLike,
-        upper: ArrayLike,
+        lower: Numbers,
+        upper: Numbers,
         strict: bool = True,
     ) -> Array:
         """Inside an interval, whose ends are allowed unless `strict`."""
@@ -105,11 +105,11 @@ class Space:
         self,
         name: str,
         shape: Shape,
-        room: ArrayLike | None,
+        room: Numbers | None,
         *,
-        cost: ArrayLike = 1.0,
-        lower: ArrayLike = 0.0,
-        takes_rest: ArrayLike = False,
+        cost: Numbers = 1.0,
+        lower: Numbers = 0.0,
+        takes_rest: Array | bool = False,
     ) -> Array:
         """At least `lower`, with `sum(cost * (value - lower)) < room` over the leading axis.
 
@@ -137,7 +137,7 @@ class Space:
         self.chart.feasible[name] = feasible
         return value
 
-    def simplex(self, room: ArrayLike | None = 1.0, **shapes: Shape) -> list[Array]:
+    def simplex(self, room: Numbers | None = 1.0, **shapes: Shape) -> list[Array]:
         """Several non-negative parameters that together stay below `room`, if there is one."""
         values: list[Array] = []
         for index, (name, shape) in enumerate(shapes.items()):
@@ -146,7 +146,7 @@ class Space:
             values.append(self.share(name, shape, None if room is None else room - used))
         return values
 
-    def ball(self, name: str, shape: Shape | Layout, room: ArrayLike) -> Array:
+    def ball(self, name: str, shape: Shape | Layout, room: Numbers) -> Array:
         """Of either sign, with `sum(value^2) < room` over the leading axis."""
         layout = layouts.as_layout(shape)
         fixed = layouts.share_ties(layout, self.fixed(name, layout.shape))
@@ -173,7 +173,7 @@ class Space:
         self.require(name, (left >= -self.margin).all())
         return value
 
-    def semidefinite(self, name: str, shape: Shape, *, unit: ArrayLike = 1.0) -> Array:
+    def semidefinite(self, name: str, shape: Shape, *, unit: Numbers = 1.0) -> Array:
         """Positive semidefinite matrices `L L'` on the last two axes, with `L` free."""
         layout = layouts.symmetric(shape[-1])
         layout = layouts.repeat(layout, shape[0]) if len(shape) == 3 else layout
@@ -205,8 +205,8 @@ class Space:
         shape: Shape | Layout,
         to_value: Map,
         to_coordinates: Map,
-        box: tuple[ArrayLike, ArrayLike] = (-np.inf, np.inf),
-        idle: ArrayLike = False,
+        box: tuple[Numbers, Numbers] = (-np.inf, np.inf),
+        idle: Array | bool = False,
     ) -> Array:
         """Any smooth map from a box, with its inverse. Both act on arrays of the natural shape.
 
@@ -324,7 +324,7 @@ class Space:
         for group, item in zip((*self.chart, self.layouts), (*entry, layout), strict=True):
             group.update(item if name is None else {name: item})
 
-    def _full(self, value: ArrayLike, layout: Layout) -> Array:
+    def _full(self, value: Numbers, layout: Layout) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, self.dtype), layout.shape)
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 Tree: TypeAlias = Any
 Params: TypeAlias = dict[str, Any]
 Shape: TypeAlias = tuple[int, ...]
+Numbers: TypeAlias = Array | float
 Init: TypeAlias = Literal["presample", "first", "backcast", "unconditional"]
 
 Scalar: TypeAlias = Float[Array, ""]
@@ -23,3 +24,8 @@ RegressorRow: TypeAlias = Float[Array, " K"]
 def option(default: Any, *, kw_only: bool = False) -> Any:
     """A field of a specification: part of its hash, and never traced."""
     return eqx.field(static=True, default=default, kw_only=kw_only)
+
+
+def constant(value: Any) -> Any:
+    """A field of a base class that this subclass does not let its user choose."""
+    return eqx.field(static=True, default=value, init=False, repr=False)

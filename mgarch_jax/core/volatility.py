@@ -16,7 +16,7 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.linalg import cholesky
-from mgarch_jax.core.scan import blockwise
+from mgarch_jax.core.scan import blockwise, nonlinear_scan
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
@@ -116,11 +116,11 @@ class Volatility(eqx.Module):
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
         """The last state, and the state from which each row's covariance is read."""
 
-        def one_row(state: Tree, row: tuple[Vector, RegressorRow]) -> tuple[Tree, Tree]:
-            state = self.enter(coefs, state, row[1])
-            return self.step(coefs, state, row[0]), state
+        def step(coefs: Params, state: Tree, row: tuple[Vector, RegressorRow]) -> Tree:
+            return self.step(coefs, self.enter(coefs, state, row[1]), row[0])
 
-        return lax.scan(one_row, state, (sample.e, sample.x))
+        last, states = nonlinear_scan(step, coefs, state, (sample.e, sample.x))
+        return last, jax.vmap(self.enter, (None, 0, 0))(coefs, states, sample.x)
 
     def covariances(self, coefs: Params, states: Tree, length: int) -> Matrices:
         return jax.vmap(lambda state: self.covariance(coefs, state), axis_size=length)(states)

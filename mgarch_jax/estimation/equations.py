@@ -37,23 +37,23 @@ class _Member(NamedTuple):
     """One member of one stage, as a function of its own coordinates and of all else."""
 
     plan: Plan
-    index: int
+    stage: int
     member: Array
 
     def arguments(self, x: Coordinates, point: Point, setting: Setting) -> tuple[Params, Tree]:
-        block = self.plan.blocks[self.index]
-        earlier = self.index + block.stage.sequential
+        block = self.plan.blocks[self.stage]
+        earlier = self.stage + block.stage.sequential
         point = (*point[:earlier], *lax.stop_gradient(point[earlier:]))
         own = self.plan.chart(block, setting, self.member, x=x).params
         return own, block.stage.prepare(self.plan.shared(block, point, setting), self.member)
 
     def loglik(self, x: Coordinates, point: Point, setting: Setting) -> Rows:
-        stage = self.plan.blocks[self.index].stage
+        stage = self.plan.blocks[self.stage].stage
         rows = stage.loglik(*self.arguments(x, point, setting), jnp.zeros((), x.dtype))
         return jnp.pad(rows, (len(setting.data.y) - len(rows), 0))
 
     def conditional(self, x: Coordinates, point: Point, setting: Setting) -> Conditional:
-        return self.plan.blocks[self.index].stage.conditional(*self.arguments(x, point, setting))
+        return self.plan.blocks[self.stage].stage.conditional(*self.arguments(x, point, setting))
 
 
 def _over_members(
@@ -122,11 +122,11 @@ def linearise(
     plan: Plan, point: Point, setting: Setting, *, expected: bool = False
 ) -> Linearisation:
     def of_member(member: _Member, x: Coordinates) -> Linearisation:
-        width = 4 * plan.width(plan.blocks[member.index], setting)
+        width = 4 * plan.width(plan.blocks[member.stage], setting)
         derive = _expected if expected else _observed
         (own, others, by_tilt), scores = derive(member, x, point, setting, width)
         others = list(others)
-        others[member.index] = others[member.index].at[:, member.member].set(own)
+        others[member.stage] = others[member.stage].at[:, member.member].set(own)
         by_tilt = jnp.zeros_like(scores) if by_tilt is None else by_tilt
         return Linearisation(-jax.vmap(flatten)(others), scores, by_tilt)
 

@@ -136,7 +136,9 @@ class Plan:
 
         def unravel(flat: Coordinates) -> Tree:
             pieces = zip(leaves, ends, ends[1:], strict=False)
-            return treedef.unflatten(flat[a:b].reshape(leaf.shape) for leaf, a, b in pieces)
+            return jax.tree.unflatten(
+                treedef, [flat[a:b].reshape(leaf.shape) for leaf, a, b in pieces]
+            )
 
         # Members share one shape, so some may have entries that the model lacks.
         positions, lacking = (
@@ -148,7 +150,7 @@ class Plan:
 
     def touches(self, block: Block, params: Params) -> bool:
         """Whether `params` names any parameter of a stage."""
-        named = [self.positions.get(path, []) for path in trees.leaves_by_path(params)]
+        named = [self.positions.get(path) for path in trees.leaves_by_path(params)]
         return bool(np.isin(_concatenate(named), _concatenate(block.positions)).any())
 
     def own(self, block: Block, params: Params, member: Array, dtype: Tree) -> Params:

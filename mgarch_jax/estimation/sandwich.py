@@ -159,8 +159,9 @@ def infer(
         )
 
     jacobian = directional(owned, flat, plan.length).T.astype(flat.dtype)
-    roles = plan.scatter([chart.roles for chart in plan.charts(point, setting)])
-    roles = distinct(reported(plan, False), roles)
+    roles = distinct(
+        reported(plan, False), plan.scatter([chart.roles for chart in plan.charts(point, setting)])
+    )
     direct = jnp.zeros((len(roles), len(data.y)), flat.dtype)
     if targets and plan.target_layouts:
         by_coordinates, by_rows = _target_derivatives(plan, point, setting)
@@ -168,7 +169,7 @@ def infer(
         roles = jnp.pad(roles, (0, len(by_rows)))
     influence = jacobian @ influence + direct
 
-    causes = [
+    causes: list[tuple[Array, Reason]] = [
         (roles == Role.FIXED.value, Reason.FIXED),
         (
             (roles == Role.BOUNDARY.value) & ~_depends_on(jacobian, is_flat & bool(tested)),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from mgarch_jax.estimation.problem import Coordinates, Problem, Solution
 from mgarch_jax.estimation.quasi_newton import select
 from mgarch_jax.estimation.status import Status
 
-Solver = optax.GradientTransformation | None
+Solver: TypeAlias = optax.GradientTransformation | None
 
 # Beyond this, factorising a dense matrix at every step costs more than the likelihood.
 _DENSE_LIMIT = 1500

@@ -92,9 +92,9 @@ class Backtest:
             tails = [
                 exposure.standard_tail(self.model, dist, 1 - level, sign) for dist, _ in self._laws
             ]
-        tails = np.repeat(np.array(tails), [rows for _, rows in self._laws], axis=0)
+        by_row: np.ndarray = np.repeat(np.array(tails), [rows for _, rows in self._laws], axis=0)
         spread = np.sqrt(self.error_covariance @ weights @ weights)
-        at_risk, shortfall = -(self._mean @ weights + spread * tails.T)
+        at_risk, shortfall = -(self._mean @ weights + spread * by_row.T)
         returns = self._realised.values @ weights
         columns = {"return": returns, "value_at_risk": at_risk, "expected_shortfall": shortfall}
         return pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)

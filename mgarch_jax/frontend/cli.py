@@ -45,8 +45,17 @@ _MODELS: dict[str, Callable[[], Any]] = {
     "scalar-bekk": lambda: mg.BEKK(kind="scalar"),
     "cholesky": mg.CholeskyGARCH,
 }
-_MEANS = {"zero": mg.ZeroMean, "constant": mg.ConstantMean, "var": mg.VAR}
-_LAWS = {"normal": mg.Normal, "t": mg.StudentT, "ged": mg.GED, "skew-t": mg.SkewT}
+_MEANS: dict[str, Callable[[], Any]] = {
+    "zero": mg.ZeroMean,
+    "constant": mg.ConstantMean,
+    "var": mg.VAR,
+}
+_LAWS: dict[str, Callable[[], Any]] = {
+    "normal": mg.Normal,
+    "t": mg.StudentT,
+    "ged": mg.GED,
+    "skew-t": mg.SkewT,
+}
 _NOT_CONVERGED, _BAD_INPUT = 1, 2
 
 
@@ -95,7 +104,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _use_compilation_cache() -> None:
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mgarch-jax"
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

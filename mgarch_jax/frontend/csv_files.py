@@ -215,7 +215,9 @@ def read_csv(
     return tables[0] if len(tables) == 1 else _join(files, tables, join)
 
 
-def _join(files: list[Path], tables: list[pd.DataFrame], join: str) -> pd.DataFrame:
+def _join(
+    files: list[Path], tables: list[pd.DataFrame], join: Literal["inner", "outer"]
+) -> pd.DataFrame:
     if not all(isinstance(table.index, pd.DatetimeIndex) for table in tables):
         raise InputError("Files are joined on their dates, so each needs a date column.")
     counts = Counter(name for table in tables for name in table)

@@ -85,7 +85,7 @@ def wald(
             f"The restriction reads an estimate that is {cause}, so there is no Wald test.",
         )
     # Newton steps find the nearest point of the null, where any irregularity shows.
-    tested = jacobian.any(0)
+    tested = np.asarray(jacobian.any(0))
     for _ in range(8):
         change = change - np.linalg.pinv(np.nan_to_num(jacobian)) @ np.nan_to_num(value)
         value, jacobian = evaluate(change)

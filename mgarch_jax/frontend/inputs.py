@@ -71,7 +71,7 @@ def read_table(name: str, data: Any) -> Table:
         raise InputError(f"{name} is traced by JAX. Inside jit, vmap or grad, use mg.estimate.")
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise InputError(f"{name} is text or a path. Read a file with mg.read_csv first.")
-    shape = getattr(data, "shape", ())
+    shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) in (1, 2):
         limits.check_shape(name, shape[0], shape[1] if len(shape) == 2 else 1)
     if type(data).__module__.startswith("polars"):
@@ -81,7 +81,11 @@ def read_table(name: str, data: Any) -> Table:
     try:
         if isinstance(data, Mapping):
             return _from_pandas(name, pd.DataFrame(data))
-        array = data.astype(float).filled(np.nan) if np.ma.isMaskedArray(data) else np.asarray(data)
+        array = (
+            np.ma.filled(data.astype(float), np.nan)
+            if np.ma.isMaskedArray(data)
+            else np.asarray(data)
+        )
     except InputError:
         raise
     except (TypeError, ValueError) as error:

@@ -1,6 +1,6 @@
 """Names for parameter entries and for models."""
 
-from dataclasses import MISSING, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -18,18 +18,13 @@ def describe(spec: Any) -> str:
         return f"({', '.join(map(describe, spec))})"
     if not is_dataclass(spec):
         return getattr(spec, "__name__", repr(spec))
-    shown = [
-        describe(value)
-        if position < 2 and not field.kw_only and (is_dataclass(value) or field.name in "pq")
-        else f"{field.name}={describe(value)}"
-        for position, field in enumerate(
-            sorted(fields(spec), key=lambda field: bool(field.kw_only))
-        )
-        for value in [getattr(spec, field.name)]
-        if field.default is MISSING
-        or value != field.default
-        or (field.name in ("p", "q", "margins") and not field.kw_only)
-    ]
+    shown, is_leading = [], True
+    for field in sorted((f for f in fields(spec) if f.init), key=lambda f: bool(f.kw_only)):
+        value = getattr(spec, field.name)
+        is_order = field.name in ("p", "q") and not field.kw_only
+        is_leading &= is_order or field.name in ("volatility", "margins")
+        if is_leading or value != field.default:
+            shown.append(describe(value) if is_leading else f"{field.name}={describe(value)}")
     return f"{type(spec).__name__}({', '.join(shown)})"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,8 +22,6 @@ from mgarch_jax.frontend.labels import entry_labels
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
-T = TypeVar("T")
-
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -41,7 +39,7 @@ class Record:
     known_loglik: float = np.nan
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def remember(self, key: Any, compute: Callable[[], T]) -> T:
+    def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:
             with engine.float64():
                 self._cache[key] = engine.to_numpy(compute())
@@ -62,7 +60,9 @@ class Record:
 
     @cached_property
     def estimation_sample(self) -> Observations:
-        return engine.observe(*(part.values[: self.estimated_rows] for part in (self.data, self.x)))
+        return engine.observe(
+            self.data.values[: self.estimated_rows], self.x.values[: self.estimated_rows]
+        )
 
     def path(self, name: str) -> Any:
         if name == "covariance":

@@ -163,9 +163,9 @@ class Fit:
     def vcov(self, kind: Kind = "robust", *, targets: bool = False) -> pd.DataFrame:
         influence, reasons = self._record.inference(kind, targets)
         limits.check_result("The covariance matrix", len(influence) ** 2, "Leave out the targets.")
-        influence = np.where(np.asarray(reasons)[:, None] == 0, influence, np.nan)
+        rows = np.where(np.asarray(reasons)[:, None] == 0, influence, np.nan)
         names = [name for _, name in self._record.labels(targets)]
-        return pd.DataFrame(influence @ influence.T, names, names)
+        return pd.DataFrame(rows @ rows.T, names, names)
 
     def summary(self, kind: Kind = "robust") -> Summary:
         check_kind(self._record.plan, kind, False)

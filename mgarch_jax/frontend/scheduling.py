@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from contextlib import nullcontext
 from functools import cache, partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -77,7 +78,7 @@ def run_chunks(
     def on_idle_device(chunk: T) -> R:
         device = idle.get()
         try:
-            with jax.default_device(device if len(devices) > 1 else jax.config.jax_default_device):
+            with jax.default_device(device) if len(devices) > 1 else nullcontext():
                 return _in_float64(task, chunk)
         finally:
             idle.put(device)

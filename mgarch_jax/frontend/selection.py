@@ -115,8 +115,7 @@ def select(
         key=lambda name: sum(block.size * block.stage.members for block in plans[name].blocks),
     )
     for name in tqdm(order, "Models", disable=not progress):
-        rows, own_x = samples[name]
-        own_x = None if x is None else own_x
+        rows, own_x = samples[name][0], None if x is None else samples[name][1]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             found = fit(named[name], rows, method, own_x)

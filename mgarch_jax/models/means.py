@@ -3,11 +3,9 @@
 from dataclasses import replace
 from typing import ClassVar, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core import layouts
@@ -23,7 +21,16 @@ from mgarch_jax.core.errors import (
 from mgarch_jax.core.linalg import diagonal, matvec, vech
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.space import Space
-from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Tree, Vector, option
+from mgarch_jax.core.types import (
+    Matrix,
+    Panel,
+    Params,
+    RegressorRow,
+    Tree,
+    Vector,
+    constant,
+    option,
+)
 
 
 def lag_windows(y: Panel, count: int) -> Array:
@@ -37,10 +44,10 @@ class _LinearMean(Mean):
     axes: ClassVar[dict[str, str]] = {"mu": "s", "phi": "ss", "theta": "ss", "psi": "sx"}
     has_intercept: ClassVar[bool] = True
 
-    p: eqx.AbstractVar[int]
-    q: eqx.AbstractVar[int]
-    diagonal: eqx.AbstractVar[bool]
-    regressors: eqx.AbstractVar[tuple[int, ...] | None]
+    p: int = option(1)
+    q: int = option(1)
+    diagonal: bool = option(False)
+    regressors: tuple[int, ...] | None = option(None, kw_only=True)
 
     def __check_init__(self) -> None:
         check_lags("p", self.p)
@@ -159,10 +166,9 @@ class _LinearMean(Mean):
 class ConstantMean(_LinearMean):
     """`mu_t = mu`, plus `psi x_t` if there are regressors."""
 
-    p: ClassVar[int] = 0
-    q: ClassVar[int] = 0
-    diagonal: ClassVar[bool] = True
-    regressors: tuple[int, ...] | None = option(None, kw_only=True)
+    p: int = constant(0)
+    q: int = constant(0)
+    diagonal: bool = constant(True)
 
 
 class ZeroMean(ConstantMean):
@@ -174,19 +180,11 @@ class ZeroMean(ConstantMean):
 class VAR(_LinearMean):
     """`mu_t = mu + sum phi_i y_{t-i}`. With `diagonal` each series uses only its own lags."""
 
-    q: ClassVar[int] = 0
-    p: int = option(1)
-    diagonal: bool = option(False)
-    regressors: tuple[int, ...] | None = option(None, kw_only=True)
+    q: int = constant(0)
 
 
 class VARMA(_LinearMean):
     """`mu_t = mu + sum phi_i y_{t-i} + sum theta_j e_{t-j}`, with zero shocks before the start."""
-
-    p: int = option(1)
-    q: int = option(1)
-    diagonal: bool = option(False)
-    regressors: tuple[int, ...] | None = option(None, kw_only=True)
 
 
 class InMean(Mean):
@@ -270,5 +268,6 @@ class InMean(Mean):
     def _risk(self, covariance: Matrix) -> Array:
         if self.of == "vech":
             return vech(covariance)
-        transform = {"variance": jnp.asarray, "std": lax.sqrt, "log": lax.log}
-        return transform[self.of](diagonal(covariance))
+        if self.of == "variance":
+            return diagonal(covariance)
+        return (jnp.sqrt if self.of == "std" else jnp.log)(diagonal(covariance))

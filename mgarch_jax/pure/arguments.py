@@ -126,7 +126,7 @@ def infer_series(model: Model, params: Tree, k: int) -> tuple[int, DTypeLike]:
         for node in jax.tree.leaves(params, is_leaf=lambda n: isinstance(n, tuple))
         if isinstance(node, tuple)
     }
-    errors = []
+    errors: list[InputError] = []
     for n in sorted((sizes | {1}) - {0}):
         try:
             structure(model, n, k)

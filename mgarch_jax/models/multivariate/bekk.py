@@ -42,8 +42,6 @@ class BEKK(Targetable):
 
     axes: ClassVar[dict[str, str]] = {**dict.fromkeys("CABGJDS", "ss"), "g": "s"}
 
-    p: int = option(1)
-    q: int = option(1)
     kind: Literal["full", "diagonal", "scalar"] = option("full")
     k: int = option(1)
     targeting: bool = option(False)
@@ -58,6 +56,7 @@ class BEKK(Targetable):
         check_count("k", self.k, 1)
         check_choice("composite", self.composite, (False, True, "contiguous", "all"))
         check_choice("stationary", self.stationary, (None, True, False))
+        check_flag("targeting", self.targeting)
         check_flag("shrinkage", self.shrinkage)
         for form in self._forms:
             check_choice("asymmetry", form, ("sign", "joint", "shift", "size"))

@@ -1,5 +1,6 @@
 """Factor and orthogonal models: a few portfolios carry all the movement in the covariance."""
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -69,16 +70,17 @@ class Factors(Volatility):
         "margins": "#",
     }
 
-    margins: eqx.AbstractVar[MarginSpec]
-    factors: eqx.AbstractVar[int | None]
-
     def __check_init__(self) -> None:
-        check_margins(self.margins)
-        check_count("The number of factors", 1 if self.factors is None else self.factors, 1)
+        check_margins(self.variance.spec)
+        check_count("The number of factors", self.count(1), 1)
 
     @property
-    def variance(self) -> Margins:
-        return Margins(self.margins)
+    @abstractmethod
+    def variance(self) -> Margins: ...
+
+    @abstractmethod
+    def count(self, n: int) -> int:
+        """How many factors `n` series have."""
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -87,9 +89,6 @@ class Factors(Volatility):
     @property
     def exact_forecasts(self) -> bool:
         return self.variance.exact_forecasts
-
-    def count(self, n: int) -> int:
-        return self.factors or n
 
     def check(self, model: Any, n: int) -> None:
         if self.count(n) > n:
@@ -275,7 +274,10 @@ class FactorGARCH(Factors):
     margins: MarginSpec = eqx.field(static=True, default=GARCH(), converter=as_margin_spec)
 
     @property
-    def factors(self) -> int:  # type: ignore[override]
+    def variance(self) -> Margins:
+        return Margins(self.margins)
+
+    def count(self, n: int) -> int:
         return self.k
 
 
@@ -291,8 +293,11 @@ class OGARCH(Factors):
     )
 
     @property
-    def factors(self) -> int | None:  # type: ignore[override]
-        return self.m
+    def variance(self) -> Margins:
+        return Margins(self.margins)
+
+    def count(self, n: int) -> int:
+        return n if self.m is None else self.m
 
 
 class GOGARCH(OGARCH):

@@ -1,8 +1,8 @@
 """Sample moments as targets: shrinkage, and the sampling error of a targeted covariance."""
 
+from abc import abstractmethod
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,13 +10,13 @@ from jaxtyping import Array
 from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import check_flag, check_lags
+from mgarch_jax.core.errors import check_lags
 from mgarch_jax.core.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.scan import blockwise
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Stage
-from mgarch_jax.core.types import Matrix, Params, Rows
+from mgarch_jax.core.types import Matrix, Params, Rows, option
 from mgarch_jax.models.multivariate.stages import Dynamics, least_squares_stage
 
 
@@ -40,18 +40,16 @@ def target_covariance(sample: Sample, shrinkage: bool) -> Matrix:
 class Targetable(Recursion):
     """A recursion for the whole covariance, whose intercept may follow from a target `S`."""
 
-    p: eqx.AbstractVar[int]
-    q: eqx.AbstractVar[int]
-    targeting: eqx.AbstractVar[bool]
+    p: int = option(1)
+    q: int = option(1)
 
     def __check_init__(self) -> None:
         check_lags("p", self.p, 1)
         check_lags("q", self.q)
-        check_flag("targeting", self.targeting)
 
     @property
-    def targeted(self) -> bool:
-        return self.targeting
+    @abstractmethod
+    def targeted(self) -> bool: ...
 
     @property
     def slack_needed(self) -> bool:

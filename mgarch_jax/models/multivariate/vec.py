@@ -28,7 +28,18 @@ from mgarch_jax.models.starts import lag_guesses, over_lags
 _MOST_SERIES = 16
 
 
-class DVEC(Targetable):
+class _OptionallyTargeted(Targetable):
+    targeting: bool = option(False, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_flag("targeting", self.targeting)
+
+    @property
+    def targeted(self) -> bool:
+        return self.targeting
+
+
+class DVEC(_OptionallyTargeted):
     """`H_t = C C' + sum A_i * e_{t-i} e_{t-i}' + sum B_j * H_{t-j}`, with elementwise products.
 
     Bollerslev, Engle and Wooldridge (1988). `a` and `b` choose the forms of `A` and `B`:
@@ -38,11 +49,8 @@ class DVEC(Targetable):
 
     axes: ClassVar[dict[str, str]] = {**hadamard.AXES, "C": "ss", "S": "ss"}
 
-    p: int = option(1)
-    q: int = option(1)
     a: Form = option("matrix")
     b: Form = option("matrix")
-    targeting: bool = option(False, kw_only=True)
     stationary: bool = option(True, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -89,7 +97,7 @@ class DVEC(Targetable):
         return coefs["B"] * level[None]
 
 
-class VEC(Targetable):
+class VEC(_OptionallyTargeted):
     """`vech H_t = omega + sum A_i vech(e_{t-i} e_{t-i}') + sum B_j vech H_{t-j}`.
 
     Bollerslev, Engle and Wooldridge (1988). No map keeps `H_t` positive definite, so a fit starts
@@ -97,10 +105,6 @@ class VEC(Targetable):
     """
 
     axes: ClassVar[dict[str, str]] = {"S": "ss"}
-
-    p: int = option(1)
-    q: int = option(1)
-    targeting: bool = option(False, kw_only=True)
 
     @property
     def elementwise(self) -> bool:

@@ -7,7 +7,7 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.space import Space
-from mgarch_jax.core.types import Params, Scalar, Vector, option
+from mgarch_jax.core.types import Params, Scalar, Vector
 from mgarch_jax.models.univariate.base import Univariate
 
 
@@ -16,10 +16,6 @@ class GJR(Univariate):
 
     `gamma` may be negative, as far as `-alpha`. Glosten, Jagannathan and Runkle (1993).
     """
-
-    p: int = option(1)
-    q: int = option(1)
-    stationary: bool = option(True, kw_only=True)
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         space.above("omega", unit=scale.y[0] ** 2, strict=True)
@@ -57,10 +53,6 @@ class GJR(Univariate):
 
 class AGARCH(Univariate):
     """`h_t = omega + sum alpha_i (e_{t-i} + gamma)^2 + sum beta_j h_{t-j}` (Engle 1990)."""
-
-    p: int = option(1)
-    q: int = option(1)
-    stationary: bool = option(True, kw_only=True)
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         space.above("omega", unit=scale.y[0] ** 2, strict=True)

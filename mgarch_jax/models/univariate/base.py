@@ -2,10 +2,8 @@
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample, Scale
@@ -13,7 +11,7 @@ from mgarch_jax.core.errors import InputError, check_columns, check_flag, check_
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, option
+from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, option
 from mgarch_jax.models.starts import lag_guesses
 
 
@@ -25,9 +23,9 @@ class Univariate(Recursion):
 
     axes: ClassVar[dict[str, str]] = {"xi": "x"}
 
-    p: eqx.AbstractVar[int]
-    q: eqx.AbstractVar[int]
-    stationary: eqx.AbstractVar[bool]
+    p: int = option(1)
+    q: int = option(1)
+    stationary: bool = option(True, kw_only=True)
     regressors: tuple[int, ...] = option((), kw_only=True)
 
     def __check_init__(self) -> None:
@@ -51,7 +49,7 @@ class Univariate(Recursion):
     def columns(self, k: int) -> tuple[int, ...]:
         return self.regressors
 
-    def declare_regressors(self, space: Space, scale: Scale, unit: ArrayLike) -> None:
+    def declare_regressors(self, space: Space, scale: Scale, unit: Numbers) -> None:
         if self.regressors:
             space.real(
                 "xi", (len(self.regressors),), unit=unit / scale.x[np.array(self.regressors)]

@@ -1,7 +1,5 @@
 """The component GARCH model."""
 
-from typing import ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -9,7 +7,7 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.space import Space
-from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Vector
+from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Vector, constant
 from mgarch_jax.models.univariate.base import Univariate
 
 
@@ -23,9 +21,9 @@ class ComponentGARCH(Univariate):
     Regressors enter the permanent component. The level is `(h, m)`.
     """
 
-    p: ClassVar[int] = 1
-    q: ClassVar[int] = 1
-    stationary: ClassVar[bool] = False
+    p: int = constant(1)
+    q: int = constant(1)
+    stationary: bool = constant(False)
 
     @property
     def elementwise(self) -> bool:

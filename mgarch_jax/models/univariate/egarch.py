@@ -27,9 +27,6 @@ class EGARCH(Univariate):
     Forecasts are `exp E log h`, which is below `E h`.
     """
 
-    p: int = option(1)
-    q: int = option(1)
-    stationary: bool = option(True, kw_only=True)
     news: Literal["nelson", "bollerslev-engle-nelson"] = option("nelson", kw_only=True)
 
     def __check_init__(self) -> None:

@@ -1,6 +1,6 @@
 """GARCH, and its integrated forms."""
 
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag, check_lags
 from mgarch_jax.core.space import Space
-from mgarch_jax.core.types import Params, Scalar, Vector, option
+from mgarch_jax.core.types import Params, Scalar, Vector, constant, option
 from mgarch_jax.models.univariate.base import Univariate
 
 
@@ -31,9 +31,6 @@ class GARCH(_Squares):
     `h` positive (Nelson and Cao 1992).
     """
 
-    p: int = option(1)
-    q: int = option(1)
-    stationary: bool = option(True, kw_only=True)
     targeting: bool = option(False, kw_only=True)
     declining: bool = option(False, kw_only=True)
     positivity: Literal["coefficients", "nelson-cao"] = option("coefficients", kw_only=True)
@@ -107,9 +104,7 @@ def _declare_nelson_cao(space: Space, p: int) -> None:
 class IGARCH(_Squares):
     """GARCH with `sum alpha + sum beta = 1` (Engle and Bollerslev 1986)."""
 
-    stationary: ClassVar[bool] = False
-    p: int = option(1)
-    q: int = option(1)
+    stationary: bool = constant(False)
 
     def __check_init__(self) -> None:
         check_lags("q", self.q, 1)
@@ -145,8 +140,8 @@ class IGARCH(_Squares):
 class EWMA(IGARCH):
     """`h_t = alpha e_{t-1}^2 + beta h_{t-1}`, `alpha + beta = 1`. RiskMetrics fixes `beta` at 0.94."""
 
-    p: int = option(1, kw_only=True)
-    q: int = option(1, kw_only=True)
+    p: int = constant(1)
+    q: int = constant(1)
 
     def _declare_intercept(self, space: Space, variance: Scalar) -> None:
         pass

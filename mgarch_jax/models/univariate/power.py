@@ -20,10 +20,6 @@ _GUESSED_POWER = 1.5
 class _Power(Univariate):
     """The level is `s^delta`. Forecasts are `(E s^delta)^(2 / delta)`, which only approximates `E h`."""
 
-    p: int = option(1)
-    q: int = option(1)
-    stationary: bool = option(True, kw_only=True)
-
     @property
     def exact_forecasts(self) -> bool:
         return False

@@ -8,7 +8,7 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.linalg import diagonal
 from mgarch_jax.core.space import Space
-from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Vector, option
+from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Vector
 from mgarch_jax.models.univariate.base import Univariate
 
 
@@ -19,10 +19,6 @@ class QGARCH(Univariate):
 
     The level is `h` followed by the last `p - 1` shocks, which the cross products need.
     """
-
-    p: int = option(1)
-    q: int = option(1)
-    stationary: bool = option(True, kw_only=True)
 
     @property
     def elementwise(self) -> bool:

@@ -23,6 +23,8 @@ BetaForm = Literal["constant", "own", "product", "triangular"] | Driver
 RowIndex = np.ndarray | Array
 BetaRows = Float[Array, "R N"]
 
+BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
+
 
 def row_layout(present: np.ndarray, rows: RowIndex, *, lagged: bool = True) -> layouts.Layout:
     """The entries of `rows`. A single equation is padded to the full width."""
@@ -42,33 +44,36 @@ class Betas(eqx.Module):
     def is_constant(self) -> bool:
         return self.form == "constant"
 
-    def drivers(self, v: Vector, g: Vector | None, beta: Matrix | None, rows: RowIndex) -> Params:
-        """What each coefficient multiplies: `(R, N)`, or `(R, N, M)` for M terms."""
-        shape = (len(rows), len(v))
-        if callable(self.form):
-            assert g is not None and beta is not None
-            return {"tau": self.form(v, g, beta)[rows]}
+    def drivers(self, v: Vector, own: Float[Array, " R"]) -> Params:
+        """What each coefficient of a built-in form multiplies, in rows whose own factors are `own`.
+
+        Each is `(R, N)`, or `(R, N, M)` for M terms.
+        """
+        shape = (len(own), len(v))
         if self.form == "triangular":
             return {
                 "s_plus": jnp.full(shape, jnp.maximum(v[0], 0)),
                 "s_minus": jnp.full(shape, jnp.minimum(v[0], 0)),
                 "tau": jnp.broadcast_to(v, (*shape, len(v))),
             }
-        own = jnp.broadcast_to(v[rows][:, None], shape)
+        own = jnp.broadcast_to(own[:, None], shape)
         return {} if self.is_constant else {"tau": own * v[None] if self.form == "product" else own}
+
+    def all_drivers(self, v: Vector, g: Vector, beta: Matrix) -> Params:
+        return {"tau": self.form(v, g, beta)} if callable(self.form) else self.drivers(v, v)
 
     def declare(self, space: Space, scale: Scale, rows: RowIndex) -> None:
         n = len(scale.y)
         below = np.tri(n, k=-1, dtype=bool)
         ratio = scale.y[:, None] / scale.y[None, :]
         # The coordinate of w is the long-run beta, which the data pins down however near one c is.
-        pull = 1.0
+        pull: Array | float = 1.0
         if not self.is_constant:
             pull = 1 - space.between("c", row_layout(below, rows), lower=-1.0, upper=1.0)[0]
         space.real("w", row_layout(below, rows, lagged=False), unit=pull * ratio[rows])
-        typical = [self.drivers(v, scale.y**2, ratio, rows) for v in (scale.y, -scale.y)]
+        typical = [self.all_drivers(v, scale.y**2, ratio) for v in (scale.y, -scale.y)]
         for name, size in jax.tree.map(
-            lambda up, down: jnp.maximum(abs(up), abs(down)), *typical
+            lambda up, down: jnp.maximum(abs(up), abs(down))[rows], *typical
         ).items():
             present, unit = below, ratio[rows]
             if size.ndim == 3:

@@ -12,15 +12,19 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.scan import nonlinear_scan
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.distributions import Independent, Normal
 from mgarch_jax.models.joint import with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
-from mgarch_jax.models.multivariate.cholesky.betas import Driver
+from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, Driver
 from mgarch_jax.models.multivariate.margins import Margins
 
+# The likelihood is rough near the edge of invertibility, and smooth while the shocks are bounded.
+_BOUNDED_SHOCKS = (Phase(1.0), Phase(0.1))
+_MEMORIES = (0.8, 0.98, 0.3)
 _ROW_AXES = {**triangular.ROW_AXES, "w": 0, "c": 1, "tau": 1, "s_plus": 1, "s_minus": 1}
 
 
@@ -133,11 +137,10 @@ class Equations(Stage):
             ]
         return [
             Guess(
-                {**variances[which % len(variances)], **process.betas.guess(beta[None], memory)},
-                always,
-                phases,
+                {**variance, **process.betas.guess(beta[None], memory)},
+                phases=() if process.betas.is_constant else _BOUNDED_SHOCKS,
             ).under("volatility", dist=self._dist.guess(1))
-            for which, memory, always, phases in SCHEDULE
+            for variance, memory in zip(variances, _MEMORIES, strict=False)
         ]
 
     def loglik(self, own: Params, inputs: _Inputs, ease: Scalar) -> Rows:
@@ -192,25 +195,23 @@ class Equations(Stage):
         )
 
     def _own_factor(self, params: Params, inputs: _Inputs, ease: Scalar) -> Rows:
+        """`v_i`. While eased, the shock that moves the betas is bounded, and so is the filter."""
         betas, sample, row = self.model.volatility.betas, inputs.sample, inputs.row
-        is_own = jnp.arange(self.n) == row
+        target = sample.e[:, row]
         if betas.is_constant:
-            return sample.e[:, row] - sample.e @ params["w"][0]
-        variance = lax.stop_gradient(sample.mean(sample.e[:, row] ** 2))
+            return target - sample.e @ params["w"][0]
 
-        def one_row(beta: Array, data: tuple[Scalar, Vector, Vector]) -> tuple[Array, Scalar]:
-            target, e, earlier = data
-            v = target - (beta[0] * e).sum()
-            shock = v * lax.rsqrt(1 + ease * v**2 / variance)
-            drivers = betas.drivers(jnp.where(is_own, shock, earlier), None, None, row[None])
-            return betas.step(params, beta, drivers), v
+        def step(coefs: Tree, beta: Array, data: tuple[Scalar, Vector, Vector]) -> Array:
+            params, damping, is_own = coefs
+            v = data[0] - (beta[0] * data[1]).sum()
+            shock = v / jnp.sqrt(1 + damping * v**2)
+            return betas.step(params, beta, betas.drivers(data[2] + is_own * shock, shock[None]))
 
-        return lax.scan(one_row, betas.start(params), (sample.e[:, row], sample.e, inputs.factors))[
-            1
-        ]
-
-
-SCHEDULE = [(0, 0.8, True, (Phase(1.0), Phase(0.1)))]
+        own = {name: value for name, value in params.items() if name in BETA_NAMES}
+        damping = ease / lax.stop_gradient(sample.mean(target**2))
+        coefs = own, damping, (jnp.arange(self.n) == row).astype(target.dtype)
+        _, path = nonlinear_scan(step, coefs, betas.start(own), (target, sample.e, inputs.factors))
+        return target - (path[:, 0] * sample.e).sum(1)
 
 
 def _row(params: Params, row: Tree) -> Params:

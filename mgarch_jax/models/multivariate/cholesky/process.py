@@ -14,6 +14,7 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_lags
 from mgarch_jax.core.linalg import cholesky, diagonal, matvec
+from mgarch_jax.core.scan import nonlinear_scan
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
@@ -29,7 +30,7 @@ from mgarch_jax.core.types import (
     option,
 )
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.multivariate.cholesky.betas import BetaForm, Betas
+from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, BetaForm, Betas
 from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular
 from mgarch_jax.models.multivariate.cholesky.triangular import Triangular
 from mgarch_jax.models.multivariate.margins import Margins, Variances
@@ -38,7 +39,6 @@ from mgarch_jax.models.multivariate.stages import law_stages, least_squares_stag
 from mgarch_jax.models.univariate.garch import GARCH
 
 _MOST_SERIES = 40
-_BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
 
 
 class CholeskyGARCH(Volatility):
@@ -168,7 +168,7 @@ class CholeskyGARCH(Volatility):
         return self.factors.target_layout(path, shape)
 
     def prepare(self, params: Params, law: Law) -> Params:
-        betas = {name: params[name] for name in _BETA_NAMES if name in params}
+        betas = {name: params[name] for name in BETA_NAMES if name in params}
         n = len(params["w"])
         below = np.tri(n, k=-1, dtype=bool)
         betas = {
@@ -205,8 +205,7 @@ class CholeskyGARCH(Volatility):
         return {"beta": state[1], "factor_variance": self.factors.variances(coefs["g"], state[0])}
 
     def _drivers(self, coefs: Params, state: Tree, v: Vector) -> Params:
-        g = self.factors.variances(coefs["g"], state[0]) if callable(self.beta) else None
-        return self.betas.drivers(v, g, state[1], np.arange(len(v)))
+        return self.betas.all_drivers(v, self.factors.variances(coefs["g"], state[0]), state[1])
 
     def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
         v = e - matvec(state[1], e)
@@ -214,12 +213,10 @@ class CholeskyGARCH(Volatility):
         return self.factors.step(coefs["g"], state[0], v), beta
 
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
-        # Averaging over plus and minus E|v| is exact for the built-in drivers under normality.
-        size = jnp.sqrt(2 / jnp.pi * self.factors.variances(coefs["g"], state[0]))
-        shocks = jnp.diag(size) if self.beta == "triangular" else jnp.diag(jnp.zeros_like(size))
-        drivers = jax.vmap(lambda v: self._drivers(coefs, state, v))(
-            jnp.stack([shocks[0], -shocks[0]])
-        )
+        # Averaging over plus and minus E|v_1| is exact for the built-in drivers under normality.
+        g = self.factors.variances(coefs["g"], state[0])
+        v = jnp.zeros_like(g).at[0].set(jnp.sqrt(2 / jnp.pi * g[0]) * (self.beta == "triangular"))
+        drivers = jax.vmap(lambda v: self._drivers(coefs, state, v))(jnp.stack([v, -v]))
         beta = self.betas.step(coefs["betas"], state[1], jax.tree.map(lambda d: d.mean(0), drivers))
         return self.factors.expected_step(coefs["g"], state[0]), beta
 
@@ -228,11 +225,11 @@ class CholeskyGARCH(Volatility):
             return super().run(coefs, state, sample)
 
         # The built-in betas ignore the variances, which leaves those their own fast path.
-        def one_row(beta: Matrix, e: Vector) -> tuple[Matrix, Matrix]:
-            drivers = self._drivers(coefs, (None, beta), e - matvec(beta, e))
-            return self.betas.step(coefs["betas"], beta, drivers), beta
+        def step(params: Params, beta: Matrix, e: Vector) -> Matrix:
+            v = e - matvec(beta, e)
+            return self.betas.step(params, beta, self.betas.drivers(v, v))
 
-        last_beta, betas = lax.scan(one_row, state[1], sample.e)
+        last_beta, betas = nonlinear_scan(step, coefs["betas"], state[1], sample.e)
         last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas, sample))
         return (last, last_beta), (states, betas)
 

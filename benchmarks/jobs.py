@@ -1,0 +1,170 @@
+"""The benchmark's jobs. Each maps a contender to a function from data to its log-likelihood.
+
+Imports happen inside the functions, so that a cold time includes only what its contender needs.
+"""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+OURS = "mgarch-jax"
+
+
+class Job(NamedTuple):
+    data: Callable[[], np.ndarray]
+    contenders: dict[str, Callable[[np.ndarray], float]]
+    baseline: tuple[str, float] | None = None  # a peer that cannot run here, with its seconds
+
+
+def columns(path, count):
+    return np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, count + 1), ndmin=2)
+
+
+def ecb(n, rows=None):
+    path = Path(__file__).parents[1] / "mgarch_jax" / "frontend" / "data" / "ecb_rates.csv.gz"
+    return lambda: 100 * np.diff(np.log(columns(path, n)), axis=0)[:rows]
+
+
+def demeaned(load):
+    return lambda: (y := load()) - y.mean(0)
+
+
+def stocks(n, rows=2500):
+    name = "us_stocks_250_daily_logret_2002_2012.csv"
+    return lambda: columns(Path(os.environ["MGARCH_JAX_DATA"]) / name, n)[:rows]
+
+
+def simulated(count=1000, rows=2000):
+    z, h = np.random.default_rng(0).normal(size=(rows, count)), np.ones(count)
+    for row in z:
+        row *= np.sqrt(h)
+        h = 0.05 + 0.1 * row**2 + 0.85 * h
+    return np.ascontiguousarray(z.T)
+
+
+def ours(specification, then=None):
+    """`specification` is the model as a user writes it."""
+    models = []
+
+    def run(y):
+        import mgarch_jax as mg
+
+        models[:] = models or [eval(specification, vars(mg))]
+        fit = mg.fit(models[0], y)
+        assert fit.converged, fit.status
+        if then:
+            then(fit)
+        return fit.loglik
+
+    return run
+
+
+def ours_in_batch(samples):
+    import mgarch_jax as mg
+
+    return sum(fit.loglik for fit in mg.fit_many(mg.GARCH(), samples))
+
+
+def errors_and_forecast(fit):
+    return fit.std_errors(), fit.forecast(10)
+
+
+def scivol(y):
+    import scivol
+
+    return (scivol.GARCH(1, 1) + scivol.Normal()).fit(y.ravel() - y.mean()).loglikelihood
+
+
+def arch(y):
+    from arch import arch_model
+
+    return arch_model(y.ravel()).fit(disp="off").loglikelihood
+
+
+def multigarch(**options):
+    def run(y):
+        import multigarch
+
+        return multigarch.DCC(mean="constant", n_jobs=1, **options).fit(y).loglik_
+
+    return run
+
+
+def multiarch(se):
+    def run(y):
+        import multiarch
+        import pandas as pd
+
+        return multiarch.DCC(pd.DataFrame(y)).fit(se=se).loglik
+
+    return run
+
+
+def pymgarch(y):
+    import pandas as pd
+    import pymgarch
+
+    return pymgarch.BEKK("diagonal").fit(pd.DataFrame(y), compute_se=False).loglikelihood
+
+
+def loop(contender):
+    return lambda samples: sum(map(contender, samples))
+
+
+FULL_BEKK = ours('Model(BEKK(), ZeroMean(), init="first")')
+DCC = {OURS: ours("DCC()"), "multigarch": multigarch(method="full")}
+
+PEERS = {
+    "garch": Job(ecb(1, 5030), {OURS: ours("GARCH()"), "scivol": scivol, "arch": arch}),
+    "dcc-5": Job(stocks(5), {**DCC, "multiarch": multiarch(None)}),
+    "dcc-20": Job(stocks(20), DCC),
+    "dcc-100": Job(stocks(100), DCC),
+    "dcc-20-errors": Job(
+        stocks(20),
+        {OURS: ours("DCC()", lambda fit: fit.std_errors()), "multiarch": multiarch("two-step")},
+    ),
+    "composite-100": Job(
+        stocks(100),
+        {OURS: ours("DCC(composite=True)"), "multigarch": multigarch(method="cl", low_memory=True)},
+    ),
+    "diagonal-bekk-5": Job(
+        stocks(5), {OURS: ours('BEKK(kind="diagonal", targeting=True)'), "pymgarch": pymgarch}
+    ),
+    "bekk-2": Job(demeaned(ecb(2)), {OURS: FULL_BEKK}, ("R's BEKKs", 6.2)),
+    "bekk-5": Job(demeaned(ecb(5)), {OURS: FULL_BEKK}, ("R's BEKKs", 52.0)),
+    "garch-1000": Job(simulated, {OURS: ours_in_batch, "scivol": loop(scivol), "arch": loop(arch)}),
+    "summary-dcc-5": Job(stocks(5), {OURS: ours("DCC()", lambda fit: fit.summary())}),
+}
+
+SCALE = {
+    **{
+        f"composite-{n}-full": Job(
+            stocks(n, None), {OURS: ours("DCC(composite=True)", errors_and_forecast)}
+        )
+        for n in (25, 50, 100, 250)
+    },
+    **{
+        f"ogarch-{n}-full": Job(stocks(n, None), {OURS: ours("OGARCH(5)", errors_and_forecast)})
+        for n in (25, 50, 100, 250)
+    },
+    "dcc-100-errors": Job(stocks(100, None), {OURS: ours("DCC()", lambda fit: fit.std_errors())}),
+    **{
+        f"garch-{rows}-rows": Job(lambda rows=rows: simulated(1, rows).T, {OURS: ours("GARCH()")})
+        for rows in (20_000, 200_000)
+    },
+}
+
+FAMILIES = {
+    name.lower(): Job(ecb(n, 2500), {OURS: ours(f"{name}()")})
+    for n, names in (
+        (1, "GJR EGARCH APARCH NARCH QGARCH ComponentGARCH"),
+        (3, "CCC ECCC DVEC VEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
+    )
+    for name in names.split()
+}
+
+GROUPS = {"peers": PEERS, "scale": SCALE, "families": FAMILIES}
+JOBS = PEERS | SCALE | FAMILIES

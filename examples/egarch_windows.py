@@ -1,0 +1,28 @@
+"""EGARCH-t on every 500-row window, 50 rows apart, of each ECB series, in two units."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import mgarch_jax as mg
+
+warnings.simplefilter("ignore", mg.ConvergenceWarning)
+returns = mg.log_returns(mg.datasets.ecb_rates())
+windows = [
+    returns[name].to_numpy()[at : at + 500]
+    for name in returns
+    for at in range(0, len(returns) - 499, 50)
+]
+model = mg.Model(mg.EGARCH(), dist=mg.StudentT())
+percent, decimal = (mg.fit_many(model, [y * unit for y in windows]).table() for unit in (1, 0.01))
+print(pd.crosstab(percent["status"].rename("percent"), decimal["status"].rename("decimal")))
+gaps = (decimal["loglik"] - 500 * np.log(100) - percent["loglik"])[
+    percent["converged"] & decimal["converged"]
+]
+print(
+    f"Where both converged, {(gaps.abs() > 1e-3).sum()} log-likelihoods differ by more than 0.001."
+)
+print(
+    f"Of the failures, {(percent['alpha[1]'][~percent['converged']] < 0).mean():.0%} have alpha < 0."
+)

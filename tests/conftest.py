@@ -1,0 +1,46 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pandas as pd
+import pytest
+
+import mgarch_jax as mg
+
+# The suite is bound by compilation, not by running.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+jax.config.update("jax_enable_x64", True)
+matplotlib.use("Agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keep tests that share compilations on one worker: by their row, or else by their file."""
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compilations():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "MGARCH_JAX_DATA" not in os.environ:
+        pytest.skip("needs third-party data: set MGARCH_JAX_DATA (see docs/validation.md)")
+    return Path(os.environ["MGARCH_JAX_DATA"])
+
+
+@pytest.fixture(scope="session")
+def third_party(data_folder):
+    return lambda name: pd.read_csv(data_folder / f"{name}.csv", index_col=0)
+
+
+@pytest.fixture(scope="session")
+def ecb():
+    return mg.log_returns(mg.datasets.ecb_rates())

@@ -1,0 +1,179 @@
+"""What must hold for every row of `rows.ROWS`."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from jax.flatten_util import ravel_pytree
+from numpy.testing import assert_allclose
+from rows import ROWS
+from scipy import stats
+
+import mgarch_jax as mg
+
+LONG, SHORT, NEXT = 3000, 120, 30
+
+
+class Case(NamedTuple):
+    row: Any
+    y: np.ndarray
+    found: dict
+    estimate: Any
+
+
+@pytest.fixture(scope="module", params=ROWS)
+def case(request):
+    row = request.param
+    model = row.model
+
+    # One compilation serves every check at the true parameters.
+    @jax.jit(compiler_options=mg.compiler_options())
+    def passes(params, y):
+        filtered = mg.filter(model, params, y)
+        later = mg.simulate(model, params, jax.random.key(1), NEXT, state=filtered.state)
+        changed = later.returns.at[NEXT // 2 :].add(1.0)
+        again = jax.lax.map(
+            lambda y: mg.filter(model, params, y, state=filtered.state),
+            jnp.stack([later.returns, changed]),
+        )
+        return {
+            "filtered": filtered,
+            "later": later,
+            "again": again,
+            "forecast": mg.forecast(model, params, None, 3, state=filtered.state),
+            "gradient": jax.value_and_grad(lambda params: mg.loglik(model, params, y))(params),
+            "round trip": mg.constrain(model, mg.unconstrain(model, params, y), y),
+        }
+
+    y = np.asarray(mg.simulate(model, row.params, jax.random.key(0), LONG).returns)
+    found = jax.tree.map(np.asarray, passes(row.params, y[:SHORT]))
+    yield Case(row, y, found, mg.estimate(model, y, row.method))
+    jax.clear_caches()
+
+
+def by_oracle(row, params, y):
+    e = oracles.residuals(params["mean"], y, None)
+    if row.n == 1:
+        return e, row.oracle(params["volatility"], e[:, 0])[:, None, None]
+    return e, row.oracle(params["volatility"], e)
+
+
+def oracle_loglik(row, params, y):
+    return oracles.log_densities(params["dist"], *by_oracle(row, params, y)).sum()
+
+
+def test_matches_a_numpy_loop(case):
+    row, y, filtered = case.row, case.y[:SHORT], case.found["filtered"]
+    e, covariances = by_oracle(row, row.params, y)
+    densities = oracles.log_densities(row.params["dist"], e, covariances)
+    assert_allclose(filtered.residuals, e, atol=1e-12)
+    assert_allclose(filtered.covariance, covariances, rtol=1e-9, atol=1e-11)
+    assert_allclose(filtered.loglik, densities, rtol=1e-9)
+    assert_allclose(case.found["gradient"][0], densities.sum(), rtol=1e-10)
+
+
+def test_gradient_matches_finite_differences_of_the_loop(case):
+    row = case.row
+    flat, unravel = ravel_pytree(row.params)
+    # Scaling keeps zeros, ties and symmetry; the loop does not project a factor model's targets.
+    is_target = jax.tree.map_with_path(
+        lambda at, leaf: np.full(leaf.shape, at[-1].key in ("portfolios", "loadings", "Psi")),
+        row.params,
+    )
+    factors = jax.tree.map(
+        lambda leaf: np.full(leaf.shape, np.random.default_rng(leaf.size).normal()), row.params
+    )
+    factors["volatility"] = {
+        k: v if k not in ("R", "S") or row.n == 1 else v * (1 - np.eye(row.n))
+        for k, v in factors["volatility"].items()
+    }
+    direction = flat * ravel_pytree(factors)[0] * ~ravel_pytree(is_target)[0]
+    up, down = (
+        oracle_loglik(
+            row, jax.tree.map(np.asarray, unravel(flat + step * direction)), case.y[:SHORT]
+        )
+        for step in (1e-6, -1e-6)
+    )
+    assert_allclose(
+        ravel_pytree(case.found["gradient"][1])[0] @ direction, (up - down) / 2e-6, rtol=1e-5
+    )
+
+
+def without_targets(params):
+    leaves = jax.tree.leaves_with_path(params)
+    targets = ("S", "R", "Nbar", "portfolios", "loadings", "Psi")
+    return np.concatenate([np.ravel(leaf) for at, leaf in leaves if at[-1].key not in targets])
+
+
+def test_transforms_round_trip(case):
+    assert_allclose(
+        without_targets(case.found["round trip"]), without_targets(case.row.params), atol=1e-9
+    )
+
+
+def test_covariances_are_positive_definite(case):
+    for name in ("filtered", "later", "forecast"):
+        assert np.linalg.eigvalsh(case.found[name].covariance).min() > 0
+
+
+def test_filtering_a_simulation_returns_its_path(case):
+    later, again = case.found["later"], case.found["again"]
+    assert_allclose(again.covariance[0], later.covariance, rtol=1e-9, atol=1e-12)
+    assert_allclose(again.mean[0], later.mean, atol=1e-12)
+
+
+def test_no_covariance_uses_its_own_or_a_later_row(case):
+    original, changed = case.found["again"].covariance
+    assert np.array_equal(original[: NEXT // 2 + 1], changed[: NEXT // 2 + 1])
+    is_constant = isinstance(case.row.model.volatility, mg.ConstantCovariance)
+    assert is_constant or not np.allclose(original[NEXT // 2 + 1], changed[NEXT // 2 + 1])
+
+
+def test_one_step_forecast_is_the_next_filtered_value(case):
+    forecast, again = case.found["forecast"], case.found["again"]
+    assert_allclose(forecast.covariance[0], again.covariance[0, 0], rtol=1e-10, atol=1e-13)
+    assert_allclose(forecast.mean[0], again.mean[0, 0], atol=1e-12)
+
+
+def test_a_fit_recovers_the_simulated_model(case):
+    row, estimate = case.row, case.estimate
+    assert estimate.status == mg.Status.CONVERGED
+    fitted = jax.tree.map(np.asarray, estimate.params)
+    assert_allclose(estimate.loglik, oracle_loglik(row, fitted, case.y), rtol=1e-10)
+    # The true parameters lie in the likelihood-ratio region. A staged fit may score a little lower.
+    ratio = 2 * (estimate.loglik - oracle_loglik(row, row.params, case.y))
+    assert -4 < ratio < stats.chi2.ppf(0.9995, estimate.n_params)
+    truth, found = (
+        np.einsum("tii->ti", by_oracle(row, params, case.y)[1]) for params in (row.params, fitted)
+    )
+    assert np.median(abs(found / truth - 1)) < 0.06
+
+
+def test_rescaling_columns_changes_nothing_but_units(case):
+    row, units = case.row, np.array([1e-4, 1e4, 1.0])[: case.row.n]
+    rescaled = mg.estimate(row.model, case.y * units, row.method)
+    assert rescaled.status == mg.Status.CONVERGED
+    shift = (LONG - row.model.mean.lags) * np.log(units).sum()
+    assert_allclose(rescaled.loglik + shift, case.estimate.loglik, atol=1e-4, rtol=0)
+    before, after = (
+        by_oracle(row, jax.tree.map(np.asarray, found.params), case.y[:SHORT] * scale)[1]
+        / np.outer(scale, scale)
+        for found, scale in ((case.estimate, np.ones(row.n)), (rescaled, units))
+    )
+    assert_allclose(after, before, rtol=1e-3, atol=1e-3)
+
+
+def test_lowers_for_cuda_in_float32(case):
+    row = case.row
+
+    def program(params, y, key):
+        found = mg.estimate(row.model, y, row.method), mg.filter(row.model, params, y)
+        return found, mg.simulate(row.model, params, key, NEXT)
+
+    params, y = jax.tree.map(np.float32, (row.params, case.y))
+    exported = jax.export.export(jax.jit(program), platforms=["cuda"])(params, y, jax.random.key(0))
+    assert {str(out.dtype) for out in exported.out_avals if out.dtype.kind == "f"} == {"float32"}
+    assert "callback" not in exported.mlir_module()

@@ -1,0 +1,152 @@
+"""Saved fits, and the command line."""
+
+import json
+import zipfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from own_model import CappedGARCH
+
+import mgarch_jax as mg
+from mgarch_jax.frontend import cli
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture(scope="module")
+def fit(ecb):
+    return mg.fit(mg.GARCH(), ecb["USD"].iloc[:1000])
+
+
+@pytest.mark.parametrize(
+    "relabel",
+    [
+        lambda y: y,
+        lambda y: y.tz_localize("Europe/Paris"),
+        lambda y: y.to_period("D"),
+        lambda y: y.reset_index(drop=True).rename(("a", 1)),
+    ],
+)
+def test_a_loaded_fit_forecasts_and_updates_exactly(ecb, relabel, tmp_path):
+    y = relabel(ecb["USD"].iloc[:1010])
+    original = mg.fit(mg.GARCH(), y.iloc[:1000]).update(y.iloc[1000:1005])
+    original.save(tmp_path / "fit")
+    loaded = mg.load(tmp_path / "fit")
+    assert [path.name for path in tmp_path.iterdir()] == ["fit"] and loaded.model == original.model
+    assert np.array_equal(loaded.forecast(3).covariance, original.forecast(3).covariance)
+    pd.testing.assert_series_equal(
+        *(fit.update(y.iloc[1005:]).volatility for fit in (loaded, original)), check_exact=True
+    )
+    assert str(loaded) == str(original)
+
+
+def test_a_file_of_format_1_still_opens(ecb):
+    """The file must never be rewritten. It holds a DCC-t of mixed margins with a fixed mean."""
+    fit = mg.load(DATA / "format-1.fit")
+    assert fit.model == mg.Model(mg.DCC((mg.GARCH(), mg.GJR())), mg.VAR(1), mg.StudentT())
+    assert fit.index.equals(ecb.index[1:300]) and fit.columns == ["USD", "JPY"] and fit.converged
+    e = oracles.residuals(fit.params["mean"], ecb.to_numpy()[:300, :2], None)
+    expected = oracles.dcc(fit.params["volatility"], e)
+    assert_allclose(fit.covariance, expected, rtol=1e-9)
+    assert_allclose(fit.loglik, oracles.log_densities(fit.params["dist"], e, expected).sum())
+    assert list(fit._record.fixed["mean"]["mu"]) == [0, 0]
+
+
+def test_a_damaged_foreign_or_newer_file_is_named(fit, tmp_path):
+    path = tmp_path / "fit"
+    fit.save(path)
+    content = path.read_bytes()
+    with zipfile.ZipFile(path) as archive:
+        manifest = json.loads(archive.read("fit.json"))
+    middle = len(content) // 2
+    for damaged in (
+        content[:middle],
+        content[:middle] + bytes(8) + content[middle + 8 :],
+        b"",
+        b"date,a\n",
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(mg.InputError, match="truncated, damaged or not a saved fit"):
+            mg.load(path)
+    for name, stored, message in (
+        ("fit.json", manifest | {"format": 2}, "format 2.*Upgrade"),
+        ("other.json", {}, "not a saved fit"),
+    ):
+        with zipfile.ZipFile(path, "w") as archive:
+            archive.writestr(name, json.dumps(stored))
+        with pytest.raises(mg.InputError, match=message):
+            mg.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    (tmp_path / "fit").write_text("old")
+    monkeypatch.setattr(np.lib.format, "write_array", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(tmp_path / "fit")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_users_model_fits_and_loads_with_its_model(ecb, tmp_path):
+    y = ecb["USD"].iloc[:1000]
+    original = mg.fit(CappedGARCH(), y, fixed={"cap": 1e6})
+    assert_allclose(original.loglik, mg.fit(mg.GARCH(), y).loglik, atol=1e-4, rtol=0)
+    original.save(tmp_path / "fit")
+    with pytest.raises(mg.InputError, match="model="):
+        mg.load(tmp_path / "fit")
+    with pytest.raises(mg.InputError, match="not the model"):
+        mg.load(tmp_path / "fit", mg.GARCH())
+    assert mg.load(tmp_path / "fit", CappedGARCH()).loglik == original.loglik
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    mg.datasets.ecb_rates().iloc[:1001].to_csv("rates.csv")
+    return lambda command: (cli.main(command.split()), *capsys.readouterr())
+
+
+def test_fit_then_forecast_from_the_command_line(run, fit):
+    code, out, err = run(
+        "fit rates.csv --model garch --prices --column USD --horizon 3 --save f --plot p.png --json"
+    )
+    assert (code, err) == (0, "") and Path("p.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads(out)["loglik"] == fit.loglik
+    assert (
+        json.loads(run("forecast f --horizon 3 --json")[1])["forecast"]["covariance"]
+        == fit.forecast(3).covariance.tolist()
+    )
+    assert "alpha[1]" in run("fit rates.csv --model garch --prices --column USD")[1]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit absent.csv --model dcc",
+        "fit rates.csv --model dc",
+        "fit rates.csv --model garch --prices",
+        "fit rates.csv --model dcc --save rates.csv",
+        "fit rates.csv --model dcc --horizon 0",
+        "fit rates.csv --model dcc --plot p.csv",
+        "forecast rates.csv",
+        "forecast absent",
+        "",
+    ],
+)
+def test_an_error_is_one_line(run, command):
+    code, out, err = run(command)
+    assert (code, out, err.count("\n")) == (2, "", 1) and err.startswith("mgarch-jax: error:")
+
+
+def test_a_fit_that_did_not_converge_is_an_error(run, fit):
+    mg.Fit(replace(fit._record, status=mg.Status.STALLED)).save("stalled")
+    code, _, err = run("forecast stalled")
+    assert (code, err.count("\n")) == (1, 1) and "did not converge" in err

@@ -1,0 +1,140 @@
+"""Batches and Monte Carlo studies."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+
+import mgarch_jax as mg
+from mgarch_jax.frontend import scheduling
+
+PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.15, "beta": 0.75}
+STUDY = {"n": 1000, "replications": 200, "key": 7, "progress": False}
+
+
+def study(**options):
+    return mg.monte_carlo(mg.GARCH(), PARAMS, **STUDY | options)
+
+
+def assert_same(first, second):
+    for field in ("estimates", "std_errors", "status"):
+        pd.testing.assert_frame_equal(
+            getattr(first, field), getattr(second, field), check_exact=True
+        )
+
+
+@pytest.fixture(scope="module")
+def serial():
+    with ThreadPoolExecutor(1) as executor:
+        return study(executor=executor, chunk_size=200)
+
+
+def test_a_replication_is_its_own_simulation_and_fit(serial):
+    y = mg.simulate(
+        mg.GARCH(), PARAMS, jax.random.fold_in(jax.random.key(7), 13), 1000, burn=500
+    ).returns
+    table = mg.fit(mg.GARCH(), y).table()
+    assert_allclose(serial.estimates.loc[13], table["estimate"], rtol=1e-5)
+    assert_allclose(serial.std_errors.loc[13], table["std_error"], rtol=1e-4)
+
+
+def test_the_table_counts_failures_and_covers(serial):
+    table, alpha = serial.table().loc["qmle"], serial.estimates["qmle", "alpha[1]"]
+    assert_allclose(
+        table.loc["alpha[1]", ["bias", "rmse"]],
+        [alpha.mean() - 0.15, np.sqrt(((alpha - 0.15) ** 2).mean())],
+    )
+    assert_allclose(table["coverage"], 0.95, atol=0.045)
+    spoiled = replace(serial, status=serial.status.mask(alpha > 0.15, "STALLED", axis=0))
+    assert (spoiled.table()["failures"] == (alpha > 0.15).sum()).all() and spoiled.table()["bias"][
+        "qmle", "alpha[1]"
+    ] < 0
+
+
+def test_the_fitted_model_may_differ():
+    found = study(fit_model=mg.GJR(), replications=3, kind=None)
+    assert np.isnan(found.true["qmle", "gamma[1]"]) and found.true["qmle", "beta[1]"] == 0.75
+
+
+def test_two_devices_a_kill_and_a_resume_change_nothing(serial, tmp_path):
+    path = tmp_path / "study.jsonl"
+    program = f"""
+import jax, mgarch_jax as mg
+jax.config.update("jax_num_cpu_devices", 2)
+assert len(jax.devices()) == 2
+mg.monte_carlo(mg.GARCH(), {PARAMS}, **{STUDY}, chunk_size=3, checkpoint={str(path)!r})
+"""
+    with subprocess.Popen([sys.executable, "-c", program]) as child:
+        while child.poll() is None and (not path.exists() or path.read_bytes().count(b"\n") < 20):
+            time.sleep(0.01)
+        child.kill()
+    assert 20 <= path.read_bytes().count(b"\n") < 68
+    with path.open("ab") as file:
+        file.write(b'{"199": [[[0.')
+    assert_same(study(checkpoint=path), serial)
+    chunks = [json.loads(line) for line in path.read_text().splitlines()[1:]]
+    assert sorted(int(index) for chunk in chunks for index in chunk) == list(range(200))
+    with pytest.raises(mg.InputError, match="other settings"):
+        study(checkpoint=path, key=8)
+
+
+def test_a_foreign_file_is_not_overwritten(tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(mg.InputError, match="not an intact checkpoint"):
+        study(checkpoint=tmp_path / "notes")
+    assert (tmp_path / "notes").read_text() == "mine"
+
+
+def test_dask_with_a_worker_lost_midway(serial, tmp_path):
+    path, options = tmp_path / "study.jsonl", {"host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = next(iter(client.run(os.getpid).values()))
+
+        def kill_midway():
+            while not path.exists() or path.read_bytes().count(b"\n") < 5:
+                time.sleep(0.01)
+            os.kill(victim, signal.SIGKILL)
+
+        killer = threading.Thread(target=kill_midway, daemon=True)
+        killer.start()
+        found = study(executor=client, chunk_size=4, checkpoint=path)
+        assert not killer.is_alive()
+    assert_same(found, serial)
+
+
+@pytest.mark.parametrize("vectorised", [False, True])
+def test_fit_many_names_bad_members_and_leaves_the_rest(ecb, vectorised, monkeypatch):
+    monkeypatch.setattr(scheduling, "is_vectorised", lambda: vectorised)
+    members = {
+        f"{column}{rows}": ecb[column].iloc[:rows]
+        for column in ("USD", "JPY", "GBP")
+        for rows in (950, 1000)
+    }
+    members |= {"gap": members["USD950"].mask(lambda y: y > 1), "flat": np.ones(1000)}
+    with pytest.warns(mg.ConvergenceWarning, match="2 of 8"):
+        fits = mg.fit_many(mg.GARCH(), members, chunk_size=3)
+    assert list(fits.table()["status"]) == ["CONVERGED"] * 6 + [
+        "NON_FINITE_DATA",
+        "CONSTANT_SERIES",
+    ]
+    assert_allclose(
+        fits.table()["loglik"][:6],
+        [mg.fit(mg.GARCH(), y).loglik for y in list(members.values())[:6]],
+        rtol=1e-12,
+    )
+    assert "constant" in str(fits["flat"])
