@@ -56,7 +56,10 @@ def report(job, peers):
         if found := in_new_process(job, contender):
             ours = found["warm"] if contender == OURS else ours
             ratio = f"{found['warm'] / ours:.1f}x" if ours and contender != OURS else ""
-            cells = f"{found['cold']:.1f} | {found['warm']:.3g} | {ratio} | {found['peak']:.2f} | {found['loglik']:.2f}"
+            cells = (
+                f"{found['cold']:.1f} | {found['warm']:.3g} | {ratio} | {found['peak']:.2f} | "
+                f"{found['loglik']:.2f}"
+            )
             print(f"| {job} | {contender} | {cells} |", flush=True)
     if JOBS[job].baseline and ours:
         name, seconds = JOBS[job].baseline

@@ -22,5 +22,6 @@ if __name__ == "__main__":
         fit = mg.fit(mg.BEKK(), y)
         best = max(mg.fit(mg.BEKK(), y, start=random_start(y, rng)).loglik for _ in range(5))
         print(
-            f"{' '.join(y)}: {fit.status.name} at {fit.loglik:.3f}; best restart {best - fit.loglik:+.4f}"
+            f"{' '.join(y)}: {fit.status.name} at {fit.loglik:.3f}; best restart "
+            f"{best - fit.loglik:+.4f}"
         )

@@ -24,5 +24,6 @@ print(
     f"Where both converged, {(gaps.abs() > 1e-3).sum()} log-likelihoods differ by more than 0.001."
 )
 print(
-    f"Of the failures, {(percent['alpha[1]'][~percent['converged']] < 0).mean():.0%} have alpha < 0."
+    f"Of the failures, {(percent['alpha[1]'][~percent['converged']] < 0).mean():.0%} have alpha "
+    "< 0."
 )

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from rows import BETAS, GARCH
+from rows import BETAS, THREE, TWO
 from static_cholesky import StaticCholesky, draw
 
 import mgarch_jax as mg
@@ -17,7 +17,7 @@ def char(beta, variance="own", **options):
 
 @pytest.fixture(scope="module")
 def y():
-    returns = mg.simulate(char("product"), {**GARCH, **BETAS}, jax.random.key(0), 1500).returns
+    returns = mg.simulate(char("product"), {**THREE, **BETAS}, jax.random.key(0), 1500).returns
     return pd.DataFrame(returns, columns=["market", "size", "stock"])
 
 
@@ -82,7 +82,7 @@ def test_betas_checks_and_reuse(y):
 def test_invertibility_zero_restrictions_and_independent_laws():
     model = char("own", dist=mg.Independent(mg.StudentT()))
     params = {
-        **GARCH,
+        **TWO,
         "w": [[0, 0], [0.1, 0]],
         "tau": [[0, 0], [0.2, 0]],
         "c": [[0, 0], [0.8, 0]],

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,10 +28,7 @@ def density(dist, params):
 
 def integral(function, lower=-np.inf, upper=np.inf):
     ends = [lower, *[0.0] * bool(lower < 0 < upper), upper]
-    return sum(
-        integrate.quad(function, a, b, epsabs=1e-11)[0]
-        for a, b in zip(ends, ends[1:], strict=False)
-    )
+    return sum(integrate.quad(function, a, b, epsabs=1e-11)[0] for a, b in pairwise(ends))
 
 
 @pytest.mark.parametrize(("dist", "params"), LAWS)

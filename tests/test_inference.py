@@ -64,11 +64,12 @@ def test_hac_and_expected_errors(gjr, y):
 
 
 @pytest.mark.xdist_group("two-step")
-def test_two_step_errors_carry_the_margins_and_the_target(y):
+def test_two_step_errors_carry_the_margins_and_the_target(ecb):
     """The whole stacked sandwich by finite differences, with the target among its parameters."""
+    y = ecb[["USD", "JPY"]].iloc[:3000]
     fit, e = mg.fit(mg.Model(mg.DCC(), mg.ZeroMean()), y), y.to_numpy()
     names = [f"{column}.{name}" for column in y for name in ("omega", "alpha[1]", "beta[1]")] + [
-        "S[JPY,GBP]",
+        "S[USD,JPY]",
         "a[1]",
         "b[1]",
     ]
@@ -117,7 +118,7 @@ def test_two_step_errors_carry_the_margins_and_the_target(y):
 
 @pytest.mark.xdist_group("targeting")
 def test_a_targeted_variance_has_its_martingale_error(y):
-    """Francq, Horvath and Zakoian (2011): the mean of e^2 errs by (1-b)/(1-a-b) times that of e^2 - h."""
+    """Francq, Horvath and Zakoian (2011): S errs by (1-b)/(1-a-b) times the mean of e^2 - h."""
     for process in (mg.GARCH(targeting=True), mg.BEKK(kind="scalar", targeting=True)):
         fit = mg.fit(mg.Model(process, mg.ZeroMean()), y["GBP"])
         table = fit.table(targets=True)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from rows import CORRELATION, FULL, GARCH, C, components, stacked
+from rows import CORRELATION, FULL, GARCH, THREE, C, components, stacked
 
 import mgarch_jax as mg
 from mgarch_jax.estimation.plan import plan_for
@@ -17,8 +17,8 @@ def loglik(process, params, n, init="presample"):
 
 def test_dcc_without_lags_is_ccc():
     assert_allclose(
-        loglik(mg.DCC(p=0, q=0), {**GARCH, "S": CORRELATION}, 3),
-        loglik(mg.CCC(), {**GARCH, "R": CORRELATION}, 3),
+        loglik(mg.DCC(p=0, q=0), {**THREE, "S": CORRELATION}, 3),
+        loglik(mg.CCC(), {**THREE, "R": CORRELATION}, 3),
         rtol=1e-13,
     )
 
@@ -73,6 +73,11 @@ def test_the_component_model_is_a_garch22():
         "beta": [r + b - f, f * (a + b) - b * r],
     }
     found = mg.filter(model, params, Y[:, 0])
+    garch = mg.Model(mg.GARCH(2, 2), mg.ZeroMean(), init="unconditional")
+    ahead = [
+        mg.forecast(*pair, Y[:, 0], 5).covariance for pair in ((model, params), (garch, reduced))
+    ]
+    assert_allclose(*ahead, rtol=1e-12)
     assert_allclose(
         found.loglik.sum(), loglik(mg.GARCH(2, 2), reduced, 1, "unconditional"), rtol=1e-12
     )

@@ -13,6 +13,7 @@ from arch.data import sp500
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
+from mgarch_jax.core.process import State
 
 PEERS = json.loads((Path(__file__).parent / "data" / "peers_ecb.json").read_text())
 NAMES = {
@@ -30,8 +31,7 @@ def first(process, **options):
     return mg.Model(process, init="first", **options)
 
 
-# The model, its own names, and the tolerances on the log-likelihood and on the estimates. The wide
-# ones are where rugarch starts its recursion differently, as its notes in the file say.
+# The model, its own names, and the tolerances on the log-likelihood and on the estimates.
 RUGARCH = {
     "sGARCH_norm": (first(mg.GARCH()), {}, 1e-4, 2e-5),
     "gjrGARCH_norm": (first(mg.GJR()), {}, 1e-4, 2e-5),
@@ -45,9 +45,6 @@ RUGARCH = {
         1e-2,
         5e-4,
     ),
-    "apARCH_norm": (first(mg.APARCH()), {}, 1.0, 2e-2),
-    "TGARCH_norm": (first(mg.TARCH()), {"eta11": "gamma[1]"}, 1.0, 5e-3),
-    "csGARCH_norm": (first(mg.ComponentGARCH()), {"eta11": "rho", "eta21": "phi"}, 1.0, 1e-2),
 }
 
 
@@ -72,14 +69,57 @@ def test_rugarch(ecb, name):
     )
     assert_allclose(fit.forecast(10).volatility, peer["forecast_sigma"], rtol=max(tolerance, 2e-4))
     if "se_hessian" in peer:
-        errors = fit.table("hessian")["std_error"][[names[key] for key in peer["se_hessian"]]]
-        assert_allclose(errors, list(peer["se_hessian"].values()), rtol=0.05)
+        # rugarch's numerical Hessian overstates the errors of omega, alpha and beta by 15 to 30%:
+        # `test_hessian_errors_match_arch` checks those.
+        kept = [key for key in peer["se_hessian"] if key in ("mu", "archm", "gamma1")]
+        errors = fit.table("hessian")["std_error"][[names[key] for key in kept]]
+        assert_allclose(errors, [peer["se_hessian"][key] for key in kept], rtol=0.05)
     if "sign_bias" in peer:
         assert_allclose(
             mg.diagnostics.sign_bias(fit)["statistic"].abs(),
             list(peer["sign_bias"].values()),
             rtol=1e-3,
         )
+
+
+@pytest.mark.parametrize(("process", "options"), [(mg.GARCH(), {}), (mg.GJR(), {"o": 1})])
+def test_hessian_errors_match_arch(ecb, process, options):
+    peer = arch_model(ecb["JPY"], **options).fit(disp="off", cov_type="classic")
+    errors = mg.fit(first(process), ecb["JPY"]).table("hessian")["std_error"]
+    assert_allclose(errors[peer.std_err.index], peer.std_err, rtol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("name", "process", "renamed"),
+    [
+        ("apARCH_norm", mg.APARCH(), {}),
+        ("TGARCH_norm", mg.TARCH(), {"eta11": "gamma"}),
+        ("csGARCH_norm", mg.ComponentGARCH(), {"eta11": "rho", "eta21": "phi"}),
+    ],
+)
+def test_rugarch_from_its_own_start(ecb, name, process, renamed):
+    """These three start differently in rugarch, so hand them its first state."""
+    peer, y = PEERS["univariate"]["fits"][name], ecb["JPY"].to_numpy()
+    theirs = {renamed.get(key, key.removesuffix("1")): v for key, v in peer["coef"].items()}
+
+    def start(p):
+        size = np.mean(abs(y - p["mu"]) ** p.get("delta", 2 if "rho" in p else 1))
+        permanent = p["omega"] / (1 - p["rho"]) if "rho" in p else None
+        return State({}, np.array([size if permanent is None else [size + permanent, permanent]]))
+
+    state = start(theirs)
+    assert_allclose(mg.loglik(process, theirs, y, state=state), peer["loglik"], atol=1e-3, rtol=0)
+    ahead = mg.forecast(process, theirs, y, 10, state=state).covariance[:, 0, 0]
+    # rugarch's component forecast jumps at step 2, which the model's GARCH(2,2) form rules out.
+    steps = 1 if "rho" in theirs else 10
+    assert_allclose(np.sqrt(ahead[:steps]), peer["forecast_sigma"][:steps], rtol=1e-3)
+    found = mg.estimate(process, y, state=state)
+    errors = mg.std_errors(process, found.params, y, state=state)
+    assert found.converged and found.loglik >= peer["loglik"] - 1e-3
+    # Its start moves with its parameters, and a given state does not.
+    for group in ("mean", "volatility"):
+        for key, value in found.params[group].items():
+            assert abs(value - theirs[key]) < 0.5 * errors[group][key]
 
 
 def test_rugarch_arma(ecb):
@@ -157,4 +197,8 @@ def test_rmgarch(ecb, name, model):
         )
     if "nu" in fit.params["dist"]:
         assert_allclose(fit.params["dist"]["nu"], coef["[Joint]mshape"], atol=0.02)
-    assert_allclose(fit.forecast(len(peer["forecast_H"])).covariance, peer["forecast_H"], atol=3e-4)
+    # The estimates are compared above, so forecast from the peer's own.
+    theirs = {key: coef[f"[Joint]dcc{key}1"] for key in set("abg") & set(ours)}
+    params = {**fit.params, "volatility": ours | theirs}
+    ahead = mg.forecast(model, params, ecb.to_numpy(), len(peer["forecast_H"]))
+    assert_allclose(ahead.covariance, peer["forecast_H"], atol=3e-4)

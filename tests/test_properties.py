@@ -44,7 +44,8 @@ def test_garch11_in_closed_form():
         a * (1 - a * b - b * b) / (1 - 2 * a * b - b * b) * 0.9 ** np.arange(3),
     )
     assert_allclose(found.news_impact([-2, 0, 1]), 0.3 + a * np.array([4, 0, 1]) + b * 3)
-    # Bollerslev (1986): the sixth moment needs 15 a^3 + 9 a^2 b + 3 a b^2 + b^3 < 1, which is 1.009 here.
+    # Bollerslev (1986): the sixth moment needs 15 a^3 + 9 a^2 b + 3 a b^2 + b^3 < 1, which is 1.009
+    # here.
     assert found.has_moment(4) and not found.has_moment(6)
     assert (
         implied(mg.GARCH(), mg.StudentT(), omega=0.3, alpha=0.01, beta=b, nu=4).kurtosis == np.inf

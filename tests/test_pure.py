@@ -19,7 +19,7 @@ GARCH = {"mu": 0.05, "omega": 0.1, "alpha": 0.1, "beta": 0.8}
 
 @pytest.fixture(scope="module")
 def y(ecb):
-    return ecb.to_numpy()[1500:2500, :2]
+    return ecb[["JPY", "USD"]].to_numpy()[2000:3000]
 
 
 def flat(tree):
@@ -37,11 +37,11 @@ def test_the_derivative_in_the_data_matches_refitting(ecb, process, n):
     y, rng = ecb.to_numpy()[:3000, :n], np.random.default_rng(0)
     direction = rng.normal(size=y.shape)
     assert not mg.estimate(process, y).on_boundary
-    up, down = (flat(mg.estimate(process, y + step * direction).params) for step in (1e-3, -1e-3))
+    up, down = (flat(mg.estimate(process, y + step * direction).params) for step in (5e-3, -5e-3))
     far_up, far_down = (
-        flat(mg.estimate(process, y + step * direction).params) for step in (2e-3, -2e-3)
+        flat(mg.estimate(process, y + step * direction).params) for step in (1e-2, -1e-2)
     )
-    expected, weights = (8 * (up - down) - (far_up - far_down)) / 12e-3, rng.normal(size=len(up))
+    expected, weights = (8 * (up - down) - (far_up - far_down)) / 6e-2, rng.normal(size=len(up))
     gradient = jax.jit(jax.grad(lambda y: flat(mg.estimate(process, y).params) @ weights))(y)
     assert_allclose((gradient * direction).sum(), expected @ weights, rtol=1e-4)
 

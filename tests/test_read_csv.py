@@ -20,12 +20,28 @@ LAYOUTS = {
     ).encode(),
     "semicolons": b"sep=;\nDatum;Kurs\n02.01.2024;1.234,5\n03.01.2024;1.240,25\n15.01.2024;1.229\n",
     "month first": b"Date,A\n1/2/24,1234.5\n1/3/24,1240.25\n1/15/24,1229\n",
-    "time zones": b"Date,A\n2024-01-02 00:00:00-05:00,1234.5\n2024-01-03 00:00:00-05:00,1240.25\n2024-01-15 00:00:00-04:00,1229\n",
-    "yahoo": b"Date,Open,Close,Adj Close,Volume\n2024-01-02,1,2,1234.5,9\n2024-01-03,1,2,1240.25,9\n2024-01-15,1,2,1229,9\n",
-    "yfinance": b"Price,Close,High\nTicker,XYZ,XYZ\nDate,,\n2024-01-02,1234.5,1\n2024-01-03,1240.25,1\n2024-01-15,1229,1\n",
-    "investing": b'"Date","Price","Open","Vol.","Change %"\n"Jan 15, 2024","1,229.00","1.0","-","-0.9%"\n'
-    b'"Jan 03, 2024","1,240.25","1.0","6.1M","0.5%"\n"Jan 02, 2024","1,234.50","1.0","7M","0.1%"\n',
-    "french": b"A title, with a comma\n\n,Mkt\n20240102,  1234.50\n20240103,  1240.25\n20240115,  1229.00\n\nCopyright 2024\n",
+    "time zones": (
+        b"Date,A\n2024-01-02 00:00:00-05:00,1234.5\n2024-01-03 00:00:00-05:00,1240.25\n"
+        b"2024-01-15 00:00:00-04:00,1229\n"
+    ),
+    "yahoo": (
+        b"Date,Open,Close,Adj Close,Volume\n2024-01-02,1,2,1234.5,9\n2024-01-03,1,2,1240.25,9\n"
+        b"2024-01-15,1,2,1229,9\n"
+    ),
+    "yfinance": (
+        b"Price,Close,High\nTicker,XYZ,XYZ\nDate,,\n2024-01-02,1234.5,1\n2024-01-03,1240.25,1\n"
+        b"2024-01-15,1229,1\n"
+    ),
+    "investing": (
+        b'"Date","Price","Open","Vol.","Change %"\n"Jan 15, 2024","1,229.00","1.0","-","-0.9%"\n'
+        b'"Jan 03, 2024","1,240.25","1.0","6.1M","0.5%"\n'
+        b'"Jan 02, 2024","1,234.50","1.0","7M","0.1%"\n'
+    ),
+    "a row of units": CLEAN.replace("€\n", "€\n,EUR\n").encode(),
+    "french": (
+        b"A title, with a comma\n\n,Mkt\n20240102,  1234.50\n20240103,  1240.25\n"
+        b"20240115,  1229.00\n\nCopyright 2024\n"
+    ),
 }
 
 
@@ -45,6 +61,7 @@ def test_each_layout_gives_the_clean_table(write, layout):
         [price] for price in PRICES
     ]
     names = {
+        "a row of units": "close €",
         "yahoo": "asset",
         "yfinance": "XYZ",
         "investing": "asset",
@@ -72,6 +89,8 @@ def test_gaps_and_missing_value_codes_become_nan(write):
         ("date,a\n2024-01-02,1.5\n2024-01-02,2.5\n", "repeats the date"),
         ("date,a\n45293,1.5\n45294,2.5\n", "not a date"),
         ("2024-01-02,1.5\n2024-01-03,2.5\n", "no header"),
+        ("date,a\nsoon,1.5\n2024-01-03,2.5\n2024-01-04,2.5\n", "'soon' is not a date"),
+        ("date,a\n,1.5\n,2.5\n", "not a date"),
         ("", "no rows"),
         (b"PK\x03\x04", "workbook"),
     ],

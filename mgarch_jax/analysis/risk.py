@@ -38,7 +38,7 @@ def kupiec(breaches: np.ndarray, probability: float) -> TestResult:
 
 
 def christoffersen(breaches: np.ndarray, probability: float) -> tuple[TestResult, TestResult]:
-    """Christoffersen (1998): whether a breach follows a breach too often; then jointly with the rate."""
+    """Christoffersen (1998): whether breaches cluster; then that jointly with their rate."""
     before, after = breaches[:-1], breaches[1:]
     markov = sum(
         _bernoulli(after[before == state].sum(), (before == state).sum()) for state in (False, True)

@@ -30,7 +30,8 @@ def check_vec_form(model: Model) -> None:
         or _is_plain_garch(process)
     ):
         raise InputError(
-            f"{type(process).__name__} as specified has no VEC form. GARCH, symmetric BEKK, DVEC, VEC "
+            f"{type(process).__name__} as specified has no VEC form. GARCH, symmetric BEKK, "
+            "DVEC, VEC "
             "and factor models of GARCH factors do."
         )
 

@@ -188,4 +188,5 @@ class Law(eqx.Module):
     def expect(self, function: Callable[[Scalar], Array]) -> Array:
         """`E function(z)` for one component, by quadrature."""
         points, mass = self.dist.quadrature(self.params, self.dtype)
-        return jnp.tensordot(mass, jax.vmap(function)(points), axes=1)
+        # Far out the mass underflows, and the function may not be finite.
+        return jnp.tensordot(mass, jax.vmap(function)(jnp.where(mass > 0, points, 1)), axes=1)

@@ -103,9 +103,18 @@ def _as_array(name: str, value: Tree, shape: tuple[int, ...], dtype: DTypeLike) 
 
 
 def conform(
-    name: str, template: Params, given: Tree, dtype: DTypeLike, *, partial: bool = False
+    name: str,
+    template: Params,
+    given: Tree,
+    dtype: DTypeLike,
+    *,
+    layouts: Mapping[Path, np.ndarray] | None = None,
 ) -> Params:
-    """The user's values as arrays shaped like `template`. One number fills a whole parameter."""
+    """The user's values as arrays shaped like `template`. One number fills a whole parameter.
+
+    With `layouts` any parameters may be left out, and one number leaves structural zeros NaN.
+    """
+    partial = layouts is not None
     shapes = leaves_by_path(template)
     found = _gather(name, template, given, ())
     missing = [path for path, leaf in shapes.items() if path not in found and leaf.size]
@@ -120,6 +129,9 @@ def conform(
         path: _as_array(describe(name, path), value, shapes[path].shape, dtype)
         for path, value in found.items()
     }
+    for path, layout in (layouts or {}).items():
+        if path in found and not isinstance(found[path], Sequence) and not np.ndim(found[path]):
+            arrays[path] = arrays[path] + np.where(layout < 0, np.nan, 0).astype(dtype)
     return rebuild(template, arrays)
 
 

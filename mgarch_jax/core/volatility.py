@@ -211,7 +211,7 @@ class Volatility(eqx.Module):
         return params
 
     def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
-        """For a filter that may fail to forget its start, a Lyapunov exponent: negative if it does."""
+        """A Lyapunov exponent along the data, negative if the filter forgets its start."""
         return None
 
 

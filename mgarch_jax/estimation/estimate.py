@@ -118,6 +118,11 @@ def run(plan: Plan, data: Data, start: Params, fixed: Params, solver: Solver) ->
     params = plan.params(point, setting)
 
     feasible = flatten([chart.feasible for chart in plan.charts(point, setting)]).all()
+    loglik, found = total_loglik(plan.model, params, data), trees.leaves_by_path(params)
+    for path, wanted in trees.leaves_by_path(fixed).items():
+        # A fixed target may be indefinite, and a fixed entry may be a structural zero.
+        is_kept = (jnp.isnan(wanted) | (wanted == found[path])).all()
+        feasible &= is_kept if path in plan.layouts else jnp.isfinite(loglik)
     status = flatten([solution.status for solution in solutions]).max()
     status = jnp.where(
         unusable > 0, unusable, jnp.where(feasible, status, Status.INFEASIBLE_FIXED.value)
@@ -130,7 +135,7 @@ def run(plan: Plan, data: Data, start: Params, fixed: Params, solver: Solver) ->
     params = jax.tree.map(lambda leaf: jnp.where(unusable > 0, jnp.nan, leaf), params)
     return Estimate(
         params=params,
-        loglik=total_loglik(plan.model, params, data),
+        loglik=jnp.where(unusable > 0, jnp.nan, loglik),
         status=status,
         on_boundary=on_boundary,
         n_params=(~plan.box(point, setting)[2]).sum() + plan.count_targets(fixed),

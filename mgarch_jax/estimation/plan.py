@@ -129,8 +129,10 @@ class Plan:
         ends = np.cumsum([0, *(leaf.size for leaf in leaves)])
         if ends[-1] > MOST_PARAMETERS_PER_STAGE:
             raise InputError(
-                f"{self.model.volatility} on {self.n} series has {ends[-1]:,} parameters to estimate "
-                f"together by {self.method!r}; the limit is {MOST_PARAMETERS_PER_STAGE:,}. Use DCC() "
+                f"{self.model.volatility} on {self.n} series has {ends[-1]:,} parameters to "
+                "estimate "
+                f"together by {self.method!r}; the limit is {MOST_PARAMETERS_PER_STAGE:,}. Use "
+                "DCC() "
                 'by two steps, OGARCH(), or BEKK(kind="diagonal", targeting=True).'
             )
 
@@ -180,9 +182,7 @@ class Plan:
         dtype, fixed = setting.data.y.dtype, None
         if hold or self.touches(block, setting.fixed) or _concatenate(block.absent).any():
             fixed = jax.tree.map(
-                lambda held, absent: jnp.where(
-                    jnp.asarray(absent)[member] & jnp.isnan(held), 0, held
-                ),
+                lambda held, absent: jnp.where(jnp.asarray(absent)[member], 0, held),
                 self.own(block, setting.fixed, member, dtype),
                 block.absent,
             )

@@ -49,7 +49,7 @@ class Inference(NamedTuple):
 
 
 def reported(plan: Plan, targets: bool) -> dict[trees.Path, layouts.Layout]:
-    """The parameters that inference covers: the mean's, the volatility's, the law's, then targets."""
+    """What inference covers, in order: the mean, the volatility, the law, and any targets."""
     rank = {"mean": 0, "volatility": 1, "dist": 2}
     owned = dict(sorted(plan.layouts.items(), key=lambda item: rank[str(item[0][0])]))
     return {**owned, **plan.target_layouts} if targets else owned

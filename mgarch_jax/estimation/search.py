@@ -154,7 +154,8 @@ def _solve_member(
         return minimise(problem, attempt.start, ~attempt.is_final)
 
     def is_doubtful(solution: Solution) -> Array:
-        # A flat direction is reason to search further from a default start, but not from a warm one.
+        # A flat direction is reason to search further from a default start, but not from a warm
+        # one.
         on_bound = transforms.on_bound(solution.x, flatten(blank.lower), flatten(blank.upper))
         return jnp.where(is_warm, (on_bound & ~flatten(blank.held)).any(), solution.on_boundary)
 

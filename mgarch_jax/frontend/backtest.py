@@ -100,7 +100,10 @@ class Backtest:
         return pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
 
     def __repr__(self) -> str:
-        return f"<Backtest: {len(self.origins)} forecasts, {self.refits['converged'].sum()} of {len(self.refits)} refits converged>"
+        return (
+            f"<Backtest: {len(self.origins)} forecasts, {self.refits['converged'].sum()} of "
+            f"{len(self.refits)} refits converged>"
+        )
 
 
 @compiled("plan")
@@ -149,7 +152,8 @@ def backtest(
     first, stop = _first_unseen(table, window if start is None else start), len(table) - horizon + 1
     if not (window or 1) <= first < stop:
         raise InputError(
-            f"start is row {first} of {len(table)}: it must leave a window before it and {horizon} rows from it on."
+            f"start is row {first} of {len(table)}: it must leave a window before it and "
+            f"{horizon} rows from it on."
         )
     limits.check_result(
         "The back-test", 2 * (stop - first + horizon) * len(table.columns) ** 2, "Start later."
@@ -198,7 +202,8 @@ def backtest(
         (origin, status) for origin, status in zip(refitted, statuses, strict=True) if status
     ]:
         warn(
-            f"{len(failed)} of {len(runs)} refits failed, first at {row_name(failed[0][0])}: {failed[0][1].message}.",
+            f"{len(failed)} of {len(runs)} refits failed, first at {row_name(failed[0][0])}: "
+            f"{failed[0][1].message}.",
             ConvergenceWarning,
         )
     ahead = jax.tree.map(

@@ -86,7 +86,8 @@ def _members(name: str, datasets: Any) -> dict[Any, Any]:
     if isinstance(datasets, list | tuple) or getattr(datasets, "ndim", 0) in (2, 3):
         if getattr(datasets, "ndim", 0) == 2 and datasets.shape[1] < 50 < datasets.shape[0]:
             raise InputError(
-                f"{name} has shape {datasets.shape}, and an array's first axis counts the members. Transpose it, or pass a DataFrame."
+                f"{name} has shape {datasets.shape}, and an array's first axis counts the "
+                "members. Transpose it, or pass a DataFrame."
             )
         return dict(
             enumerate(datasets if isinstance(datasets, list | tuple) else np.asarray(datasets))
@@ -178,7 +179,8 @@ def fit_many(
             bar.update(len(members))
     if failed := [name for name in given if not fits[name].converged]:
         warn(
-            f"{len(failed)} of {len(fits)} fits failed, first {failed[0]!r}: {fits[failed[0]].status.message}.",
+            f"{len(failed)} of {len(fits)} fits failed, first {failed[0]!r}: "
+            f"{fits[failed[0]].status.message}.",
             ConvergenceWarning,
         )
     return Fits({name: fits[name] for name in given})

@@ -39,7 +39,8 @@ class Checkpoint:
             raise InputError(f"checkpoint={str(path)!r} has format {version}. Upgrade mgarch-jax.")
         if owner != study:
             raise InputError(
-                f"checkpoint={str(path)!r} belongs to a study with other settings. Choose another path."
+                f"checkpoint={str(path)!r} belongs to a study with other settings. Choose "
+                "another path."
             )
         os.truncate(self.path, len(whole))
 

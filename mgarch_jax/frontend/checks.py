@@ -25,7 +25,8 @@ def check_orientation(table: Table, allow_wide: bool) -> None:
 def check_fittable(plan: Plan, table: Table, x: Table) -> None:
     if len(table) < fewest_rows(plan):
         raise InputError(
-            f"data has too few rows: {len(table)}, where {plan.model.volatility} on {plan.n} series needs at "
+            f"data has too few rows: {len(table)}, where {plan.model.volatility} on {plan.n} "
+            "series needs at "
             f"least {fewest_rows(plan)}. Give more rows, or choose a smaller model."
         )
     values = table.values
@@ -38,7 +39,8 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
     extreme = (spread < _MAGNITUDES[0]) | (spread > _MAGNITUDES[1])
     if extreme.any():
         raise InputError(
-            f"data column {table.columns[extreme.argmax()]!r} spans {spread[extreme.argmax()]:g}. Rescale it, or correct its outlier."
+            f"data column {table.columns[extreme.argmax()]!r} spans "
+            f"{spread[extreme.argmax()]:g}. Rescale it, or correct its outlier."
         )
     centred = values - values.mean(0)
     if plan.n > 1:
@@ -55,7 +57,8 @@ def _check_regressors(plan: Plan, x: Table) -> None:
         idle = (values == (values[:1] if has_intercept else 0)).all(0)
         if idle.any():
             raise InputError(
-                f"x column {names[idle.argmax()]!r} is constant, and the model has its own intercept. Drop it."
+                f"x column {names[idle.argmax()]!r} is constant, and the model has its own "
+                "intercept. Drop it."
             )
         if len(used) > 1:
             _check_independent("x", names, values - has_intercept * values.mean(0), True)
@@ -83,7 +86,8 @@ def _warn_of_levels(table: Table, centred: np.ndarray) -> None:
         series = centred[:, column]
         if len(series) > 10 and series[1:] @ series[:-1] > 0.7 * (series @ series):
             warn(
-                f"data column {table.columns[column]!r} is always positive and drifts, as prices do. "
+                f"data column {table.columns[column]!r} is always positive and drifts, as "
+                "prices do. "
                 "The models are for returns: see mg.log_returns.",
                 DataWarning,
             )

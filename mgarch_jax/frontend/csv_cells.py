@@ -14,6 +14,7 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.frontend import limits
 
 _MARKS = (
+    (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
@@ -60,7 +61,8 @@ def split_cells(text: str) -> list[tuple[int, list[str]]]:
             io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=separator != "\t"
         )
         cleaned = (
-            (reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader
+            (reader.line_num, [cell.replace("\u00a0", " ").strip().strip("\u200b") for cell in row])
+            for row in reader
         )
         return [(line, cells) for line, cells in cleaned if any(cells)]
 
@@ -115,11 +117,14 @@ def to_numbers(column: pd.Series, mark: str | None) -> np.ndarray:
         bare, where = _bare(cell), f"line {line}, column {column.name!r}"
         if not is_number(cell) or not _SPELLINGS[mark or "."].fullmatch(bare):
             raise InputError(
-                f"{where}: {cell!r} is not a number{' in the spelling of the others' * is_number(cell)}. Correct it, or choose other columns"
+                f"{where}: {cell!r} is not a "
+                f"number{' in the spelling of the others' * is_number(cell)}. Correct it, or "
+                "choose other columns"
             )
         if mark is None and re.search("[.,]", bare):
             raise InputError(
-                f"{where}: the mark in {cell!r} could be decimal or for thousands. Give decimal='.' or ','"
+                f"{where}: the mark in {cell!r} could be decimal or for thousands. Give "
+                "decimal='.' or ','"
             )
         values[row] = float(bare.replace("." if mark == "," else ",", "").replace(",", "."))
     return np.where(np.isin(values, _MISSING_CODES), np.nan, values)

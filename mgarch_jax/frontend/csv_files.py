@@ -45,6 +45,9 @@ def _find_table(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     first = next((at for at, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
         raise InputError("it has no rows of numbers")
+    # Numbers just under a row as wide are a damaged first row, not a header.
+    if first > 1 and any(map(is_number, rows[first - 1][1])) and all(rows[first - 2][1][1:]):
+        first -= len(rows[first - 2][1]) == len(rows[first][1])
     above, body = rows[:first], []
     header = above[-1][1] if above else None
     for at, (line, cells) in enumerate(rows[first:], first):
@@ -77,7 +80,8 @@ def _column_names(above: list[Row], width: int) -> tuple[list[str], list[str] | 
     ]
     if not named:
         raise InputError("it has no header that names each column. Add one")
-    return named[-1], None
+    # A row of units or of descriptions may lie between the header and the data.
+    return ([cells for cells in named if any(map(is_date_name, cells))] or named)[-1], None
 
 
 def _cells(path: Path, encoding: str | None) -> tuple[pd.DataFrame, list[str] | None]:
@@ -90,7 +94,8 @@ def _cells(path: Path, encoding: str | None) -> tuple[pd.DataFrame, list[str] | 
     for line, cells in body:
         if len(cells) < min(width, usual) or any(cells[usual:]):
             raise InputError(
-                f"line {line} has {len(cells)} cells, and the others {usual}. Correct it, quoting any number with a comma"
+                f"line {line} has {len(cells)} cells, and the others {usual}. Correct it, "
+                "quoting any number with a comma"
             )
     names, tickers = _column_names(above, width)
     if any(names[usual:]):
@@ -132,9 +137,10 @@ def _read_one(
         )
 
     dated = next(filter(is_dates, filled), None)
-    if dated is None and (named := [at for at in filled if is_date_name(names[at])]):
+    if dated is None and (named := [at for at, name in enumerate(names) if is_date_name(name)]):
         raise InputError(
-            f"column {names[named[0]]!r} holds {cells.iloc[0, named[0]]!r}, which is not a date. Save dates as YYYY-MM-DD"
+            f"column {names[named[0]]!r} holds {cells.iloc[0, named[0]]!r}, which is not a "
+            "date. Save dates as YYYY-MM-DD"
         )
     is_counter = _plain(names[filled[0]]) in _COUNTERS and all(
         cell.isdigit() for cell in cells.iloc[:, filled[0]]
@@ -177,7 +183,8 @@ def _read_one(
     if table.index.has_duplicates:
         at = table.index.duplicated().argmax()
         raise InputError(
-            f"line {cells.index[at]} repeats the date {row_name(table.index[at])}. Keep one row for each date"
+            f"line {cells.index[at]} repeats the date {row_name(table.index[at])}. Keep one row "
+            "for each date"
         )
     return table.sort_index()
 
@@ -234,13 +241,15 @@ def _join(
     joined = pd.concat(renamed, axis=1, join=join, sort=True)
     if joined.columns.has_duplicates:
         raise InputError(
-            f"Two files give a series named {joined.columns[joined.columns.duplicated()][0]!r}. Rename one."
+            f"Two files give a series named {joined.columns[joined.columns.duplicated()][0]!r}. "
+            "Rename one."
         )
     if joined.empty:
         raise InputError("The files have no date in common.")
     if len(joined) < max(map(len, tables)):
         warn(
-            f"Kept the {len(joined)} dates that all files share; they have {[len(table) for table in tables]}.",
+            f"Kept the {len(joined)} dates that all files share; they have "
+            f"{[len(table) for table in tables]}.",
             DataWarning,
         )
     return joined

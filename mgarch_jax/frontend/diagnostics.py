@@ -1,4 +1,4 @@
-"""Specification tests. Each takes a `Fit`, for its standardised residuals, or returns, less their mean.
+"""Specification tests, on a `Fit`'s standardised residuals or on returns less their mean.
 
 Each gives a table of `statistic`, `df` and `p_value`; `df` is missing for a normal statistic.
 """

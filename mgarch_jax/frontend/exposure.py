@@ -35,7 +35,8 @@ def portfolio(weights: Any, like: Table) -> np.ndarray:
 def check_formula(model: Model, n: int) -> None:
     if n > 1 and not isinstance(model.dist, Spherical):
         raise InputError(
-            'Under an Independent law a portfolio has no formula. Use fit.risk(method="simulation").'
+            "Under an Independent law a portfolio has no formula. Use "
+            'fit.risk(method="simulation").'
         )
 
 

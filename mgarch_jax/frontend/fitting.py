@@ -41,7 +41,8 @@ def given_values(name: str, plan: Plan, given: Any) -> Params:
             name == "fixed" and path in plan.target_layouts and np.isnan(leaf).any()
         ):
             raise InputError(
-                f"{trees.describe(name, path)} must be finite; a target is fixed whole or not at all."
+                f"{trees.describe(name, path)} must be finite; a target is fixed whole or not "
+                "at all."
             )
     return values
 
@@ -96,7 +97,8 @@ def _earlier_equations(plan: Plan, table: Table, earlier: Any) -> Params:
         or not earlier.converged
     ):
         raise InputError(
-            "reuse must be a converged fit to the same rows and leading columns, without x or fixed."
+            "reuse must be a converged fit to the same rows and leading columns, without x or "
+            "fixed."
         )
     if not getattr(plan.model.mean, "diagonal", False):
         raise InputError("reuse needs a mean in which each series has only its own lags.")

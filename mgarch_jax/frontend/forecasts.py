@@ -56,7 +56,7 @@ def labelled_betas(
 
 @dataclass(frozen=True, repr=False)
 class LabelledForecast:
-    """Row 0 is one step after the last row. `exact` is false for an approximation or a simulation."""
+    """Row 0 is one step after the last row. `exact` says whether `covariance` is `E[H]`."""
 
     _found: Forecast
     _like: Table

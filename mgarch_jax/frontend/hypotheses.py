@@ -24,8 +24,14 @@ from mgarch_jax.models.multivariate.vec import VEC
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
-_BOUNDARY = "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction it is twice the true one."
-_UNIDENTIFIED = "The null leaves a parameter unidentified, so the p-value is only a guide; simulate under the null for a valid one."
+_BOUNDARY = (
+    "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction "
+    "it is twice the true one."
+)
+_UNIDENTIFIED = (
+    "The null leaves a parameter unidentified, so the p-value is only a guide; simulate under "
+    "the null for a valid one."
+)
 
 
 def _chi_squared(name: str, statistic: float, df: int, notes: list[str]) -> TestResult:
@@ -158,7 +164,8 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
         )
     if any(r.plan.method != "qmle" or r.estimated_rows != len(r.data) for r in (small, large)):
         raise InputError(
-            'A likelihood ratio needs two fits by method="qmle", not updated. Otherwise use wald_test.'
+            'A likelihood ratio needs two fits by method="qmle", not updated. Otherwise use '
+            "wald_test."
         )
     df, statistic = large.n_params - small.n_params, 2 * (large.loglik - small.loglik)
     if df <= 0:
@@ -191,12 +198,14 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
         notes += _null_notes(large, null, tested)
     else:
         notes.append(
-            "The smaller model is not the larger with entries at zero or fixed. Check that it is nested, and not on a boundary, as the normal is of the t."
+            "The smaller model is not the larger with entries at zero or fixed. Check that it "
+            "is nested, and not on a boundary, as the normal is of the t."
         )
     if robust:
         if not is_nested:
             raise InputError(
-                "A robust likelihood ratio needs the smaller model to be the larger with entries at zero or in fixed=."
+                "A robust likelihood ratio needs the smaller model to be the larger with "
+                "entries at zero or in fixed=."
             )
         # Rao and Scott's correction: divide by the mean eigenvalue of the two covariances' ratio.
         sandwiched, classical = (
@@ -221,7 +230,8 @@ def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestRe
         is_full or (isinstance(process, CholeskyGARCH) and process.variance == "full")
     ):
         raise InputError(
-            "A spillover test needs two different series, and a full BEKK, VEC, ECCC or full Cholesky GARCH."
+            "A spillover test needs two different series, and a full BEKK, VEC, ECCC or full "
+            "Cholesky GARCH."
         )
     row, columns = i, np.array([j])
     if isinstance(process, VEC):

@@ -94,7 +94,8 @@ def read_table(name: str, data: Any) -> Table:
         return _from_pandas(name, pd.DataFrame(array))
     if array.ndim not in (1, 2):
         raise InputError(
-            f"{name} has shape {array.shape}; it must be (T,) or (T, N). For a batch, use mg.fit_many."
+            f"{name} has shape {array.shape}; it must be (T,) or (T, N). For a batch, use "
+            "mg.fit_many."
         )
     table = array[:, None] if array.ndim == 1 else array
     limits.check_shape(name, *table.shape)
@@ -187,7 +188,8 @@ def check_finite(name: str, table: Table, allow_gaps: bool = False) -> None:
         if np.isinf(table.values[row, column]):
             remedy = "Correct it; a price of zero gives an infinite return."
         raise InputError(
-            f"{name} has {table.values[row, column]} in {table.cell(row, column)} ({bad.sum()} such values in all). {remedy}"
+            f"{name} has {table.values[row, column]} in {table.cell(row, column)} ({bad.sum()} "
+            f"such values in all). {remedy}"
         )
 
 
@@ -196,17 +198,20 @@ def align_rows(name: str, table: Table, target: Table, original: Table) -> Table
     if table.row_labels is None or original.row_labels is None:
         if len(table) != len(original):
             raise InputError(
-                f"{name} has {len(table)} rows and the data has {len(original)}. Give both the same rows."
+                f"{name} has {len(table)} rows and the data has {len(original)}. Give both the "
+                "same rows."
             )
         if original.row_labels is not None and not original.was_in_order:
             raise InputError(
-                f"The data's rows were sorted by date, and {name} has no dates to follow. Give it the same index."
+                f"The data's rows were sorted by date, and {name} has no dates to follow. Give "
+                "it the same index."
             )
         table = replace(table, row_labels=original.index)
     positions = table.index.get_indexer(target.index)
     if (positions < 0).any():
         raise InputError(
-            f"{name} has no row labelled {row_name(target.index[positions.argmin()])}. Rows are matched "
+            f"{name} has no row labelled {row_name(target.index[positions.argmin()])}. Rows are "
+            "matched "
             "by label: give it the data's index, or pass a plain array."
         )
     return table.rows(positions)
@@ -223,7 +228,8 @@ def align_columns(name: str, table: Table, like: Table) -> Table:
         values = table.values
     else:
         raise InputError(
-            f"{name} has {table.values.shape[1]} columns; it needs {wanted}, with a row for each date."
+            f"{name} has {table.values.shape[1]} columns; it needs {wanted}, with a row for "
+            "each date."
         )
     return replace(like, values=values, row_labels=table.row_labels)
 

@@ -199,7 +199,7 @@ def monte_carlo(
 ) -> Study:
     """Draw `replications` samples of `n` rows, and fit `fit_model` (by default `model`) to each.
 
-    Replication i is `mg.simulate` under `jax.random.fold_in(key, i)`, fitted from the default starts.
+    Replication i is `mg.simulate` under `jax.random.fold_in(key, i)`, fitted from default starts.
     `kind` chooses the standard errors; None skips them. A study with a `checkpoint` file resumes
     from it. `executor` takes a Dask client; without one, every local core or device is used.
     """

@@ -1,4 +1,4 @@
-"""Plots, which need the `plot` extra. Each takes Matplotlib axes, or makes them, and returns them."""
+"""Plots (extra `plot`). Each takes Matplotlib axes, or makes them, and returns them."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -208,7 +208,7 @@ def _quantiles(dist: Any, params: Any, probabilities: Any) -> Any:
 
 
 def news_impact(fit: Fit, series: Any = None, other: Any = None, *, ax: Axes = None) -> Axes:
-    """The next variance of `series` against its shock; with `other`, their covariance against both."""
+    """The next variance of `series` by its shock; with `other`, their covariance by both."""
     i = 0 if series is None else _positions(fit.columns, series)[0]
     grids = np.linspace(-4, 4, 81)[:, None] * fit._record.data.values.std(0)
     basis, name = np.eye(len(fit.columns)), fit.columns[i]
@@ -238,7 +238,7 @@ def news_impact(fit: Fit, series: Any = None, other: Any = None, *, ax: Axes = N
 def impulse_response(
     response: ImpulseResponse, first: Any = None, second: Any = None, *, ax: Axes = None
 ) -> Axes:
-    """The response of each variance, of the variance of `first`, or of its covariance with `second`."""
+    """Of each variance, of the variance of `first`, or of its covariance with `second`."""
     names = list(response.shock.index) if first is None else [first]
     tables = {
         name if second is None else f"{name} / {second}": response.table(name, second)
@@ -273,7 +273,8 @@ def breaches(
     hits, x = table["breach"].to_numpy(), _times(table.index)
     ax = _axes(
         ax,
-        f"{hits.sum()} breaches of the {100 * level:g}% value at risk; {len(hits) * (1 - level):.1f} expected",
+        f"{hits.sum()} breaches of the {100 * level:g}% value at risk; "
+        f"{len(hits) * (1 - level):.1f} expected",
     )
     ax.plot(x, table["return"].to_numpy(), ".", color="0.6", markersize=2, label="return")
     ax.plot(x[hits], table["return"].to_numpy()[hits], "x", color="C3", label="breach")

@@ -75,7 +75,7 @@ class Properties:
 
     @property
     def covariance_stationary(self) -> bool:
-        """Whether the persistence is below one, which for a power model means `E s^delta` is finite."""
+        """Whether the persistence is below one; for a power model, that of `s^delta`."""
         return self.persistence < 1 - _ROUNDING
 
     @property
@@ -107,7 +107,7 @@ class Properties:
         return float(variances[0]) if self._n == 1 else variances
 
     def _scale_processes(self) -> list[tuple[Volatility, Params, Law, int]]:
-        """The separate processes that set the size of the shocks. Call it under `engine.float64`."""
+        """The separate processes that size the shocks. Call it under `engine.float64`."""
         bound = self._model.bind(jax.tree.map(jnp.asarray, self._params), jnp.float64)
         process, coefs = self._model.volatility.scale_process(bound.coefs)
         if not isinstance(process, Margins):
@@ -133,7 +133,7 @@ class Properties:
         return self.lyapunov < 0
 
     def has_moment(self, order: float) -> bool:
-        """Whether `E |e|^order` is finite for every series; for Cholesky GARCH, for every factor."""
+        """Whether `E |e|^order` is finite for each series, or in Cholesky GARCH each factor."""
         if not order > 0:
             raise InputError(f"order must be positive, not {order!r}.")
         if order == 2 and self._is_quadratic:
@@ -227,7 +227,8 @@ def _has_moment(process: Volatility, coefs: Params, law: Law, n: int, order: flo
     size = jax.eval_shape(process.long_run_state, coefs).size
     if size > 1 and (power != round(power) or size**power > 1024):
         raise InputError(
-            "With several lags or series, only the first few whole moments of the recursion's level have a condition."
+            "With several lags or series, only the first few whole moments of the recursion's "
+            "level have a condition."
         )
     return bool(stability.moment_radius(process, coefs, law, n, power, jax.random.key(0)) < 1)
 

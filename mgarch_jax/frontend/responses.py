@@ -60,7 +60,7 @@ def spillovers(record: Record, kind: Kind) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class ImpulseResponse:
-    """The change in `E[H]` at each step after the shock, `(horizon, N, N)`, with pointwise bands."""
+    """The change in `E[H]` at each later step, `(horizon, N, N)`, with pointwise bands."""
 
     response: np.ndarray
     lower: np.ndarray

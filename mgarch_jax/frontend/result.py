@@ -153,7 +153,7 @@ class Fit:
     def table(
         self, kind: Kind = "robust", *, targets: bool = False, level: float = 0.95
     ) -> pd.DataFrame:
-        """Estimates with standard errors, two-sided p-values, intervals, and why any are missing."""
+        """Estimates with standard errors, p-values, intervals, and why any are missing."""
         return parameter_table(self._record, kind, targets, level)
 
     def std_errors(self, kind: Kind = "robust", *, targets: bool = False) -> Params:
@@ -201,7 +201,7 @@ class Fit:
         return found
 
     def update(self, new_rows: Any, *, x: Any = None) -> "Fit":
-        """A fit with the same parameters, start-up and standard errors, filtered through new rows."""
+        """The same parameters, start-up and standard errors, filtered through new rows."""
         return Fit(updated(self._record, new_rows, x))
 
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
@@ -238,7 +238,7 @@ class Fit:
         return hypotheses.likelihood_ratio(restricted._record, self._record, robust)
 
     def spillover_test(self, source: Any, target: Any, kind: Kind = "robust") -> TestResult:
-        """Test that neither the shocks nor the variance of `source` reach the variance of `target`."""
+        """Test that neither the shocks nor the variance of `source` reach that of `target`."""
         return hypotheses.no_spillover(self._record, source, target, kind)
 
     def igarch_test(self, kind: Kind = "robust") -> TestResult:
@@ -300,7 +300,10 @@ class Fit:
         return str(self.summary())
 
     def __repr__(self) -> str:
-        return f"<Fit of {describe(self.model.volatility)} to {self.nobs} rows of {len(self.columns)} series: {self.status.name}>"
+        return (
+            f"<Fit of {describe(self.model.volatility)} to {self.nobs} rows of "
+            f"{len(self.columns)} series: {self.status.name}>"
+        )
 
 
 def load(path: str | os.PathLike[str], model: Any = None) -> Fit:

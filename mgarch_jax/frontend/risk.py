@@ -31,7 +31,7 @@ def _labelled_covariance(source: Any) -> tuple[np.ndarray, Table]:
 
 
 def portfolio_variance(source: Any, weights: Any) -> pd.Series:
-    """`w' H w` for each row of a `Fit`, forecast or `Backtest`. `weights` may have a row for each."""
+    """`w' H w` for each row of a `Fit`, forecast or `Backtest`. `weights` may vary by row."""
     covariance, like = _labelled_covariance(source)
     if np.ndim(weights) == 2:
         weights = align_columns("weights", finite_table("weights", weights, like), like).values

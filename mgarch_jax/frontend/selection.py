@@ -46,7 +46,8 @@ def _name(model: Model) -> str:
 def _widened(small: Record, plan: Plan) -> Params:
     """The estimates of a smaller fit in the shapes of a larger model."""
     volatility = dict(small.params["volatility"])
-    # A Hadamard weight in a richer form: a scalar is a vector's square, and a vector an outer product.
+    # A Hadamard weight in a richer form: a scalar is a vector's square, and a vector an outer
+    # product.
     for name in "ab":
         wanted = plan.template["volatility"]
         if (

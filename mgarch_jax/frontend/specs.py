@@ -37,7 +37,8 @@ def decode(stored: Any) -> Any:
         return stored
     if "custom" in stored:
         raise InputError(
-            f"its model holds your own {stored['custom']!r}. Pass the model: mg.load(path, model=...)"
+            f"its model holds your own {stored['custom']!r}. Pass the model: mg.load(path, "
+            "model=...)"
         )
     if stored["class"] not in _CLASSES:
         raise InputError(f"its model {stored['class']!r} is unknown. Upgrade mgarch-jax")

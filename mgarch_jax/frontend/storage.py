@@ -143,7 +143,8 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
         raise InputError("it is not a saved fit")
     if manifest["format"] > FORMAT:
         raise InputError(
-            f"it has format {manifest['format']}, and this version reads up to {FORMAT}. Upgrade mgarch-jax"
+            f"it has format {manifest['format']}, and this version reads up to {FORMAT}. "
+            "Upgrade mgarch-jax"
         )
     if model is not None and specs.encode(as_model(model)) != manifest["model"]:
         raise InputError("model= is not the model that was saved")
@@ -215,5 +216,6 @@ def read(path: str | os.PathLike[str], model: Any) -> Record:
         NotImplementedError,
     ) as error:
         raise InputError(
-            f"Cannot load {os.fspath(path)!r}: it is truncated, damaged or not a saved fit ({error})."
+            f"Cannot load {os.fspath(path)!r}: it is truncated, damaged or not a saved fit "
+            f"({error})."
         ) from None

@@ -40,7 +40,8 @@ def _joined_index(old: Table, new: Table) -> pd.Index:
     ):
         if not is_counted:
             raise InputError(
-                "The fit's rows are labelled, so new_rows needs labels too: pass a DataFrame with dates."
+                "The fit's rows are labelled, so new_rows needs labels too: pass a DataFrame "
+                "with dates."
             )
         return old.index.append(pd.RangeIndex(len(new)) + old.index[-1] + 1)
     try:
@@ -52,7 +53,8 @@ def _joined_index(old: Table, new: Table) -> pd.Index:
     is_ordered = is_counted or isinstance(old.index, pd.DatetimeIndex | pd.PeriodIndex)
     if (is_ordered and not is_later) or new.index.isin(old.index).any():
         raise InputError(
-            f"new_rows starts at {row_name(new.index[0])}, and the fit ends at {row_name(old.index[-1])}. Give only later rows."
+            f"new_rows starts at {row_name(new.index[0])}, and the fit ends at "
+            f"{row_name(old.index[-1])}. Give only later rows."
         )
     return old.index.append(new.index)
 

@@ -125,7 +125,7 @@ class GED(Distribution):
 class GeneralizedT(Distribution):
     """Density in `(1 + |z / s|^eta)^(-(nu + 1) / eta)` (McDonald and Newey 1988).
 
-    `eta` shapes the peak and `nu > 2` the tails: `eta = 2` is Student's t, and a large `nu` the GED.
+    `eta` shapes the peak and `nu > 2` the tails: `eta = 2` is the t, and a large `nu` the GED.
     """
 
     def declare(self, space: Space, n: int) -> None:
@@ -197,7 +197,8 @@ class SkewT(Distribution):
         return jnp.where(raw < 0, tail, 1 - tail)
 
     def quadrature(self, params: Params, dtype: DTypeLike) -> tuple[Array, Array]:
-        # Break the line at zero, where integrands have a kink, and at the mode, where the density has.
+        # Break the line at zero, where integrands have a kink, and at the mode, where the density
+        # has.
         shift, stretch = self._standardisers(params)
         low, high = jnp.minimum(-shift / stretch, 0), jnp.maximum(-shift / stretch, 0)
         nodes, weights = half_line(dtype)

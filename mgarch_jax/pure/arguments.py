@@ -33,7 +33,8 @@ def as_rows(name: str, values: Tree, dtype: DTypeLike | None = None) -> Array:
         raise InputError(f"{name} must be an array of numbers. mg.fit also takes labelled data.")
     if array.ndim not in (1, 2) or jnp.iscomplexobj(array):
         raise InputError(
-            f"{name} must be real, of shape (T,) or (T, N), not {array.shape}. Use jax.vmap for a batch."
+            f"{name} must be real, of shape (T,) or (T, N), not {array.shape}. Use jax.vmap for "
+            "a batch."
         )
     if dtype is None:
         is_wide = jnp.issubdtype(dtype_found, jnp.floating) and dtype_found.itemsize >= 4
@@ -146,11 +147,12 @@ def partial_parameters(name: str, plan: Plan, given: Tree, dtype: DTypeLike) -> 
     """`start=` or `fixed=`: some parameters, with NaN for entries that are not given."""
     if given is None:
         return {}
-    values = trees.conform(name, plan.template, given, dtype, partial=True)
+    values = trees.conform(name, plan.template, given, dtype, layouts=plan.layouts)
     leaves = trees.leaves_by_path(values)
     for path in leaves:
         if name == "fixed" and path in plan.target_layouts and len(path) > 2:
             raise InputError(
-                f"{trees.describe(name, path)} is a margin's target. Fix omega in an untargeted margin."
+                f"{trees.describe(name, path)} is a margin's target. Fix omega in an untargeted "
+                "margin."
             )
     return values

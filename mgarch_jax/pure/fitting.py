@@ -130,7 +130,7 @@ def _box(plan: Plan, seen: Observations) -> tuple[Setting, Array, Array, Tree]:
 def unconstrain(
     model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None
 ) -> Float[Array, " P"]:
-    """The parameters as one unconstrained vector, free of the units of `y`. Targets are left out."""
+    """The parameters as one unconstrained vector, free of the units of `y`. It has no targets."""
     plan, seen = _plan(model, y, None, x, None, None)
     setting, lower, upper, _ = _box(plan, seen)
     params = arguments.parameters(plan.model, params, *seen.sizes, seen.y.dtype)

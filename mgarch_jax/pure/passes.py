@@ -199,7 +199,7 @@ def simulate(
 
 
 def to_vec(model: Model | Volatility, params: Tree, *, x: Tree = None) -> tuple[Model, Params]:
-    """The same process as a `VEC` model, with its parameters. Give `x` if the mean has regressors."""
+    """The same process as a `VEC` model, with its parameters. Give any regressors as `x`."""
     model = as_model(model)
     k = 0 if x is None else arguments.as_rows("x", x).shape[1]
     n, dtype = arguments.infer_series(model, params, k)

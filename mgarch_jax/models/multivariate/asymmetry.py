@@ -1,4 +1,4 @@
-"""The shocks of BEKK's asymmetric terms, by the name of their matrix, and their expected squares."""
+"""The shocks of BEKK's asymmetric terms, by their matrices' names, and their expected squares."""
 
 from functools import lru_cache
 

@@ -113,7 +113,8 @@ class BEKK(Targetable):
         if self.kind == "full" and n > _MOST_SERIES_IF_FULL:
             count = n * (n + 1) // 2 + (self.p + self.q) * self.k * n * n
             raise InputError(
-                f"A full BEKK on {n} series has {count:,} parameters; it takes up to {_MOST_SERIES_IF_FULL} "
+                f"A full BEKK on {n} series has {count:,} parameters; it takes up to "
+                f"{_MOST_SERIES_IF_FULL} "
                 'series. Use DCC() or BEKK(kind="scalar", targeting=True).'
             )
         if self.k > most:

@@ -208,7 +208,7 @@ class Dynamics(Stage):
 
 
 def law_stages(model: Model) -> tuple[Stage, ...]:
-    """A stage for a joint law after Gaussian ones. An `Independent` law was fitted along the way."""
+    """A stage for a joint law after Gaussian ones. An `Independent` one is fitted by then."""
     if isinstance(model.dist, Independent):
         return ()
     return (Dynamics(model, model.volatility, owns_process=False),)

@@ -114,7 +114,8 @@ class VEC(_OptionallyTargeted):
         if n > _MOST_SERIES:
             order = n * (n + 1) // 2
             raise InputError(
-                f"A full VEC on {n} series has {order * (1 + (self.p + self.q) * order):,} parameters. "
+                f"A full VEC on {n} series has {order * (1 + (self.p + self.q) * order):,} "
+                "parameters. "
                 'Use DCC() or DVEC(a="vector", b="vector").'
             )
 

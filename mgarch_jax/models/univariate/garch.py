@@ -138,7 +138,7 @@ class IGARCH(_Squares):
 
 
 class EWMA(IGARCH):
-    """`h_t = alpha e_{t-1}^2 + beta h_{t-1}`, `alpha + beta = 1`. RiskMetrics fixes `beta` at 0.94."""
+    """`h_t = alpha e_{t-1}^2 + beta h_{t-1}`, `alpha + beta = 1`. RiskMetrics has `beta = 0.94`."""
 
     p: int = constant(1)
     q: int = constant(1)

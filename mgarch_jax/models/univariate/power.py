@@ -18,7 +18,7 @@ _GUESSED_POWER = 1.5
 
 
 class _Power(Univariate):
-    """The level is `s^delta`. Forecasts are `(E s^delta)^(2 / delta)`, which only approximates `E h`."""
+    """The level is `s^delta`. Forecasts are `(E s^delta)^(2 / delta)`, an approximation."""
 
     @property
     def exact_forecasts(self) -> bool:

@@ -45,7 +45,8 @@ def check_triangular(driver: Driver, n: int) -> None:
             changed = ~np.isclose(driver(*map(jnp.asarray, moved)), base).reshape(n, n, -1).all(-1)
             if np.tril(changed, -1)[:later].any():
                 raise InputError(
-                    f'The beta function lets an equation depend on the later series {later}. Use method="qmle".'
+                    f"The beta function lets an equation depend on the later series {later}. "
+                    'Use method="qmle".'
                 )
 
 

@@ -105,7 +105,8 @@ class CholeskyGARCH(Volatility):
             raise InputError(f"{self} needs two or more series. For one, use GARCH().")
         if n > _MOST_SERIES:
             raise InputError(
-                f"CholeskyGARCH takes up to {_MOST_SERIES} series, not {n}. Use DCC(), and fit.betas."
+                f"CholeskyGARCH takes up to {_MOST_SERIES} series, not {n}. Use DCC(), and "
+                "fit.betas."
             )
         if callable(self.beta):
             shape = jax.eval_shape(self.beta, np.ones(n), np.ones(n), np.ones((n, n))).shape

@@ -19,7 +19,7 @@ ROW_AXES = {"omega": 0, "gamma_plus": 1, "gamma_minus": 1, "alpha": 1, "beta": 1
 
 
 class Triangular(VarianceRecursion):
-    """`g_i = omega_i + gamma+_i (v_1+)^2 + gamma-_i (v_1-)^2 + sum_k alpha_ik v_k^2 + beta_i g_i`."""
+    """`g = omega + gamma_plus (v_1+)^2 + gamma_minus (v_1-)^2 + alpha v^2 + beta * g`."""
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         self.declare_rows(space, scale, np.arange(len(scale.y)))
