@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
-from mgarch_jax.core import linalg, scan
+from mgarch_jax.core import linalg, scan, special
 from mgarch_jax.core.space import Space
 
 Y = np.random.default_rng(0).normal(size=(300, 3))
@@ -129,6 +129,14 @@ def test_mahalanobis_and_its_derivatives_match_lapack(order):
     )
     assert_allclose(along(linalg.mahalanobis), expected, rtol=1e-9)
     assert np.isnan(jax.jit(linalg.mahalanobis)(-root @ root.mT, e)[1]).all()
+
+
+def test_the_vectorised_logarithm_matches_numpy():
+    x = np.concatenate(
+        [np.exp(np.linspace(-700, 700, 9001)), 1 + 1e-6 * Y[:, 0], [1, 0, -1, np.inf, np.nan]]
+    )
+    with np.errstate(all="ignore"):
+        assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
 
 
 def test_blocks_give_the_same_rows_as_one_pass():

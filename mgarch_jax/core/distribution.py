@@ -24,6 +24,7 @@ from mgarch_jax.core.linalg import (
     solve_lower,
 )
 from mgarch_jax.core.space import Space
+from mgarch_jax.core.special import log
 from mgarch_jax.core.types import Params, Scalar, Shape
 
 
@@ -133,7 +134,7 @@ class Spherical(Distribution):
     def log_likelihood(self, params: Params, e: Vectors, covariance: Stack) -> Scalars:
         if e.shape[-1] == 1:
             variance = covariance[..., 0, 0]
-            distance, log_det = e[..., 0] ** 2 / variance, jnp.log(variance)
+            distance, log_det = e[..., 0] ** 2 / variance, log(variance)
         else:
             distance, log_det = mahalanobis(covariance, e)
         return self.log_radial(params, distance, e.shape[-1]) - log_det / 2

@@ -9,6 +9,8 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.special import log
+
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
 _FUSED_PRODUCT_ORDER = 8
 _SWEEP_ORDER = 13
@@ -109,7 +111,7 @@ def _invert_by_sweeps(matrices: Stack) -> tuple[Stack, Scalars]:
 
     work, pivots = lax.scan(sweep, work, jnp.arange(order))
     inverse = -jnp.moveaxis(work, -1, 0).reshape(matrices.shape)
-    return inverse, jnp.log(pivots).sum(0).reshape(matrices.shape[:-2])
+    return inverse, log(pivots).sum(0).reshape(matrices.shape[:-2])
 
 
 def _invert_by_blocks(matrices: Stack) -> tuple[Stack, Scalars]:
@@ -118,7 +120,7 @@ def _invert_by_blocks(matrices: Stack) -> tuple[Stack, Scalars]:
         first, shared, second = matrices[..., 0, 0], matrices[..., 1, 0], matrices[..., 1, 1]
         det = jnp.where(first > 0, first * second - shared**2, jnp.nan)
         adjugate = jnp.stack([second, -shared, -shared, first], axis=-1) / det[..., None]
-        return adjugate.reshape(matrices.shape), jnp.log(det)
+        return adjugate.reshape(matrices.shape), log(det)
     if order <= _SWEEP_ORDER:
         return _invert_by_sweeps(matrices)
     half = order // 2

@@ -98,11 +98,14 @@ class Model(eqx.Module):
         return {**params, "volatility": volatility}
 
 
+_with_defaults = lru_cache(maxsize=256)(Model)
+
+
 def as_model(model: Model | Volatility) -> Model:
     if isinstance(model, Model):
         return model
     check_instance("model", model, Volatility, "GARCH() or Model(DCC(), dist=StudentT())")
-    return Model(model)
+    return _with_defaults(model)
 
 
 @lru_cache(maxsize=256)

@@ -8,7 +8,7 @@ from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Params
 
 # Sums of the shock and of the memory coefficients: typical of daily returns, then alternatives.
-STARTS = ((0.08, 0.9), (0.2, 0.5), (0.02, 0.97))
+STARTS = ((0.06, 0.925), (0.2, 0.5), (0.02, 0.97))
 
 
 def over_lags(total: float, count: int, decay: float = 0.25) -> np.ndarray:

@@ -13,6 +13,7 @@ from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
+from mgarch_jax.core.special import log
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Panel, Params, Rows, Vector
 from mgarch_jax.models.joint import BARRIER_PHASES
@@ -53,8 +54,8 @@ class DynamicCorrelation(Recursion):
     def guesses(self, sample: Sample) -> list[Guess]:
         n = sample.e.shape[1]
         # The more series share the dynamics, the smaller the reaction that suits them all.
-        shock = min(0.03, 0.15 / n)
-        starts = ((shock, 0.97 - shock), (shock, 0.6), (shock / 5, 0.995 - shock / 5))
+        shock = min(0.03, 0.08 / n)
+        starts = ((shock, 0.99 - shock), (2 * shock, 0.6), (2 * shock, 0.95 - 2 * shock))
         opening = BARRIER_PHASES if self.asymmetric or not self._is_scalar else ()
         forms = (self.a, self.b)
 
@@ -133,8 +134,7 @@ class DynamicCorrelation(Recursion):
         # u given R is u sqrt(diag Q) given Q, which saves forming R.
         squares = diagonal(states[:, 0])
         return (
-            law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0])
-            + jnp.log(squares).sum(1) / 2
+            law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0]) + log(squares).sum(1) / 2
         )
 
     def _rescaled(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
