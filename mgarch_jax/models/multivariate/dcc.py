@@ -109,7 +109,14 @@ class DCC(_OverMargins):
     @property
     def correlation(self) -> Volatility:
         return DynamicCorrelation(
-            self.p, self.q, self.a, self.b, self.corrected, self.asymmetric, self.shrinkage
+            self.p,
+            self.q,
+            self.a,
+            self.b,
+            self.corrected,
+            self.asymmetric,
+            self.shrinkage,
+            bool(self.composite),
         )
 
     @property

@@ -33,6 +33,7 @@ class DynamicCorrelation(Recursion):
     corrected: bool = eqx.field(static=True)
     asymmetric: bool = eqx.field(static=True)
     shrinkage: bool = eqx.field(static=True)
+    pairwise: bool = eqx.field(static=True)
 
     @property
     def linear(self) -> bool:
@@ -53,9 +54,13 @@ class DynamicCorrelation(Recursion):
 
     def guesses(self, sample: Sample) -> list[Guess]:
         n = sample.e.shape[1]
-        # The more series share the dynamics, the smaller the reaction that suits them all.
-        shock = min(0.03, 0.08 / n)
-        starts = ((shock, 0.99 - shock), (2 * shock, 0.6), (2 * shock, 0.95 - 2 * shock))
+        # A likelihood over more series favours a smaller reaction, and in the end a shorter memory.
+        width = min(n, 10) if self.pairwise else n
+        shock, gap = (
+            min(0.03, max(0.08 / width, 0.0017)),
+            min(0.01 * max(1, width / 60) ** 1.5, 0.1),
+        )
+        starts = ((shock, 1 - gap - shock), (2 * shock, 0.6), (2 * shock, 0.95 - 2 * shock))
         opening = BARRIER_PHASES if self.asymmetric or not self._is_scalar else ()
         forms = (self.a, self.b)
 
