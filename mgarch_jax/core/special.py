@@ -8,7 +8,6 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
 
