@@ -91,6 +91,7 @@ def test_gaps_and_missing_value_codes_become_nan(write):
         ("2024-01-02,1.5\n2024-01-03,2.5\n", "no header"),
         ("date,a\nsoon,1.5\n2024-01-03,2.5\n2024-01-04,2.5\n", "'soon' is not a date"),
         ("date,a\n,1.5\n,2.5\n", "not a date"),
+        pytest.param("1.5," * 2000 + "1.5\n", "the limit is 1,000", id="too wide"),
         ("", "no rows"),
         (b"PK\x03\x04", "workbook"),
     ],

@@ -74,6 +74,9 @@ def split_cells(text: str) -> list[tuple[int, list[str]]]:
         # A comma comes last, since it may also be the decimal mark.
         scores = {separator: agreement(separator) for separator in "\t;|,"}
         separator = next(s for s, score in scores.items() if score >= 0.8 * max(scores.values()))
+        # Judge the size by the opening rows, before the slow work of splitting them all.
+        width = max((len(cells) for _, cells in rows(text[:200_000], separator)), default=0)
+        limits.check_shape("it", max(text.count("\n"), text.count("\r")), width - 1)
         return rows(text, separator)
     except csv.Error as error:
         raise InputError(f"it is not a CSV file ({error})") from None

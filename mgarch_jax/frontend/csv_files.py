@@ -11,7 +11,7 @@ from typing import Literal
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, check_choice, suggestion
-from mgarch_jax.frontend import csv_cells, limits
+from mgarch_jax.frontend import csv_cells
 from mgarch_jax.frontend.alerts import DataWarning, warn
 from mgarch_jax.frontend.csv_cells import is_gap, is_number
 from mgarch_jax.frontend.dates import is_date_name, looks_like_date, parse_dates
@@ -89,7 +89,6 @@ def _cells(path: Path, encoding: str | None) -> tuple[pd.DataFrame, list[str] | 
     text = csv_cells.read_text(path, encoding)
     above, body = _find_table(csv_cells.split_cells(text))
     width = max(max(at for at, cell in enumerate(cells) if cell) + 1 for _, cells in body)
-    limits.check_shape("it", len(body), width - 1)
     usual = Counter(len(cells) for _, cells in body).most_common(1)[0][0]
     for line, cells in body:
         if len(cells) < min(width, usual) or any(cells[usual:]):
