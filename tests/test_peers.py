@@ -126,7 +126,10 @@ def test_rugarch_arma(ecb):
     peer = PEERS["univariate"]["fits"]["ARMA11_sGARCH_norm"]
     coef, y = peer["coef"], ecb["JPY"].to_numpy()
     # rugarch scores the first row as e = y - mu, which is what a row at mu before it gives.
-    fit = mg.fit(first(mg.GARCH(), mean=mg.VARMA(1, 1)), np.append(coef["mu"], y))
+    model, y = first(mg.GARCH(), mean=mg.VARMA(1, 1)), np.append(coef["mu"], y)
+    # The two roots nearly cancel, and rugarch's optimum is the lower of two.
+    fit = mg.fit(model, y, start={"phi": -0.5, "theta": 0.5})
+    assert mg.fit(model, y).loglik >= peer["loglik"]
     mean = {name: value.item() for name, value in fit.params["mean"].items()}
     assert_allclose(fit.loglik, peer["loglik"], atol=1e-3, rtol=0)
     assert_allclose(mean["mu"] / (1 - mean["phi"]), coef["mu"], atol=1e-4)
