@@ -130,10 +130,8 @@ class Plan:
         if ends[-1] > MOST_PARAMETERS_PER_STAGE:
             raise InputError(
                 f"{self.model.volatility} on {self.n} series has {ends[-1]:,} parameters to "
-                "estimate "
-                f"together by {self.method!r}; the limit is {MOST_PARAMETERS_PER_STAGE:,}. Use "
-                "DCC() "
-                'by two steps, OGARCH(), or BEKK(kind="diagonal", targeting=True).'
+                f"estimate together by {self.method!r}; the limit is {MOST_PARAMETERS_PER_STAGE:,}"
+                '. Use DCC() by two steps, OGARCH(), or BEKK(kind="diagonal", targeting=True).'
             )
 
         def unravel(flat: Coordinates) -> Tree:
@@ -203,13 +201,13 @@ class Plan:
 
     def scatter(self, shares: list[Params]) -> dict[trees.Path, Array]:
         """Put the stages' shares of a parameter-shaped quantity back together."""
-        order = np.argsort(_concatenate([block.positions for block in self.blocks]))
-        flat = flatten(shares)
-        flat = flat if np.array_equal(order, np.arange(self.length)) else flat[order]
+        claimed = _concatenate([block.positions for block in self.blocks])
+        # An entry that no stage claims is a structural zero.
+        source = np.full(self.length, -1)
+        source[claimed] = np.arange(len(claimed))
+        flat = layouts.embed(source, flatten(shares))
         return {
-            path: flat[at.flat[0] :][: at.size].reshape(at.shape)
-            if at.size
-            else flat[:0].reshape(at.shape)
+            path: flat[at.min(initial=self.length) :][: at.size].reshape(at.shape)
             for path, at in self.positions.items()
         }
 
