@@ -14,6 +14,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Where XLA still has its older emitters, they compile faster.
     "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    # Otherwise a loop copies its state at every step.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 
 

@@ -89,9 +89,9 @@ def restrict(matrix: Curvature, frozen: Mask) -> Curvature:
     )
 
 
-def damp(outer_product: Curvature) -> Curvature:
+def damp(outer_product: Curvature, unit: Coordinates | float = 1.0) -> Curvature:
     rounding = 8 * jnp.finfo(outer_product.dtype).eps * jnp.diagonal(outer_product)
-    return outer_product + jnp.diag(DAMPING + rounding)
+    return outer_product + jnp.diag(DAMPING * unit + rounding)
 
 
 def newton_step(
@@ -119,12 +119,17 @@ def newton_step(
 
 
 def score_statistic(
-    problem: Problem, x: Coordinates, gradients: Float[Array, "G P"], curvature: Curvature
+    problem: Problem,
+    x: Coordinates,
+    gradients: Float[Array, "G P"],
+    curvature: Curvature,
+    enough: float,
 ) -> tuple[Scalar, Scalar]:
     """`g' C^-1 g` over the free coordinates: at `gradients[0]`, and at its least over their hull.
 
     With the outer product of scores for `C` this is the score test, which no change of units
-    moves. At a kink no gradient vanishes, but a mixture of those on either side does.
+    moves. At a kink no gradient vanishes, but a mixture of those on either side does; it is
+    sought only if the first figure is more than `enough`.
     """
     frozen = problem.frozen(x, gradients[0])
     factor = lax.linalg.cholesky(restrict(curvature, frozen), symmetrize_input=False)
@@ -139,6 +144,6 @@ def score_statistic(
         return mix + jnp.clip(jnp.nan_to_num(length), 0, 1) * towards
 
     # Unless some gradient opposes the first, no mixture is much shorter.
-    steps = jnp.where(gram[0].min() < gram[0, 0] / 2, 60, 0)
+    steps = jnp.where((gram[0, 0] > enough) & (gram[0].min() < gram[0, 0] / 2), 60, 0)
     mix = lax.fori_loop(0, steps, shorten, corners[0])
     return gram[0, 0], mix @ gram @ mix

@@ -21,6 +21,7 @@ from mgarch_jax.estimation.problem import (
     score_statistic,
 )
 from mgarch_jax.estimation.status import Status
+from mgarch_jax.estimation.warp import Warp
 
 # With so few coordinates, forward mode gives all the scores for the price of a gradient.
 _FORWARD_MODE_LIMIT = 3
@@ -29,6 +30,7 @@ _REJECTIONS = 20
 _REMEMBERED = 8
 _KINK_RADIUS = 1e-6
 _NUDGE = 0.02
+_RESCALED_STEPS = 3
 
 
 class _Point(NamedTuple):
@@ -71,10 +73,13 @@ def _evaluate(problem: Problem, x: Coordinates) -> _Point:
     return _Point(x, losses.sum(), scores.sum(1), scores @ scores.T)
 
 
-def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates) -> Curvature:
+def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: Array) -> Curvature:
     """The update, with Powell's damping to keep it positive definite."""
-    expected = curvature @ step
-    modelled, observed = step @ expected, step @ change
+    expected = (curvature * step[None]).sum(1)
+    modelled, observed = (step * expected).sum(), (step * change).sum()
+    # Heavy tails inflate the outer product in all directions, so the first steps shrink it whole.
+    shrink = jnp.where(early & (observed > 0), jnp.clip(observed / modelled, 0.2, 1), 1)
+    curvature, expected, modelled = shrink * curvature, shrink * expected, shrink * modelled
     trust = jnp.where(observed < 0.2 * modelled, 0.8 * modelled / (modelled - observed), 1)
     change = trust * change + (1 - trust) * expected
     return (
@@ -99,7 +104,8 @@ def _try_step(problem: Problem, rows: int, search: _Search) -> _Search:
     levelled = (rise <= _noise(trial.loss, rows)) & (jnp.abs(trial.gradient @ step) <= -0.9 * slope)
     accepted = finite & ((rise <= 1e-4 * slope) | levelled)
 
-    updated = _bfgs(search.curvature, step, trial.gradient - here.gradient)
+    is_early = search.evaluations <= _RESCALED_STEPS
+    updated = _bfgs(search.curvature, step, trial.gradient - here.gradient, is_early)
     # A near miss teaches curvature too, which is how a kink is learnt.
     learnt = finite & (rise < 1) & jnp.isfinite(updated).all()
     curvature = jnp.where(learnt, updated, search.curvature)
@@ -140,14 +146,24 @@ def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool
     gradients = jnp.concatenate(
         [point.gradient[None], jnp.where(usable, gradients, point.gradient[None])]
     )
-    smooth, mixed = score_statistic(problem, point.x, gradients, curvature)
-    return (smooth <= tolerances.accept) | (
-        (mixed <= tolerances.accept_at_kink) & (mixed < smooth / 2)
-    )
+    smooth, mixed = score_statistic(problem, point.x, gradients, curvature, tolerances.accept)
+    is_kink = (mixed <= tolerances.accept_at_kink) & (mixed < smooth / 2)
+    return (smooth <= tolerances.accept) | is_kink
 
 
 def minimise(problem: Problem, start: Coordinates, rough: Bool[Array, ""]) -> Solution:
-    """Rounds of BFGS, each followed by the test of an optimum. `rough` asks only to come close."""
+    """`rough` asks only to come close."""
+    warp = Warp.of(problem)
+    warped = warp.apply(problem)
+    found = _in_rounds(warped, warp, warp.forward(start), rough)
+    # Rounding in the warp must neither move what is held nor miss a bound.
+    x = jnp.where(found.x <= warped.lower, problem.lower, warp.backward(found.x))
+    x = jnp.where(found.x >= warped.upper, problem.upper, x)
+    return found._replace(x=jnp.where(problem.held, start, x))
+
+
+def _in_rounds(problem: Problem, warp: Warp, start: Coordinates, rough: Array) -> Solution:
+    """Rounds of BFGS, each followed by the test of an optimum."""
     size, dtype = len(start), start.dtype
     rows = len(jax.eval_shape(problem.losses, start))
     aim = jnp.where(rough, 1e-2, Tolerances.of(dtype).aim).astype(dtype)
@@ -161,8 +177,10 @@ def minimise(problem: Problem, start: Coordinates, rough: Bool[Array, ""]) -> So
         point, is_opening = search.point, before.number == 0
         outer_product = point.outer_product
         outer_product = problem.outer_product(point.x) if outer_product is None else outer_product
-        curvature = damp(outer_product)
-        flat = (jnp.diagonal(outer_product) < FLAT) & ~problem.held
+        # What counts as flat is set in the box's own coordinates.
+        unit = warp.slope(point.x) ** 2
+        curvature = damp(outer_product, unit)
+        flat = (jnp.diagonal(outer_product) < FLAT * unit) & ~problem.held
         finite = jnp.isfinite(point.loss) & jnp.isfinite(curvature).all()
         optimum = finite & _is_optimum(problem, search, curvature)
         stuck = ~(before.search.point.loss - point.loss > _noise(point.loss, rows))
