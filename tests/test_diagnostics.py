@@ -84,34 +84,70 @@ def correlated(z):
     return z + 0.25 * np.roll(z, 1, axis=0)
 
 
-def joint_bias(z):
-    return tests.sign_bias(z[:, 0], z[:, 0], None, True)[3]
+def lagged_rises(z):
+    return -leveraged(-z)
 
 
-@pytest.mark.parametrize(
-    ("test", "alternative"),
-    [
-        (lambda z: tests.arch_lm(z[:, 0], 3), clustered),
-        (lambda z: tests.lee_king(z[:, 0], 2), clustered),
-        (joint_bias, leveraged),
-        (lambda z: tests.sign_bias(z[:, 0], z[:, 0], None, False)[1], leveraged),
-        (lambda z: tests.ljung_box(z[:, 0], 5, ""), correlated),
-        (lambda z: tests.portmanteau(z, 5, ""), correlated),
-        (lambda z: tests.portmanteau(z**2, 3, ""), clustered),
-        (lambda z: tests.jarque_bera(z[:, 0]), lambda z: z * np.exp(0.4 * z[:, ::-1])),
-        (lambda z: tests.constant_correlation(z, 3), drifting),
-        (lambda z: mg.evaluate.mean_test(correlated(z[:, 0])), lambda z: z + 0.15),
-        (lambda z: mg.risk.kupiec(z[:, 0], np.full(len(z), 1.644854), 0.95), lambda z: 1.3 * z),
-        (
-            lambda z: mg.risk.christoffersen(z[:, 0], np.full(len(z), 1.281552), 0.9)[0],
-            lambda z: (z + np.roll(z, 1, axis=0)) / np.sqrt(2),
-        ),
-    ],
-)
+def persistent(z):
+    return (z + np.roll(z, 1, axis=0)) / np.sqrt(2)
+
+
+def bias(which, jointly):
+    return lambda z: tests.sign_bias(z[:, 0], z[:, 0], None, jointly)[which]
+
+
+def after_falls(z):
+    return z * np.where(np.roll(z, 1, axis=0) < 0, 1.6, 1)
+
+
+def christoffersen(which):
+    return lambda z: mg.risk.christoffersen(z[:, 0], np.full(len(z), 1.281552), 0.9)[which]
+
+
+SIZE_AND_POWER = {
+    "arch-lm": (lambda z: tests.arch_lm(z[:, 0], 3), clustered),
+    "lee-king": (lambda z: tests.lee_king(z[:, 0], 2), clustered),
+    "sign-bias": (bias(0, jointly=False), after_falls),
+    "negative-size": (bias(1, jointly=False), leveraged),
+    "positive-size": (bias(2, jointly=False), lagged_rises),
+    "sign-bias-among-three": (bias(0, jointly=True), after_falls),
+    "negative-size-among-three": (bias(1, jointly=True), leveraged),
+    "positive-size-among-three": (bias(2, jointly=True), lagged_rises),
+    "joint-bias": (bias(3, jointly=True), leveraged),
+    "ljung-box": (lambda z: tests.ljung_box(z[:, 0], 5, ""), correlated),
+    "ljung-box-squares": (lambda z: tests.ljung_box(z[:, 0] ** 2, 5, ""), clustered),
+    "portmanteau": (lambda z: tests.portmanteau(z, 5, ""), correlated),
+    "portmanteau-squares": (lambda z: tests.portmanteau(z**2, 3, ""), clustered),
+    "normality": (lambda z: tests.jarque_bera(z[:, 0]), lambda z: z * np.exp(0.4 * z[:, ::-1])),
+    "constant-correlation": (lambda z: tests.constant_correlation(z, 3), drifting),
+    "mean": (lambda z: mg.evaluate.mean_test(correlated(z[:, 0])), lambda z: z + 0.15),
+    "diebold-mariano": (lambda z: mg.evaluate.diebold_mariano(*z.T**2), lambda z: z * [1, 1.2]),
+    "kupiec": (
+        lambda z: mg.risk.kupiec(z[:, 0], np.full(len(z), 1.644854), 0.95),
+        lambda z: 1.3 * z,
+    ),
+    "independence": (christoffersen(0), persistent),
+    "conditional-coverage": (christoffersen(1), persistent),
+}
+
+
+@pytest.mark.parametrize(("test", "alternative"), SIZE_AND_POWER.values(), ids=SIZE_AND_POWER)
 def test_size_and_power(test, alternative):
-    samples = np.random.default_rng(0).normal(size=(1000, 1000, 2))
+    samples = np.random.default_rng(0).normal(size=(3000, 1000, 2))
     assert abs(np.mean([test(z).p_value < 0.05 for z in samples]) - 0.05) < 0.025
     assert np.mean([test(alternative(z)).p_value < 0.05 for z in samples[:100]]) > 0.9
+
+
+def test_size_and_power_of_the_confidence_set():
+    samples = np.random.default_rng(0).normal(size=(400, 500, 4)) + np.array([0, 0, 0, 0.35])
+    kept = np.array(
+        [
+            mg.evaluate.model_confidence_set(losses, seed, draws=250)["included"]
+            for seed, losses in enumerate(samples)
+        ]
+    )
+    assert_allclose(kept[:, :3].all(1).mean(), 0.9, atol=3 * np.sqrt(0.09 / len(samples)))
+    assert kept[:, 3].mean() < 0.05
 
 
 def test_the_confidence_set_agrees_with_arch():

@@ -185,25 +185,42 @@ def test_an_irregular_null_says_so(gjr):
     assert not gjr.wald_test(lambda p: p["mean"]["mu"]).note
 
 
-def test_size_and_power_of_the_three_tests():
+def test_size_and_power_of_the_tests_on_a_fit():
     model = mg.GJR(stationary=False)
 
-    def rejections(gamma, replications):
-        params, found = {"mu": 0, "omega": 0.1, "alpha": 0.15, "gamma": gamma, "beta": 0.65}, []
-        for seed in range(replications):
-            y = mg.simulate(model, params, jax.random.key(seed), 1000).returns
-            free, held = mg.fit(model, y), mg.fit(model, y, fixed={"gamma": 0})
-            found.append(
-                [
-                    free.table()["p_value"]["gamma[1]"],
-                    held.lm_test().p_value,
-                    free.lr_test(held).p_value,
-                ]
-            )
-        return (np.array(found) < 0.1).mean(0)
+    def p_values(y):
+        free, held = mg.fit(model, y), mg.fit(model, y, fixed={"gamma": 0})
+        return [
+            *(free.table(kind)["p_value"]["gamma[1]"] for kind in ("robust", "hessian")),
+            *(held.lm_test(robust=robust).p_value for robust in (True, False)),
+            *(free.lr_test(held, robust=robust).p_value for robust in (True, False)),
+            mg.diagnostics.sign_bias(held, scores=True)["p_value"].iloc[3],
+        ]
 
-    assert_allclose(rejections(0.0, 150), 0.1, atol=3 * np.sqrt(0.09 / 150))
-    assert (rejections(0.3, 20) >= 0.85).all()
+    def rejections(alpha, gamma, replications):
+        params = {"mu": 0, "omega": 0.1, "alpha": alpha, "gamma": gamma, "beta": 0.65}
+        keys = map(jax.random.key, range(replications))
+        samples = (mg.simulate(model, params, key, 1000).returns for key in keys)
+        return (np.array([p_values(y) for y in samples]) < 0.1).mean(0)
+
+    assert_allclose(rejections(0.15, 0.0, 150), 0.1, atol=3 * np.sqrt(0.09 / 150))
+    assert (rejections(0.15, 0.3, 20)[:-1] >= 0.85).all()
+    # The sign-bias test sees only the last shock, so it needs a plainer asymmetry.
+    assert rejections(0.01, 0.4, 20)[-1] >= 0.85
+
+
+def test_sign_bias_with_scores_is_engle_and_ngs_regression(symmetric):
+    e, h = symmetric.residuals.to_numpy(), symmetric.volatility.to_numpy() ** 2
+    omega, alpha, _, beta = symmetric.table()["estimate"].iloc[1:]
+
+    def log_variances(theta):
+        return np.log(oracles.garch({"omega": theta[0], "alpha": theta[1:2], "beta": theta[2:]}, e))
+
+    falls, scores = (e < 0) * 1.0, differences(log_variances, [omega, alpha, beta])
+    terms = np.column_stack([falls, falls * e, (1 - falls) * e])
+    peer = sm.OLS((e**2 / h)[1:], sm.add_constant(np.hstack([terms[:-1], scores[1:]]))).fit()
+    found = mg.diagnostics.sign_bias(symmetric, scores=True)["statistic"]
+    assert_allclose(found.iloc[:3], peer.tvalues[1:4], rtol=1e-4)
 
 
 @pytest.mark.xdist_group("spillovers")

@@ -29,8 +29,10 @@ def flat(tree):
 @pytest.mark.parametrize(
     ("process", "n"),
     [
-        pytest.param(process, n, marks=pytest.mark.xdist_group(f"derivative-{n}"))
-        for process, n in ((mg.GARCH(), 1), (mg.BEKK(), 2), (mg.DCC(), 2))
+        pytest.param(process, n, marks=pytest.mark.xdist_group(f"derivative-{number}"))
+        for number, (process, n) in enumerate(
+            [(mg.GARCH(), 1), (mg.BEKK(), 2), (mg.DCC(), 2), (mg.CholeskyGARCH(), 2)]
+        )
     ],
 )
 def test_the_derivative_in_the_data_matches_refitting(ecb, process, n):

@@ -61,9 +61,8 @@ class Residuals(NamedTuple):
 def as_table(results: Iterable[tuple[Any, TestResult]]) -> pd.DataFrame:
     rows = {(result.name, series): result[1:4] for series, result in results}
     index = pd.MultiIndex.from_tuples(list(rows), names=["test", "series"])
-    return pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p_value"]).astype(
-        {"df": "Int64"}
-    )
+    table = pd.DataFrame(list(rows.values()), index, ["statistic", "df", "p_value"])
+    return table.astype({"df": "Int64"})
 
 
 def each_series(found: Residuals, test: Callable[[np.ndarray], TestResult]) -> pd.DataFrame:
@@ -106,7 +105,9 @@ def _log_variance_scores(plan: Plan, params: Params, seen: Observations, fixed: 
     flat, unravel = ravel_pytree(plan.locate(params, setting))
 
     def log_variances(flat: Array) -> Array:
-        process = plan.model.bind(plan.params(unravel(flat), setting), flat.dtype)
+        # The mean stays put: its scores are signed, and would soak up the asymmetry being sought.
+        moved = {**plan.params(unravel(flat), setting), "mean": params["mean"]}
+        process = plan.model.bind(moved, flat.dtype)
         return jnp.log(diagonal(process.filter(*process.start(setting.data)).covariance))
 
     return directional(log_variances, flat, len(seen.y) * plan.n**2)

@@ -55,7 +55,8 @@ def lee_king(source: Any, lags: int = 10) -> pd.DataFrame:
 def sign_bias(source: Any, *, jointly: bool = True, scores: bool = False) -> pd.DataFrame:
     """Engle and Ng's tests, with t-ratios from one regression or from one each.
 
-    `scores` adds the derivatives of `log h`, which allow for the estimation of the variance.
+    `scores` adds the derivatives of `log h` in the variance's parameters, which allow for their
+    having been estimated.
     """
     return diagnosis.sign_bias(_residuals(source), jointly, scores)
 
@@ -86,12 +87,10 @@ def cross_correlogram(source: Any, lags: int = 20, *, squares: bool = False) -> 
     """By lag, the correlation of each `series` with the earlier values of each `lagged` one."""
     found = _residuals(source)
     found.check(lags)
-    values = tests.cross_correlations(found.z**2 if squares else found.z, lags).reshape(
-        lags + 1, -1
-    )
+    values = tests.cross_correlations(found.z**2 if squares else found.z, lags)
     pairs = [(first, second) for first in found.columns for second in found.columns]
     return pd.DataFrame(
-        values,
+        values.reshape(lags + 1, -1),
         pd.RangeIndex(lags + 1, name="lag"),
         pd.MultiIndex.from_tuples(pairs, names=["series", "lagged"]),
     )
