@@ -17,6 +17,7 @@ class Job(NamedTuple):
     data: Callable[[], np.ndarray]
     contenders: dict[str, Callable[[np.ndarray], float]]
     baseline: tuple[str, float] | None = None  # a peer that cannot run here, with its seconds
+    cached: bool = False  # whether an earlier process has filled JAX's compilation cache
 
 
 def columns(path, count):
@@ -43,6 +44,10 @@ def simulated(count=1000, rows=2000):
         row *= np.sqrt(h)
         h = 0.05 + 0.1 * row**2 + 0.85 * h
     return np.ascontiguousarray(z.T)
+
+
+def ragged(count=50):
+    return [y[: 2000 + 10 * i] for i, y in enumerate(simulated(count, 2500))]
 
 
 def ours(specification, then=None):
@@ -116,6 +121,7 @@ def loop(contender):
 
 FULL_BEKK = ours('Model(BEKK(), ZeroMean(), init="first")')
 DCC = {OURS: ours("DCC()"), "multigarch": multigarch(method="full")}
+SUMMARY = Job(stocks(5), {OURS: ours("DCC()", lambda fit: fit.summary())})
 
 PEERS = {
     "garch": Job(ecb(1, 5030), {OURS: ours("GARCH()"), "scivol": scivol, "arch": arch}),
@@ -136,7 +142,9 @@ PEERS = {
     "bekk-2": Job(demeaned(ecb(2)), {OURS: FULL_BEKK}, ("R's BEKKs", 6.2)),
     "bekk-5": Job(demeaned(ecb(5)), {OURS: FULL_BEKK}, ("R's BEKKs", 52.0)),
     "garch-1000": Job(simulated, {OURS: ours_in_batch, "scivol": loop(scivol), "arch": loop(arch)}),
-    "summary-dcc-5": Job(stocks(5), {OURS: ours("DCC()", lambda fit: fit.summary())}),
+    "garch-50-lengths": Job(ragged, {OURS: loop(ours("GARCH()")), "scivol": loop(scivol)}),
+    "summary-dcc-5": SUMMARY,
+    "summary-dcc-5-cached": SUMMARY._replace(cached=True),
 }
 
 SCALE = {
@@ -160,8 +168,8 @@ SCALE = {
 FAMILIES = {
     name.lower(): Job(ecb(n, 2500), {OURS: ours(f"{name}()")})
     for n, names in (
-        (1, "GJR EGARCH APARCH NARCH QGARCH ComponentGARCH"),
-        (3, "CCC ECCC DVEC VEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
+        (1, "IGARCH EWMA GJR AGARCH QGARCH APARCH TARCH NARCH EGARCH ComponentGARCH"),
+        (3, "ConstantCovariance CCC ECCC DVEC VEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
     )
     for name in names.split()
 }

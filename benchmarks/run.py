@@ -10,7 +10,10 @@ import os
 import resource
 import subprocess
 import sys
+import tempfile
 import time
+import timeit
+from typing import NamedTuple
 
 from jobs import GROUPS, JOBS, OURS
 
@@ -18,54 +21,85 @@ from jobs import GROUPS, JOBS, OURS
 LONG_SECONDS = 30
 REPEAT_SECONDS = 2
 
+COLUMNS = ("Job", "Library", "Cold s", "Warm s", "Our speed-up", "Peak GB", "Compiled", "Loglik")
+
+
+class Timing(NamedTuple):
+    cold: float
+    warm: float
+    peak: float
+    compilations: int
+    loglik: float
+
+
+def count_compilations():
+    """A list that gains an entry for each program that JAX compiles."""
+    import jax
+
+    import mgarch_jax as mg
+
+    # Finding the options compiles a few empty programs.
+    mg.compiler_options()
+    events = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **__: event.endswith("backend_compile_duration") and events.append(event)
+    )
+    return events
+
 
 def measure(job, contender):
     data, run = JOBS[job].data(), JOBS[job].contenders[contender]
-
-    def timed():
-        began = time.perf_counter()
-        loglik = run(data)
-        return time.perf_counter() - began, float(loglik)
-
-    cold, loglik = timed()
+    began = time.perf_counter()
+    compilations = count_compilations() if contender == OURS else []
+    loglik = float(run(data))
+    cold = time.perf_counter() - began
     warm = [cold] if cold > LONG_SECONDS and contender != OURS else []
     while sum(warm) < REPEAT_SECONDS:
-        warm.append(timed()[0])
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
-    return {"cold": cold, "warm": min(warm), "loglik": loglik, "peak": peak}
+        warm.append(timeit.timeit(lambda: run(data), number=1))
+    per_gigabyte = 2**30 if sys.platform == "darwin" else 2**20
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
+    return Timing(cold, min(warm), peak, len(compilations), loglik)
 
 
 def in_new_process(job, contender):
-    one_thread = dict.fromkeys(
-        ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1"
-    )
-    environment = os.environ | ({} if contender == OURS else one_thread)
+    threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
+    environment = os.environ | ({} if contender == OURS else dict.fromkeys(threads, "1"))
     command = [sys.executable, __file__, job, "--measure", contender]
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    with tempfile.TemporaryDirectory() as cache:
+        if JOBS[job].cached:
+            environment["JAX_COMPILATION_CACHE_DIR"] = cache
+            environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        for _ in range(1 + JOBS[job].cached):
+            done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
-        print(f"| {job} | {contender} | failed: {done.stderr.strip().splitlines()[-1:]} |")
+        print_row(job, contender, f"failed: {done.stderr.strip().splitlines()[-1:]}")
         return None
-    return json.loads(done.stdout.splitlines()[-1])
+    return Timing(*json.loads(done.stdout.splitlines()[-1]))
+
+
+def print_row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
 
 
 def report(job, peers):
     ours = None
     for contender in JOBS[job].contenders if peers else [OURS]:
         if found := in_new_process(job, contender):
-            ours = found["warm"] if contender == OURS else ours
-            ratio = f"{found['warm'] / ours:.1f}x" if ours and contender != OURS else ""
-            cells = (
-                f"{found['cold']:.1f} | {found['warm']:.3g} | {ratio} | {found['peak']:.2f} | "
-                f"{found['loglik']:.2f}"
+            is_ours = contender == OURS
+            ours = found.warm if is_ours else ours
+            print_row(
+                job,
+                contender,
+                f"{found.cold:.1f}",
+                f"{found.warm:.3g}",
+                f"{found.warm / ours:.1f}x" if ours and not is_ours else "",
+                f"{found.peak:.2f}",
+                str(found.compilations) if is_ours and not JOBS[job].cached else "",
+                f"{found.loglik:.2f}",
             )
-            print(f"| {job} | {contender} | {cells} |", flush=True)
     if JOBS[job].baseline and ours:
         name, seconds = JOBS[job].baseline
-        print(
-            f"| {job} | {name} (stated) | | {seconds:g} | {seconds / ours:.0f}x | | |", flush=True
-        )
+        print_row(job, f"{name} (stated)", "", f"{seconds:g}", f"{seconds / ours:.0f}x", "", "", "")
 
 
 if __name__ == "__main__":
@@ -79,11 +113,8 @@ if __name__ == "__main__":
     if options.measure:
         print(json.dumps(measure(options.names[0], options.measure)))
     else:
-        print(
-            "| Job | Library | Cold s | Warm s | Our speed-up | Peak GB | Log-likelihood |\n"
-            + "|---" * 7
-            + "|"
-        )
+        print_row(*COLUMNS)
+        print_row(*["---"] * len(COLUMNS))
         for name in options.names:
             for job in GROUPS.get(name, [name]):
                 report(job, not options.alone)
