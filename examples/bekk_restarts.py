@@ -21,7 +21,5 @@ if __name__ == "__main__":
     for y in panels + [dow.iloc[:, first : first + 5] for first in range(0, 30, 5)]:
         fit = mg.fit(mg.BEKK(), y)
         best = max(mg.fit(mg.BEKK(), y, start=random_start(y, rng)).loglik for _ in range(5))
-        print(
-            f"{' '.join(y)}: {fit.status.name} at {fit.loglik:.3f}; best restart "
-            f"{best - fit.loglik:+.4f}"
-        )
+        names, gain = " ".join(y), best - fit.loglik
+        print(f"{names}: {fit.status.name} at {fit.loglik:.3f}; best restart {gain:+.4f}")

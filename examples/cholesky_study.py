@@ -88,13 +88,8 @@ if __name__ == "__main__":
         )
         began = time.perf_counter()
         study = mg.monte_carlo(truth, params, int(n), count, 0, methods, fit_model=MODEL)
-        print(
-            f"\n{case}: {count} replications in {time.perf_counter() - began:.0f} "
-            f"s\n{by_group(study)}",
-            flush=True,
-        )
+        seconds = time.perf_counter() - began
+        print(f"\n{case}: {count} replications in {seconds:.0f} s\n{by_group(study)}", flush=True)
         if options.check_optima:
-            print(
-                "Equation fits within 0.5 of those from the truth: "
-                f"{np.mean(shortfalls(study, truth, params, int(n)) < 0.5):.2%}"
-            )
+            share = np.mean(shortfalls(study, truth, params, int(n)) < 0.5)
+            print(f"Equation fits within 0.5 of those from the truth: {share:.2%}")

@@ -17,13 +17,7 @@ windows = [
 model = mg.Model(mg.EGARCH(), dist=mg.StudentT())
 percent, decimal = (mg.fit_many(model, [y * unit for y in windows]).table() for unit in (1, 0.01))
 print(pd.crosstab(percent["status"].rename("percent"), decimal["status"].rename("decimal")))
-gaps = (decimal["loglik"] - 500 * np.log(100) - percent["loglik"])[
-    percent["converged"] & decimal["converged"]
-]
-print(
-    f"Where both converged, {(gaps.abs() > 1e-3).sum()} log-likelihoods differ by more than 0.001."
-)
-print(
-    f"Of the failures, {(percent['alpha[1]'][~percent['converged']] < 0).mean():.0%} have alpha "
-    "< 0."
-)
+both, failed = percent["converged"] & decimal["converged"], percent[~percent["converged"]]
+gaps = (decimal["loglik"] - 500 * np.log(100) - percent["loglik"])[both].abs()
+print(f"Where both converged, {(gaps > 1e-3).sum()} log-likelihoods differ by more than 0.001.")
+print(f"Of the failures, {(failed['alpha[1]'] < 0).mean():.0%} have alpha < 0.")

@@ -33,9 +33,8 @@ if __name__ == "__main__":
             {label: mg.risk.tracking_error(test.betas(), y, name) for label, test in tests.items()}
         )
         kept = mg.evaluate.model_confidence_set(errors**2, 0, size=0.2, draws=10_000, block=5)
-        turnover = mg.risk.beta_turnover(tests["CHAR"].betas()) / mg.risk.beta_turnover(
-            tests["DCC"].betas()
-        )
+        turnover = {label: mg.risk.beta_turnover(tests[label].betas()) for label in ("CHAR", "DCC")}
+        ratios = turnover["CHAR"] / turnover["DCC"]
         rows[name] = {
             "status": moving.status.name,
             "lyapunov": moving.invertibility,
@@ -43,7 +42,7 @@ if __name__ == "__main__":
             **{f"t {label}": mg.evaluate.mean_test(errors[label]).statistic for label in errors},
             "mse CHAR/DCC": (errors["CHAR"] ** 2).mean() / (errors["DCC"] ** 2).mean(),
             "confidence set": " ".join(kept.index[kept["included"]]),
-            **{f"turnover {factor}": ratio for factor, ratio in turnover.items()},
+            **{f"turnover {factor}": ratio for factor, ratio in ratios.items()},
             "failed refits": sum((~test.refits["converged"]).sum() for test in tests.values()),
         }
     print(pd.DataFrame(rows).T.infer_objects().round(3).to_string())

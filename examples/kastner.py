@@ -48,7 +48,8 @@ def grid(title, models, y):
 
 
 def var_grid(y):
-    candidates = {f"VAR({p})": mg.Model(mg.ConstantCovariance(), mg.VAR(p)) for p in range(1, 11)}
+    means = {f"VAR({p})": mg.VAR(p, diagonal=True) for p in range(1, 11)}
+    candidates = {name: mg.Model(mg.ConstantCovariance(), mean) for name, mean in means.items()}
     print(f"\nTable 4.2, on common rows\n{mg.select(candidates, y)}", flush=True)
 
 

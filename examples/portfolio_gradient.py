@@ -15,9 +15,8 @@ def least_risk(y):
     return jnp.linalg.solve(covariance, jnp.ones(3)).sum() ** -0.5
 
 
-risk, gradient = jax.jit(jax.value_and_grad(least_risk), compiler_options=mg.compiler_options())(
-    returns.to_numpy()
-)
+risk_and_gradient = jax.jit(jax.value_and_grad(least_risk), compiler_options=mg.compiler_options())
+risk, gradient = risk_and_gradient(returns.to_numpy())
 gradient = pd.DataFrame(gradient, returns.index, returns.columns)
 print(f"Daily volatility of the minimum-variance portfolio: {risk:.4f}%")
 print(gradient.loc[gradient.abs().max(axis=1).nlargest(5).index])

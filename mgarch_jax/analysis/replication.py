@@ -59,9 +59,8 @@ def refit_and_forecast(
     def one_origin(state: State, t: Array) -> tuple[State, Tree]:
         forecast = by_formula(process, state, lax.dynamic_slice_in_dim(x, t, horizon))
         state, mean, _ = process.predict(state, x[t])
-        return process.step(state, y[t], y[t] - mean), jax.tree.map(
-            lambda steps: steps[-1], forecast
-        )
+        furthest = jax.tree.map(lambda steps: steps[-1], forecast)
+        return process.step(state, y[t], y[t] - mean), furthest
 
     state = process.advance(state, rows, (rows.weights > 0).sum())
     return found, params, lax.scan(one_origin, state, jnp.arange(len(y)))[1]

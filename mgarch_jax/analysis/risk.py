@@ -45,6 +45,7 @@ def christoffersen(breaches: np.ndarray, probability: float) -> tuple[TestResult
     )
     independence = 2 * (markov - _bernoulli(after.sum(), len(after)))
     joint = independence + kupiec(breaches, probability).statistic
-    return chi_squared("Independence", independence, 1), chi_squared(
-        "Conditional coverage", joint, 2
+    return (
+        chi_squared("Independence", independence, 1),
+        chi_squared("Conditional coverage", joint, 2),
     )

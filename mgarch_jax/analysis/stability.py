@@ -51,9 +51,8 @@ def lyapunov(process: Volatility, coefs: Params, law: Law, n: int, key: PRNGKeyA
         state, error = jax.jvp(lambda s: ravel_pytree(step(unravel(s), z))[0], carry[:1], carry[1:])
         growth = jnp.linalg.norm(error) + jnp.finfo(error.dtype).tiny
         # An explosive path is scaled back, which so far out does not change its growth.
-        return (state * jnp.minimum(1, ceiling / jnp.abs(state).max()), error / growth), jnp.log(
-            growth
-        )
+        state = state * jnp.minimum(1, ceiling / jnp.abs(state).max())
+        return (state, error / growth), jnp.log(growth)
 
     z = law.dist.sample(law.params, key, (_STEPS, n), law.dtype)
     return lax.scan(one_step, (state, state + (state == 0)), z)[1][_STEPS // 100 :].mean()

@@ -31,8 +31,7 @@ def check_vec_form(model: Model) -> None:
     ):
         raise InputError(
             f"{type(process).__name__} as specified has no VEC form. GARCH, symmetric BEKK, "
-            "DVEC, VEC "
-            "and factor models of GARCH factors do."
+            "DVEC, VEC and factor models of GARCH factors do."
         )
 
 

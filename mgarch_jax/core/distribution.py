@@ -186,6 +186,10 @@ class Law(eqx.Module):
     def component(self, index: int | Array) -> "Law":
         return Law(*self.dist.component(self.params, index), self.dtype)
 
+    def each(self, n: int, figure: Callable[["Law"], ArrayLike]) -> Array:
+        """A figure of each of `n` components."""
+        return jax.vmap(lambda i: jnp.asarray(figure(self.component(i)), self.dtype))(jnp.arange(n))
+
     def expect(self, function: Callable[[Scalar], Array]) -> Array:
         """`E function(z)` for one component, by quadrature."""
         points, mass = self.dist.quadrature(self.params, self.dtype)

@@ -1,5 +1,6 @@
 """A mean, a volatility process and a law at given parameters, run over data."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -141,15 +142,14 @@ class Process(eqx.Module):
             state.mean,
             (data.y, sample.e),
         )
+        components = partial(self.volatility.components, self.coefs)
         return Filtered(
             mean=data.y - sample.e,
             covariance=self.volatility.covariances(self.coefs, states, len(data.y)),
             residuals=sample.e,
             loglik=self.volatility.log_density(self.coefs, states, sample, self.law),
             state=State(mean_state, last),
-            components=jax.vmap(
-                lambda state: self.volatility.components(self.coefs, state), axis_size=len(data.y)
-            )(states),
+            components=jax.vmap(components, axis_size=len(data.y))(states),
         )
 
     def conditional(self, state: State, data: Data) -> Conditional:

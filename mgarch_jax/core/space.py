@@ -159,9 +159,8 @@ class Space:
             )
 
         def to_value(fractions: Array) -> Array:
-            return fractions * reach(
-                left[None] * transforms.break_stick(jnp.where(held, 0, fractions**2))
-            )
+            shares = transforms.break_stick(jnp.where(held, 0, fractions**2))
+            return fractions * reach(left[None] * shares)
 
         def to_fractions(value: Array) -> Array:
             free = jnp.where(held, 0, value)

@@ -79,9 +79,10 @@ def tilted(setting: Setting, tilt: Rows | None) -> Setting:
 
 def stacked_scores(plan: Plan, point: Point, setting: Setting) -> Coordinates:
     def score(member: _Member, x: Coordinates) -> Coordinates:
-        return jax.grad(
-            lambda x: weighted(member.loglik(x, point, setting), setting.data.weights).sum()
-        )(x)
+        def total(x: Coordinates) -> Array:
+            return weighted(member.loglik(x, point, setting), setting.data.weights).sum()
+
+        return jax.grad(total)(x)
 
     return _over_members(plan, point, score)
 

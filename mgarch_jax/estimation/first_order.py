@@ -71,9 +71,8 @@ def minimise(
 
     def unfinished(carry: Tree) -> Bool[Array, ""]:
         solution = carry[1]
-        return (solution.status == Status.STEP_LIMIT.value) & (
-            solution.evaluations < _STEPS_PER_TEST * _TESTS
-        )
+        has_budget = solution.evaluations < _STEPS_PER_TEST * _TESTS
+        return (solution.status == Status.STEP_LIMIT.value) & has_budget
 
     # A start on a bound, or on a saddle at zero, has no gradient to leave by.
     inside = jnp.clip(

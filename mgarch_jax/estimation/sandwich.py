@@ -101,9 +101,8 @@ def _coordinate_influence(
         root = jnp.linalg.cholesky(own)
         if kind == "hessian":
             # Give the scores the variance that the information equality says they have.
-            own_scores = root @ solve_triangular(
-                jnp.linalg.cholesky(outer_product), own_scores, lower=True
-            )
+            whitened = solve_triangular(jnp.linalg.cholesky(outer_product), own_scores, lower=True)
+            own_scores = root @ whitened
         fails = ~(jnp.isfinite(root).all((1, 2)) & jnp.isfinite(own_scores).all((1, 2)))
         curvature = curvature.at[index[:, :, None], index[:, None, :]].set(own)
         adjusted.append(own_scores.reshape(index.size, scores.shape[1]))

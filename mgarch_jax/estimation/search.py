@@ -91,9 +91,8 @@ def _best_of(
     """Run through the attempts in one loop, so that the solver is compiled once."""
 
     def rank(solution: Solution) -> Scalar:
-        return solution.loss + jnp.where(
-            solution.status == Status.CONVERGED.value, 0, _FAILURE_HANDICAP
-        )
+        has_failed = solution.status != Status.CONVERGED.value
+        return solution.loss + jnp.where(has_failed, _FAILURE_HANDICAP, 0)
 
     def unfinished(carry: Tree) -> Bool[Array, ""]:
         index, _, best = carry
@@ -154,8 +153,7 @@ def _solve_member(
         return minimise(problem, attempt.start, ~attempt.is_final)
 
     def is_doubtful(solution: Solution) -> Array:
-        # A flat direction is reason to search further from a default start, but not from a warm
-        # one.
+        # A flat direction is reason to search on from a default start, but not from a warm one.
         on_bound = transforms.on_bound(solution.x, flatten(blank.lower), flatten(blank.upper))
         return jnp.where(is_warm, (on_bound & ~flatten(blank.held)).any(), solution.on_boundary)
 

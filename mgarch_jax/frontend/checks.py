@@ -26,8 +26,7 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
     if len(table) < fewest_rows(plan):
         raise InputError(
             f"data has too few rows: {len(table)}, where {plan.model.volatility} on {plan.n} "
-            "series needs at "
-            f"least {fewest_rows(plan)}. Give more rows, or choose a smaller model."
+            f"series needs at least {fewest_rows(plan)}. Give more rows, or choose a smaller model."
         )
     values = table.values
     spread = values.max(0) - values.min(0)
@@ -87,8 +86,7 @@ def _warn_of_levels(table: Table, centred: np.ndarray) -> None:
         if len(series) > 10 and series[1:] @ series[:-1] > 0.7 * (series @ series):
             warn(
                 f"data column {table.columns[column]!r} is always positive and drifts, as "
-                "prices do. "
-                "The models are for returns: see mg.log_returns.",
+                "prices do. The models are for returns: see mg.log_returns.",
                 DataWarning,
             )
             return

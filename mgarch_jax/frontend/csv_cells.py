@@ -119,10 +119,9 @@ def to_numbers(column: pd.Series, mark: str | None) -> np.ndarray:
             continue
         bare, where = _bare(cell), f"line {line}, column {column.name!r}"
         if not is_number(cell) or not _SPELLINGS[mark or "."].fullmatch(bare):
+            wanted = "a number in the spelling of the others" if is_number(cell) else "a number"
             raise InputError(
-                f"{where}: {cell!r} is not a "
-                f"number{' in the spelling of the others' * is_number(cell)}. Correct it, or "
-                "choose other columns"
+                f"{where}: {cell!r} is not {wanted}. Correct it, or choose other columns"
             )
         if mark is None and re.search("[.,]", bare):
             raise InputError(

@@ -141,9 +141,8 @@ def _read_one(
             f"column {names[named[0]]!r} holds {cells.iloc[0, named[0]]!r}, which is not a "
             "date. Save dates as YYYY-MM-DD"
         )
-    is_counter = _plain(names[filled[0]]) in _COUNTERS and all(
-        cell.isdigit() for cell in cells.iloc[:, filled[0]]
-    )
+    first = cells.iloc[:, filled[0]]
+    is_counter = _plain(names[filled[0]]) in _COUNTERS and all(cell.isdigit() for cell in first)
     series = [
         at
         for at, name in enumerate(names)

@@ -24,9 +24,9 @@ def is_date_name(name: object) -> bool:
 
 
 def looks_like_date(text: str) -> bool:
-    return any(
-        form.fullmatch(text) for form in (_COMPACT, _YEAR_FIRST, _YEAR_LAST, _NAMED)
-    ) and not (re.fullmatch(r"\d{4}\.\d+", text))
+    is_decimal = re.fullmatch(r"\d{4}\.\d+", text)
+    forms = (_COMPACT, _YEAR_FIRST, _YEAR_LAST, _NAMED)
+    return not is_decimal and any(form.fullmatch(text) for form in forms)
 
 
 def parse_dates(

@@ -38,9 +38,8 @@ def one_series(name: str, values: Any, like: Table | None = None) -> Table:
 def _errors(source: Any) -> tuple[Table, np.ndarray]:
     if not hasattr(source, "residuals"):
         raise InputError("Give a Fit, for losses in sample, or a Backtest.")
-    return finite_table("residuals", source.residuals), getattr(
-        source, "error_covariance", source.covariance
-    )
+    covariance = getattr(source, "error_covariance", source.covariance)
+    return finite_table("residuals", source.residuals), covariance
 
 
 def loss(source: Any, kind: str = "qlike") -> pd.Series:

@@ -66,9 +66,8 @@ def _summed_moments(
         return lax.scan(one_step, state.mean, (shocks, x, ahead.covariance))[1].cumsum()
 
     reach = jax.jacrev(summed)(jnp.zeros_like(ahead.mean))
-    return (ahead.mean @ weights).cumsum(), jnp.sqrt(
-        jnp.einsum("hsi,sij,hsj->h", reach, ahead.covariance, reach)
-    )
+    variance = jnp.einsum("hsi,sij,hsj->h", reach, ahead.covariance, reach)
+    return (ahead.mean @ weights).cumsum(), jnp.sqrt(variance)
 
 
 @compiled("model", "paths")
@@ -81,9 +80,8 @@ def _summed_paths(
     draws: Draws,
     paths: int,
 ) -> Array:
-    return (
-        forecasting.simulate_ahead(model.bind(params, x.dtype), state, x, draws, paths)[0] @ weights
-    ).cumsum(0)
+    returns = forecasting.simulate_ahead(model.bind(params, x.dtype), state, x, draws, paths)[0]
+    return (returns @ weights).cumsum(0)
 
 
 def risk(

@@ -161,9 +161,8 @@ def _forecast(
 
 
 def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
-    smallest = np.linalg.eigvalsh(
-        np.nan_to_num(correlations(covariance), nan=-1, posinf=-1, neginf=-1)
-    )[:, 0]
+    finite = np.nan_to_num(correlations(covariance), nan=-1, posinf=-1, neginf=-1)
+    smallest = np.linalg.eigvalsh(finite)[:, 0]
     if not (smallest > 0).all():
         warn(
             f"The {what} covariance is not positive definite at row {np.argmin(smallest > 0)}.",

@@ -1,8 +1,5 @@
 """Wald, Lagrange multiplier and likelihood ratio tests."""
 
-from typing import Any
-
-import jax.numpy as jnp
 import numpy as np
 
 from mgarch_jax.analysis.results import TestResult, chi_squared
@@ -17,10 +14,6 @@ from mgarch_jax.frontend import delta, engine
 from mgarch_jax.frontend.delta import Function
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.frontend.tables import NOTES
-from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
-from mgarch_jax.models.multivariate.spillover import ECCC
-from mgarch_jax.models.multivariate.vec import VEC
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
@@ -28,7 +21,7 @@ _BOUNDARY = (
     "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction "
     "it is twice the true one."
 )
-_UNIDENTIFIED = (
+UNIDENTIFIED = (
     "The null leaves a parameter unidentified, so the p-value is only a guide; simulate under "
     "the null for a valid one."
 )
@@ -43,15 +36,13 @@ def _quadratic_form(value: np.ndarray, influence: np.ndarray) -> tuple[float, in
     errors = np.linalg.norm(influence, axis=1)
     directions, sizes, _ = np.linalg.svd(influence / errors[:, None], full_matrices=False)
     kept = sizes > 1e-7
-    return float((((value / errors) @ directions[:, kept] / sizes[kept]) ** 2).sum()), int(
-        kept.sum()
-    )
+    whitened = (value / errors) @ directions[:, kept] / sizes[kept]
+    return float(whitened @ whitened), int(kept.sum())
 
 
 def _convergence_notes(*records: Record) -> list[str]:
-    return ["A fit did not converge, so the test is not valid."] * any(
-        record.status for record in records
-    )
+    has_failed = any(record.status for record in records)
+    return ["A fit did not converge, so the test is not valid."] if has_failed else []
 
 
 def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
@@ -63,9 +54,8 @@ def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
     is_flat, tested = reasons == Reason.NOT_IDENTIFIED, tested[: len(reasons)]
     # A tested entry with no score, such as a zero that only enters squared, is a boundary too.
     on_boundary = (tested & ((reasons == Reason.ON_BOUNDARY) | is_flat)).any()
-    return [_BOUNDARY] * bool(on_boundary) + [_UNIDENTIFIED] * bool(
-        (is_flat & is_new & ~tested).any()
-    )
+    is_unidentified = (is_flat & is_new & ~tested).any()
+    return [_BOUNDARY] * bool(on_boundary) + [UNIDENTIFIED] * bool(is_unidentified)
 
 
 def wald(
@@ -146,7 +136,7 @@ def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
         "The null is on a boundary; the p-value holds, but ignores the sign of the alternative."
     ]
     notes *= bool((reasons[tested] == Reason.ON_BOUNDARY).any())
-    notes += [_UNIDENTIFIED] * bool((reasons == Reason.NOT_IDENTIFIED).any())
+    notes += [UNIDENTIFIED] * bool((reasons == Reason.NOT_IDENTIFIED).any())
     return _chi_squared(
         name,
         *_quadratic_form(influence[tested].sum(1), influence[tested]),
@@ -190,9 +180,8 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
         for (_, name), held in zip(small.labels(False), _fixed_entries(small), strict=True)
         if not held
     }
-    tested = np.array([name not in free for _, name in large.labels(False)]) & ~_fixed_entries(
-        large
-    )
+    is_added = np.array([name not in free for _, name in large.labels(False)])
+    tested = is_added & ~_fixed_entries(large)
     is_nested = abs(rows.sum() - small.loglik) < 1e-4 * small.nobs and tested.sum() == df
     if is_nested:
         notes += _null_notes(large, null, tested)
@@ -218,59 +207,3 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
             else 1
         )
     return _chi_squared("Robust LR" if robust else "LR", max(statistic, 0), df, notes)
-
-
-def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
-    j, i = record.data.position(source, "source"), record.data.position(target, "target")
-    process = record.plan.model.volatility
-    is_full = isinstance(process, ECCC | VEC) or (
-        isinstance(process, BEKK) and process.kind == "full"
-    )
-    if i == j or not (
-        is_full or (isinstance(process, CholeskyGARCH) and process.variance == "full")
-    ):
-        raise InputError(
-            "A spillover test needs two different series, and a full BEKK, VEC, ECCC or full "
-            "Cholesky GARCH."
-        )
-    row, columns = i, np.array([j])
-    if isinstance(process, VEC):
-        first, second = np.triu_indices(record.plan.n)
-        row, columns = (
-            np.flatnonzero((first == i) & (second == i))[0],
-            np.flatnonzero((first == j) | (second == j)),
-        )
-    masks = {
-        str(path[1]): layout[..., row, columns] >= 0
-        for path, layout in record.plan.layouts.items()
-        if path[0] == "volatility" and path[1] in ("A", "B", "G", "J", "D", "A_plus", "A_minus")
-    }
-
-    def entries(params: Params) -> Any:
-        return [params["volatility"][name][..., row, columns][mask] for name, mask in masks.items()]
-
-    return wald(record, entries, kind, f"No spillover from {source} to {target}")
-
-
-def integrated(record: Record, kind: Kind) -> TestResult:
-    model = record.plan.model
-    if record.plan.n != 1 or getattr(model.volatility, "stationary", True):
-        raise InputError("The IGARCH test needs a one-series model fitted with stationary=False.")
-
-    def excess(params: Params) -> Any:
-        return model.volatility.persistence(model.bind(params, jnp.float64).coefs) - 1
-
-    return wald(record, excess, kind, "IGARCH")
-
-
-def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
-    if ("volatility", "tau") not in record.plan.layouts:
-        raise InputError("The test of constant betas needs a CholeskyGARCH whose betas move.")
-    rows = slice(None) if y is None else [record.data.position(y, "y")]
-    names = [name for name in ("tau", "s_plus", "s_minus") if name in record.params["volatility"]]
-    masks = {name: record.plan.layouts["volatility", name][:, rows] >= 0 for name in names}
-
-    def entries(params: Params) -> Any:
-        return [params["volatility"][name][:, rows][mask] for name, mask in masks.items()]
-
-    return wald(record, entries, kind, "Constant betas", (_UNIDENTIFIED,))

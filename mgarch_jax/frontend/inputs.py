@@ -211,8 +211,7 @@ def align_rows(name: str, table: Table, target: Table, original: Table) -> Table
     if (positions < 0).any():
         raise InputError(
             f"{name} has no row labelled {row_name(target.index[positions.argmin()])}. Rows are "
-            "matched "
-            "by label: give it the data's index, or pass a plain array."
+            "matched by label: give it the data's index, or pass a plain array."
         )
     return table.rows(positions)
 
@@ -251,9 +250,8 @@ def read_returns(
     if missing == "drop":
         gaps = np.isnan(table.values).any(1) | np.isnan(regressors.values).any(1)
         if gaps.any():
-            shown = ", ".join(map(row_name, table.index[gaps][:5])) + (
-                ", ..." if gaps.sum() > 5 else ""
-            )
+            shown = ", ".join(map(row_name, table.index[gaps][:5]))
+            shown += ", ..." if gaps.sum() > 5 else ""
             warn(f"Dropped {gaps.sum()} of {len(table)} rows with gaps: {shown}.", DataWarning)
             table, regressors = table.rows(~gaps), regressors.rows(~gaps)
     return table, regressors

@@ -145,9 +145,8 @@ def _fingerprint(design: _Design) -> str:
         design.x.tolist(),
         design.burn,
     ]
-    return hashlib.sha256(
-        json.dumps([drawn, fitted, design.kind], sort_keys=True).encode()
-    ).hexdigest()
+    text = json.dumps([drawn, fitted, design.kind], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _collect(design: _Design, outcomes: list[Any], x: Table) -> Study:

@@ -123,9 +123,8 @@ def forecast(
     """Forecast `"volatility"` or `"returns"`, with a fan for each series if it was simulated."""
     check_choice("of", of, ("volatility", "returns"))
     chosen = _positions(ahead.columns, series)
-    centre = pd.DataFrame(ahead.volatility if of == "volatility" else ahead.mean).set_axis(
-        ahead.columns, axis=1
-    )
+    centre = pd.DataFrame(ahead.volatility if of == "volatility" else ahead.mean)
+    centre = centre.set_axis(ahead.columns, axis=1)
     ax = _lines(centre.iloc[:, chosen], _axes(ax, f"Forecast {of}", "steps ahead"))
     if ahead.method != "formula" and len(chosen) <= _MOST_LINES:
         lower, upper = (pd.DataFrame(end).to_numpy() for end in ahead.interval(of))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from mgarch_jax.analysis import stability
+from mgarch_jax.analysis import moments, stability
 from mgarch_jax.analysis.diagnostics import cross_correlations
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
@@ -18,11 +18,10 @@ from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Panel, Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.frontend import engine
-from mgarch_jax.models.distributions import GED, Normal, SkewT
+from mgarch_jax.models.distributions import SkewT
 from mgarch_jax.models.model import Model, as_model
-from mgarch_jax.models.multivariate.margins import Margins, Variances
+from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.univariate.asymmetric import AGARCH
-from mgarch_jax.models.univariate.egarch import EGARCH
 from mgarch_jax.models.univariate.quadratic import QGARCH
 from mgarch_jax.pure import arguments
 
@@ -112,14 +111,8 @@ class Properties:
         process, coefs = self._model.volatility.scale_process(bound.coefs)
         if not isinstance(process, Margins):
             return [(process, coefs, bound.law, self._n)]
-        if isinstance(process.spec, tuple):
-            pairs = zip(process.spec, coefs["margins"], strict=True)
-        else:
-            pairs = (
-                (process.spec, jax.tree.map(lambda leaf, i=i: leaf[i], coefs["margins"]))
-                for i in range(len(coefs["series"]))
-            )  # type: ignore[assignment]
-        return [(family, own, bound.law.component(i), 1) for i, (family, own) in enumerate(pairs)]
+        margins = enumerate(process.unstack(coefs))
+        return [(family, own, bound.law.component(i), 1) for i, (family, own) in margins]
 
     @cached_property
     def lyapunov(self) -> float:
@@ -139,7 +132,7 @@ class Properties:
         if order == 2 and self._is_quadratic:
             return self.covariance_stationary
         with engine.float64():
-            return all(_has_moment(*part, order) for part in self._scale_processes())
+            return all(moments.has_moment(*part, order) for part in self._scale_processes())
 
     @property
     def _is_quadratic(self) -> bool:
@@ -172,9 +165,8 @@ class Properties:
                 kurtosis, correlations = stability.square_moments(process, coefs, law, lags)
             return float(kurtosis), np.asarray(correlations)
         squares = self._path**2
-        return (squares**2).mean() / squares.mean() ** 2, cross_correlations(squares, lags)[
-            1:, 0, 0
-        ]
+        kurtosis = (squares**2).mean() / squares.mean() ** 2
+        return kurtosis, cross_correlations(squares, lags)[1:, 0, 0]
 
     @property
     def kurtosis(self) -> float:
@@ -202,35 +194,6 @@ class Properties:
 
     def __repr__(self) -> str:
         return f"<Properties: persistence {self.persistence:.5f}, half-life {self.half_life:.1f}>"
-
-
-def _has_moment(process: Volatility, coefs: Params, law: Law, n: int, order: float) -> bool:
-    if not all(np.isfinite(law.component(i).partial_moments(order)).all() for i in range(n)):
-        return False
-    if isinstance(process, EGARCH) and process.news == "nelson":
-        # A moment of exp(c |z|) needs tails thinner than exponential (Nelson 1991).
-        is_thin = isinstance(law.dist, Normal) or (
-            isinstance(law.dist, GED) and law.params["nu"] > 1
-        )
-        return bool(process.persistence(coefs) < 1) and bool(
-            is_thin or (coefs["alpha"] + abs(coefs["gamma"]) <= 0).all()
-        )
-    if (
-        not isinstance(process, Recursion)
-        or isinstance(process, EGARCH)
-        or (n > 1 and not isinstance(process, Variances))
-    ):
-        raise InputError(
-            f"No condition for moments of order {order} of {type(process).__name__} is built in."
-        )
-    power = order / round(float(stability.level_power(process, coefs)), 9)
-    size = jax.eval_shape(process.long_run_state, coefs).size
-    if size > 1 and (power != round(power) or size**power > 1024):
-        raise InputError(
-            "With several lags or series, only the first few whole moments of the recursion's "
-            "level have a condition."
-        )
-    return bool(stability.moment_radius(process, coefs, law, n, power, jax.random.key(0)) < 1)
 
 
 def regressor_count(model: Model, params: Any) -> int:

@@ -23,6 +23,7 @@ from mgarch_jax.frontend import (
     hypotheses,
     limits,
     responses,
+    restrictions,
     storage,
 )
 from mgarch_jax.frontend.delta import delta_method
@@ -33,6 +34,7 @@ from mgarch_jax.frontend.record import Record
 from mgarch_jax.frontend.summary import Summary, summarise
 from mgarch_jax.frontend.tables import parameter_table
 from mgarch_jax.frontend.updating import updated
+from mgarch_jax.models.catalogue import CholeskyGARCH
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure import passes
 from mgarch_jax.pure.fitting import check_kind
@@ -207,14 +209,9 @@ class Fit:
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
         """The conditional betas of column `y` (the last) on the columns `on` (those before it)."""
         target, factors = forecasts.regression(self._record.data, y, on)
-        if (
-            factors == list(range(target))
-            and "w" in self._record.params["volatility"]
-            and "beta" in self.components
-        ):
-            return pd.DataFrame(
-                self.components["beta"][:, target, :target], self.index, self.columns[:target]
-            )
+        if isinstance(self.model.volatility, CholeskyGARCH) and factors == list(range(target)):
+            filtered = self.components["beta"][:, target, :target]
+            return pd.DataFrame(filtered, self.index, self.columns[:target])
         return forecasts.labelled_betas(self.covariance, self._record.data, self.index, y, on)
 
     def delta_method(
@@ -239,15 +236,15 @@ class Fit:
 
     def spillover_test(self, source: Any, target: Any, kind: Kind = "robust") -> TestResult:
         """Test that neither the shocks nor the variance of `source` reach that of `target`."""
-        return hypotheses.no_spillover(self._record, source, target, kind)
+        return restrictions.no_spillover(self._record, source, target, kind)
 
     def igarch_test(self, kind: Kind = "robust") -> TestResult:
         """Test that the persistence is one. The model must have `stationary=False`."""
-        return hypotheses.integrated(self._record, kind)
+        return restrictions.integrated(self._record, kind)
 
     def constant_betas_test(self, y: Any = None, kind: Kind = "robust") -> TestResult:
         """Test that the betas of a Cholesky GARCH do not move: all, or those of column `y`."""
-        return hypotheses.constant_betas(self._record, y, kind)
+        return restrictions.constant_betas(self._record, y, kind)
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
         """Tests on the standardised residuals, as one table."""

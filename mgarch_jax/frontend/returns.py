@@ -22,8 +22,7 @@ def log_returns(prices: Any, *, missing: Missing = "raise") -> Any:
         row, column = np.argwhere(table.values <= 0)[0]
         raise InputError(
             f"prices has {table.values[row, column]:g} in {table.cell(row, column)}. Prices "
-            "must be "
-            "positive: correct it or, if these are returns already, use them as they are."
+            "must be positive: correct it or, if these are returns, use them as they are."
         )
     returns = 100 * np.log(table.values[1:] / table.values[:-1])
     if given.row_labels is None:

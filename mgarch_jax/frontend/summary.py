@@ -142,9 +142,8 @@ def summarise(record: Record, kind: Kind) -> Summary:
 
     labels = record.labels(record.plan.n <= _MOST_SERIES_WITH_TARGETS)
     estimates = record.estimates(record.plan.n <= _MOST_SERIES_WITH_TARGETS)
-    table = coefficient_table(
-        [name for _, name in labels], estimates, np.full(len(labels), np.nan), 0.95
-    ).assign(note="")
+    names, unknown = [name for _, name in labels], np.full(len(labels), np.nan)
+    table = coefficient_table(names, estimates, unknown, 0.95).assign(note="")
     if record.is_usable:
         facts += _behaviour(record, notes)
         try:

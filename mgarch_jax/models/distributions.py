@@ -266,7 +266,5 @@ class Independent(Distribution):
         unit, still = jnp.ones((n, 1), shift.dtype), jax.tree.map(jnp.zeros_like, params)
         location = jax.vmap(self.dist.information)(params, unit, 0 * unit[..., None], still)
         mixing = stretch * (1 - jnp.eye(n, dtype=shift.dtype))
-        crossed = jnp.einsum("i,...ij->...", location, mixing**2) + (mixing * mixing.mT).sum(
-            (-2, -1)
-        )
-        return own.sum(0) + crossed
+        crossed = jnp.einsum("i,...ij->...", location, mixing**2)
+        return own.sum(0) + crossed + (mixing * mixing.mT).sum((-2, -1))

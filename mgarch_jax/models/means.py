@@ -124,9 +124,8 @@ class _LinearMean(Mean):
             return super().residuals(params, state, data)
         if self.p:
             state = {"phi": lag_windows(jnp.concatenate([state["phi"][::-1], data.y]), self.p)}
-        return jax.vmap(lambda past, y, x: y - self.predict(params, past, x, None))(
-            state, data.y, data.x
-        )
+        residuals = jax.vmap(lambda past, y, x: y - self.predict(params, past, x, None))
+        return residuals(state, data.y, data.x)
 
     @property
     def _shares_lags(self) -> bool:

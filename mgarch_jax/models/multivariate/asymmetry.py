@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.linalg import cholesky, diagonal, outer, to_correlation
 from mgarch_jax.core.types import Matrix, Params, Vector
 
@@ -17,10 +16,6 @@ Signs = tuple[int, ...] | None
 
 def are_signs(signs: object) -> bool:
     return isinstance(signs, tuple) and all(sign in (1, -1) for sign in signs)
-
-
-def mean_sizes(law: Law, n: int) -> Vector:
-    return jax.vmap(lambda i: jnp.add(*law.component(i).partial_moments(1)))(jnp.arange(n))
 
 
 def shock(name: str, coefs: Params, covariance: Matrix, e: Vector, signs: Signs) -> Vector:

@@ -114,8 +114,7 @@ class BEKK(Targetable):
             count = n * (n + 1) // 2 + (self.p + self.q) * self.k * n * n
             raise InputError(
                 f"A full BEKK on {n} series has {count:,} parameters; it takes up to "
-                f"{_MOST_SERIES_IF_FULL} "
-                'series. Use DCC() or BEKK(kind="scalar", targeting=True).'
+                f'{_MOST_SERIES_IF_FULL} series. Use DCC() or BEKK(kind="scalar", targeting=True).'
             )
         if self.k > most:
             raise InputError(f"A {self.kind} BEKK on {n} series is identified only up to k={most}.")
@@ -152,9 +151,8 @@ class BEKK(Targetable):
             self.declare_intercept(space, scale)
         ratio = scale.y[:, None] / scale.y[None, :]
         memory = self._layout(self.q, n, self.k)
-        room = 1 - jnp.nansum(
-            layouts.share_ties(memory, space.fixed("B", memory.shape)) ** 2, axis=0
-        )
+        held_memory = layouts.share_ties(memory, space.fixed("B", memory.shape))
+        room = 1 - jnp.nansum(held_memory**2, axis=0)
         for name, lags in (("A", self.p), ("B", self.q), *((term, self.p) for term in self._terms)):
             layout = self._layout(lags, n, self.k if name in "AB" else 1)
             if self._is_bounded and name in "AB":
@@ -207,11 +205,11 @@ class BEKK(Targetable):
         coefs = dict(params)
         for name in ("A", "B", *self._terms):
             terms = params[name] if params[name].ndim == 4 else params[name][:, None]
-            coefs[name] = (
-                vech_operator(terms) if self.kind == "full" else outer(diagonal(terms))
-            ).sum(1)
+            weights = vech_operator(terms) if self.kind == "full" else outer(diagonal(terms))
+            coefs[name] = weights.sum(1)
         if "size" in self._forms:
-            coefs["mean_size"] = forms.mean_sizes(law, params["A"].shape[-1])
+            n = params["A"].shape[-1]
+            coefs["mean_size"] = law.each(n, lambda one: jnp.add(*one.partial_moments(1)))
         return self.with_intercept(coefs)
 
     def select_series(self, coefs: Params, index: Array) -> Params:

@@ -13,6 +13,7 @@ from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.linalg import outer, to_correlation
 from mgarch_jax.core.space import Space
+from mgarch_jax.core.special import log
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Shape, Tree, Vector
@@ -110,8 +111,9 @@ class ConditionalCorrelation(Volatility):
 
     def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
         u = e / jnp.sqrt(self.variance.variances(coefs["D"], state[0]))
-        return self.variance.step(coefs["D"], state[0], e), self.correlation.step(
-            coefs["R"], state[1], u
+        return (
+            self.variance.step(coefs["D"], state[0], e),
+            self.correlation.step(coefs["R"], state[1], u),
         )
 
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
@@ -127,9 +129,8 @@ class ConditionalCorrelation(Volatility):
 
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
         _, _, standardised, spread = self._run_variances(coefs["D"], state[0], sample)
-        return self.correlation.loglik(coefs["R"], state[1], standardised, law) - jnp.log(
-            spread
-        ).sum(1)
+        rows = self.correlation.loglik(coefs["R"], state[1], standardised, law)
+        return rows - log(spread).sum(1)
 
     def _run_variances(
         self, coefs: Params, state: Tree, sample: Sample

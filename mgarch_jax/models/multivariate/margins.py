@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -96,6 +97,13 @@ class Margins(Variances):
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
         return values
 
+    def unstack(self, coefs: Params) -> list[tuple[Volatility, Params]]:
+        """Each series' process, with its own coefficients."""
+        if isinstance(self.spec, tuple):
+            return list(zip(self.spec, coefs["margins"], strict=True))
+        series = range(len(coefs["series"]))
+        return [(self.spec, jax.tree.map(itemgetter(i), coefs["margins"])) for i in series]
+
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         def one(process: Volatility, inner: Space, index: Array | int) -> None:
             (self.dist or Normal()).declare(inner, 1)
@@ -140,9 +148,8 @@ class Margins(Variances):
         return jnp.diag(jnp.concatenate([slack.ravel() for slack in slacks])) if slacks else None
 
     def persistence(self, coefs: Params) -> Scalar:
-        return self._stack(
-            self._each(lambda process, _, own: process.persistence(own), coefs)
-        ).max()
+        each = self._each(lambda process, _, own: process.persistence(own), coefs)
+        return self._stack(each).max()
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
         none = (coefs["series"][0], coefs["series"][0])

@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -85,7 +84,7 @@ class Spillover(VarianceRecursion):
     def prepare(self, params: Params, law: Law) -> Params:
         if not self.split:
             return params
-        falls = negative_shares(law, len(params["omega"]))[None, None, :]
+        falls = law.each(len(params["omega"]), lambda one: one.negative_share)[None, None, :]
         return {**params, "A": (1 - falls) * params["A_plus"] + falls * params["A_minus"]}
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
@@ -95,12 +94,6 @@ class Spillover(VarianceRecursion):
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
         return matvec(coefs["A"], level)
-
-
-def negative_shares(law: Law, n: int) -> Vector:
-    return jax.vmap(lambda i: jnp.asarray(law.component(i).negative_share, law.dtype))(
-        jnp.arange(n)
-    )
 
 
 class ECCC(ConditionalCorrelation):

@@ -30,9 +30,8 @@ def target_covariance(sample: Sample, shrinkage: bool) -> Matrix:
         return covariance
     variances, correlation = diagonal(covariance), to_correlation(covariance)
     total = (correlation**2).sum()
-    noise = (
-        sample.mean((sample.e**2 / variances[None]).sum(1) ** 2) - total
-    ) / sample.weights.sum()
+    fourth_moment = sample.mean((sample.e**2 / variances[None]).sum(1) ** 2)
+    noise = (fourth_moment - total) / sample.weights.sum()
     intensity = jnp.minimum(noise / (total - len(variances)), 1)
     return (1 - intensity) * covariance + intensity * jnp.diag(variances)
 
@@ -61,9 +60,9 @@ class Targetable(Recursion):
         return ("two-step", "qmle") if self.targeted else ("qmle",)
 
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
-        return (
-            None if method == "qmle" else (least_squares_stage(model, n, k), Dynamics(model, self))
-        )
+        if method == "qmle":
+            return None
+        return least_squares_stage(model, n, k), Dynamics(model, self)
 
     def declare_intercept(self, space: Space, scale: Scale) -> None:
         factor = space.real("C", layouts.square(len(scale.y), "lower"), unit=scale.y[:, None])

@@ -115,8 +115,7 @@ class VEC(_OptionallyTargeted):
             order = n * (n + 1) // 2
             raise InputError(
                 f"A full VEC on {n} series has {order * (1 + (self.p + self.q) * order):,} "
-                "parameters. "
-                'Use DCC() or DVEC(a="vector", b="vector").'
+                'parameters. Use DCC() or DVEC(a="vector", b="vector").'
             )
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:

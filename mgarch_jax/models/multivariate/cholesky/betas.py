@@ -72,9 +72,8 @@ class Betas(eqx.Module):
             pull = 1 - space.between("c", row_layout(below, rows), lower=-1.0, upper=1.0)[0]
         space.real("w", row_layout(below, rows, lagged=False), unit=pull * ratio[rows])
         typical = [self.all_drivers(v, scale.y**2, ratio) for v in (scale.y, -scale.y)]
-        for name, size in jax.tree.map(
-            lambda up, down: jnp.maximum(abs(up), abs(down))[rows], *typical
-        ).items():
+        sizes = jax.tree.map(lambda up, down: jnp.maximum(abs(up), abs(down))[rows], *typical)
+        for name, size in sizes.items():
             present, unit = below, ratio[rows]
             if size.ndim == 3:
                 terms = (
