@@ -14,6 +14,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Where XLA still has its older emitters, they compile faster.
     "xla_cpu_use_fusion_emitters": False,
+    # This pass splits each long sum into stages, which stops it fusing with what it sums.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
     # Otherwise a loop copies its state at every step.
     "xla_cpu_copy_insertion_use_region_analysis": True,

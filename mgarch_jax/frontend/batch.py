@@ -19,6 +19,7 @@ from mgarch_jax.frontend import engine, scheduling
 from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
 from mgarch_jax.frontend.fitting import given_values, record_of
 from mgarch_jax.frontend.inputs import Table, align_rows, read_table
+from mgarch_jax.frontend.record import Record, names_of
 from mgarch_jax.frontend.result import Fit
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations
@@ -50,26 +51,22 @@ class Fits(Sequence[Fit]):
 
     def table(self) -> pd.DataFrame:
         """A row for each member: its status, size and log-likelihood, then its estimates."""
-        rows = [
-            {
-                "status": fit.status.name,
-                "converged": fit.converged,
-                "nobs": fit.nobs,
-                "loglik": fit.loglik,
-            }
-            | dict(
-                zip(
-                    (name for _, name in fit._record.labels(False)),
-                    fit._record.estimates(False),
-                    strict=True,
-                )
-            )
-            for fit in self
-        ]
+        rows = [_row(fit._record) for fit in self]
         return pd.DataFrame(rows, list(self.by_name))
 
     def __repr__(self) -> str:
         return f"<Fits: {self.converged.sum()} of {len(self)} converged>"
+
+
+def _row(record: Record) -> dict[str, Any]:
+    names = names_of(record.plan, record.data, record.x)
+    return {
+        "status": record.status.name,
+        "converged": record.status == Status.CONVERGED,
+        "nobs": record.nobs,
+        "loglik": record.loglik,
+        **dict(zip(names, record.estimates(False), strict=True)),
+    }
 
 
 def _members(name: str, datasets: Any) -> dict[Any, Any]:
@@ -122,6 +119,10 @@ def _fit_chunk(
     return scheduling.map_members(_estimate, (plan,), arguments, size)
 
 
+def _default_chunk_size(count: int) -> int:
+    return min(256, count) if scheduling.is_vectorised() else min(32, -(-count // 8))
+
+
 def fit_many(
     model: Model | Volatility,
     datasets: Any,
@@ -145,13 +146,7 @@ def fit_many(
     regressors = dict.fromkeys(given) if x is None else _members("x", x)
     if not given or regressors.keys() != given.keys():
         raise InputError("datasets needs one or more members, and any x the same ones.")
-    size = (
-        chunk_size
-        if chunk_size is not None
-        else min(256, len(given))
-        if scheduling.is_vectorised()
-        else min(16, -(-len(given) // 8))
-    )
+    size = _default_chunk_size(len(given)) if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
 
     groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)

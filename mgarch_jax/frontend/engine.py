@@ -62,13 +62,18 @@ def padded_length(rows: int, n: int) -> int:
     return rows if n > WIDE else -(-rows // step) * step
 
 
+def _repeated(rows: np.ndarray, length: int) -> np.ndarray:
+    return np.concatenate([rows[: length - at] for at in range(0, length, len(rows))])
+
+
 def observe(
     y: np.ndarray, x: np.ndarray, weighted: int | None = None, length: int | None = None
 ) -> Observations:
     """Padded rows, of which the first `weighted` are the estimation sample."""
     length = length or padded_length(*y.shape)
-    weights = (np.arange(length) < (len(y) if weighted is None else weighted)).astype(np.float64)
-    y, x = (np.resize(part, (length, part.shape[1])) for part in (y, x))
+    weights = np.zeros(length)
+    weights[: len(y) if weighted is None else weighted] = 1
+    y, x = (_repeated(part, length) for part in (y, x))
     return Observations(y, x, weights, None, aligned=True)  # type: ignore[arg-type]
 
 

@@ -4,19 +4,31 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import nullcontext
-from functools import cache, partial
+from functools import partial
+from itertools import chain
+from operator import itemgetter
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 
+from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
 from mgarch_jax.frontend import engine
 
 T = TypeVar("T")
 R = TypeVar("R")
+Static = tuple[Any, ...]
+
+# A member of up to this many numbers takes about as long to dispatch as to fit, so several share
+# a call.
+_SMALL_MEMBER = 20_000
+_PER_CALL = 32
 
 
 def _cores() -> int:
@@ -28,26 +40,45 @@ def is_vectorised() -> bool:
     return jax.default_backend() != "cpu"
 
 
-@cache
-def _batched(function: Callable[..., Tree], static: tuple[Any, ...]) -> Callable[..., Tree]:
-    return jax.jit(jax.vmap(partial(function, *static)))
+@compiled("function", "static")
+def _at_once(function: Callable[..., Tree], static: Static, stacked: Tree, count: int) -> Tree:
+    return jax.vmap(partial(function, *static))(*stacked)
+
+
+@compiled("function", "static")
+def _in_turn(function: Callable[..., Tree], static: Static, stacked: Tree, count: int) -> Tree:
+    def member(index: Array | int) -> Tree:
+        return function(*static, *jax.tree.map(itemgetter(index), stacked))
+
+    def add(index: Array, found: Tree) -> Tree:
+        return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, member(index))
+
+    shapes = jax.eval_shape(member, 0)
+    blank = jax.tree.map(lambda leaf: jnp.zeros((_PER_CALL, *leaf.shape), leaf.dtype), shapes)
+    return lax.fori_loop(0, count, add, blank)
 
 
 def map_members(
-    function: Callable[..., Tree],
-    static: tuple[Any, ...],
-    members: Sequence[tuple[Tree, ...]],
-    size: int,
+    function: Callable[..., Tree], static: Static, members: Sequence[tuple[Tree, ...]], size: int
 ) -> list[Tree]:
     """`function(*static, *member)` for up to `size` members of one shape, as NumPy values."""
-    if not is_vectorised():
+    if is_vectorised():
+        return _in_one_call(partial(_at_once, function, static), members, size)
+    if sum(map(np.size, jax.tree.leaves(members[0]))) > _SMALL_MEMBER:
         return [engine.to_numpy(function(*static, *member)) for member in members]
+    call, starts = partial(_in_turn, function, static), range(0, len(members), _PER_CALL)
+    parts = (_in_one_call(call, members[at : at + _PER_CALL], _PER_CALL) for at in starts)
+    return list(chain.from_iterable(parts))
+
+
+def _in_one_call(
+    call: Callable[[Tree, int], Tree], members: Sequence[Tree], size: int
+) -> list[Tree]:
     # A short chunk is filled up, so that it shares the others' compilation.
     filled = [*members, *[members[-1]] * (size - len(members))]
-    found = engine.to_numpy(
-        _batched(function, static)(*jax.tree.map(lambda *leaves: np.stack(leaves), *filled))
-    )
-    return [jax.tree.map(lambda leaf, i=i: leaf[i], found) for i in range(len(members))]
+    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *filled)
+    leaves, structure = jax.tree.flatten(engine.to_numpy(call(stacked, len(members))))
+    return [structure.unflatten([leaf[i, ...] for leaf in leaves]) for i in range(len(members))]
 
 
 def as_executor(executor: Any) -> Executor | None:

@@ -1,9 +1,8 @@
 """Turn a caller's arguments into the engine's. Only shapes are checked, never values."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,7 +50,9 @@ def regressors(name: str, x: Tree, rows: int, dtype: DTypeLike) -> Array:
     return x
 
 
-class Observations(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Observations:
     """A caller's data with its shapes checked; `data` aligns it inside the compiled function."""
 
     y: Array
@@ -59,7 +60,7 @@ class Observations(eqx.Module):
     weights: Array | None
     state: State | None
     # True if the rows of zero weight are all at the end already, and hold harmless values.
-    aligned: bool = eqx.field(static=True, default=False)
+    aligned: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
     def of(model: Model, y: Tree, x: Tree, weights: Tree, state: State | None) -> "Observations":
