@@ -133,10 +133,32 @@ def test_mahalanobis_and_its_derivatives_match_lapack(order):
 
 def test_the_vectorised_logarithm_matches_numpy():
     x = np.concatenate(
-        [np.exp(np.linspace(-700, 700, 9001)), 1 + 1e-6 * Y[:, 0], [1, 0, -1, np.inf, np.nan]]
+        [
+            np.exp(np.linspace(-700, 700, 9001)),
+            1 + 1e-6 * Y[:, 0],
+            [1, 0, -1, np.inf, np.nan],
+            [3e-308, 1.7e308],
+        ]
     )
     with np.errstate(all="ignore"):
         assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
+
+
+@pytest.mark.parametrize("order", [1, 2, 5, 14])
+def test_rows_that_come_with_a_gradient_through_blocks_can_be_differentiated(order):
+    """The sandwich takes its scores so, and there JAX may drop a function's own derivative rule."""
+    matrices = (2 + Y[:64, :1, None] ** 2) * np.eye(order)
+
+    def log_dets(state, block):
+        return state, linalg.mahalanobis(block, block[:, 0])[1] + special.log(block[:, 0, 0])
+
+    def total(scale):
+        rows = scan.blockwise(log_dets, 0.0, scale * matrices, 2**20)
+        return rows.sum(), rows
+
+    curvature, scores = jax.jit(jax.jacfwd(jax.grad(total, has_aux=True)))(3.0)
+    assert_allclose(scores, (order + 1) / 3, rtol=1e-12)
+    assert_allclose(curvature, -64 * (order + 1) / 9, rtol=1e-12)
 
 
 def test_blocks_give_the_same_rows_as_one_pass():

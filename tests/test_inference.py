@@ -116,6 +116,16 @@ def test_two_step_errors_carry_the_margins_and_the_target(ecb):
         assert_allclose(np.log(fit.table(kind)["std_error"][names[7:]] / expected[7:]), 0, atol=0.8)
 
 
+@pytest.mark.xdist_group("two-step")
+def test_a_composite_of_one_pair_has_the_errors_of_the_full_likelihood(ecb):
+    y = ecb[["USD", "JPY"]].iloc[:3000]
+    full, composite = (
+        mg.fit(mg.Model(mg.DCC(composite=flag), mg.ZeroMean()), y).table(targets=True)
+        for flag in (False, True)
+    )
+    assert_allclose(composite["std_error"], full["std_error"], rtol=1e-5)
+
+
 @pytest.mark.xdist_group("targeting")
 def test_a_targeted_variance_has_its_martingale_error(y):
     """Francq, Horvath and Zakoian (2011): S errs by (1-b)/(1-a-b) times the mean of e^2 - h."""

@@ -11,6 +11,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _MANTISSA_BITS = 52
+_EXPONENT_BIAS = 1023
 
 
 def _log_series() -> list[float]:
@@ -26,6 +27,10 @@ def _log_series() -> list[float]:
 _LOG_SERIES = _log_series()
 
 
+def _power_of_two(exponent: Array) -> Array:
+    return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
+
+
 @jax.custom_jvp
 @jax.jit
 def log(x: Array) -> Array:
@@ -35,7 +40,10 @@ def log(x: Array) -> Array:
     # Split x into 2^k m with m in [sqrt(1/2), sqrt(2)).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
-    mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float64)
+    # A product, not more bit operations: JAX can drop the rule below inside a scan, and then
+    # differentiates this code.
+    half = exponent >> 1
+    mantissa = x * _power_of_two(-half) * _power_of_two(half - exponent)
     excess, series = mantissa - 1, jnp.full_like(x, _LOG_SERIES[-1])
     for coefficient in _LOG_SERIES[-2::-1]:
         series = series * excess + coefficient
