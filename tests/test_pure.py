@@ -128,6 +128,15 @@ def test_float32_stays_float32_and_close(y):
     assert (abs(flat(narrow.params) - flat(wide.params)) < 0.05 * flat(errors)).all()
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_float32_program_can_follow_a_float64_fit_of_the_same_model(y):
+    fit = mg.fit(mg.GARCH(), y[:, 0])
+    with jax.enable_x64(False):
+        found = mg.estimate(mg.GARCH(), y[:, 0], start=fit.params)
+    assert found.loglik.dtype == np.float32
+    assert_allclose(found.loglik, fit.loglik, rtol=1e-5)
+
+
 def test_an_optax_solver_reaches_the_same_optimum(y):
     found = mg.estimate(mg.GARCH(), y[:, 0], solver=optax.lbfgs())
     assert found.converged

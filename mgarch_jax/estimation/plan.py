@@ -70,7 +70,8 @@ def _concatenate(tree: Tree) -> np.ndarray:
 
 def _positions(stage: Stage, entries: Params) -> Params:
     members = [stage.locate(entries, member) for member in range(stage.members)]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *members)
+    # JAX remembers how it converted an array, and a plan serves both of its precisions.
+    return jax.tree.map(lambda *leaves: np.stack(leaves).astype(np.int32), *members)
 
 
 class Plan:
