@@ -14,8 +14,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # Where XLA still has its older emitters, they compile faster.
     "xla_cpu_use_fusion_emitters": False,
-    # This pass splits each long sum into stages, which stops it fusing with what it sums.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # The first pass splits each long sum into stages, which stops it fusing with its terms. The
+    # second, like Eigen's threads, shares out operations that are over before a thread can wake.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
     # Otherwise a loop copies its state at every step.
     "xla_cpu_copy_insertion_use_region_analysis": True,

@@ -18,7 +18,9 @@ Transition = Callable[[Tree, Array], Array]
 # A parallel scan multiplies dense transition matrices, which only pays while they are small.
 _LARGEST_PARALLEL_STATE = 64
 _LARGEST_LINEARISED_STATE = 10
-_NUMBERS_PER_BLOCK = 2**17
+# A block's arrays and their tangents should stay in a CPU's cache, and keep an accelerator busy.
+_NUMBERS_PER_CPU_BLOCK = 2**14
+_NUMBERS_PER_ACCELERATOR_BLOCK = 2**22
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
@@ -124,7 +126,8 @@ def blockwise(
     it nor its derivative holds all rows at once.
     """
     length = len(jax.tree.leaves(rows)[0])
-    size = max(_NUMBERS_PER_BLOCK // width, 16)
+    on_cpu = jax.default_backend() == "cpu"
+    size = max((_NUMBERS_PER_CPU_BLOCK if on_cpu else _NUMBERS_PER_ACCELERATOR_BLOCK) // width, 16)
     if length <= 2 * size:
         return run(state, rows)[1]
     count = -(-length // size)

@@ -204,11 +204,8 @@ def monte_carlo(
     """
     for name, value, least in (("n", n, 1), ("replications", replications, 1), ("burn", burn, 0)):
         check_count(name, value, least)
-    size = (
-        chunk_size
-        if chunk_size is not None
-        else min(replications, 256 if scheduling.is_vectorised() else 8)
-    )
+    usual = min(replications, 256 if scheduling.is_vectorised() else 8)
+    size = usual if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
     model, executor = as_model(model), scheduling.as_executor(executor)
     limits.check_shape("Each sample", n + burn, 1)
