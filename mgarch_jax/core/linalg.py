@@ -31,13 +31,6 @@ def matmul(left: Array, right: Array) -> Array:
     return (lax.expand_dims(left, range(-missing)) * lax.expand_dims(right, range(missing))).sum(-2)
 
 
-def gram(rows: Array) -> Array:
-    """`rows @ rows.T`. For a few long rows, a fused sum beats a BLAS call."""
-    if len(rows) > _FUSED_PRODUCT_ORDER:
-        return rows @ rows.T
-    return (rows[:, None] * rows[None, :]).sum(-1)
-
-
 def matvec(matrix: Array, vector: Array) -> Array:
     return matmul(matrix, vector[..., None])[..., 0]
 

@@ -24,11 +24,7 @@ _NUMBERS_PER_ACCELERATOR_BLOCK = 2**22
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
-    def step(state: Array, push: Array) -> Run:
-        return transition(coefs, state) + push, state
-
-    # With one number in the state, the loop's own bookkeeping is most of a step.
-    return lax.scan(step, state, drive, unroll=4 if state.size == 1 else 1)
+    return lax.scan(lambda state, push: (transition(coefs, state) + push, state), state, drive)
 
 
 _differentiable_sequential = jax.custom_jvp(_sequential, nondiff_argnums=(0,))

@@ -11,7 +11,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core import transforms
-from mgarch_jax.core.linalg import gram
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
 Coordinates = Float[Array, " P"]
@@ -58,7 +57,8 @@ class Problem(NamedTuple):
         return self.held | (self.on_bound(x) & outward)
 
     def outer_product(self, x: Coordinates) -> Curvature:
-        return gram(directional(self.losses, x, self.width))
+        scores = directional(self.losses, x, self.width)
+        return scores @ scores.T
 
 
 class Solution(NamedTuple):
@@ -134,16 +134,16 @@ def score_statistic(
     frozen = problem.frozen(x, gradients[0])
     factor = lax.linalg.cholesky(restrict(curvature, frozen), symmetrize_input=False)
     free = jnp.where(frozen[None], 0, gradients)
-    inner = free @ cho_solve((factor, True), free.T)
-    corners = jnp.eye(len(inner), dtype=inner.dtype)
+    gram = free @ cho_solve((factor, True), free.T)
+    corners = jnp.eye(len(gram), dtype=gram.dtype)
 
     def shorten(_: Array, mix: Array) -> Array:
-        pull = inner @ mix
+        pull = gram @ mix
         towards = corners[jnp.argmin(pull)] - mix
-        length = -(towards @ pull) / (towards @ inner @ towards)
+        length = -(towards @ pull) / (towards @ gram @ towards)
         return mix + jnp.clip(jnp.nan_to_num(length), 0, 1) * towards
 
     # Unless some gradient opposes the first, no mixture is much shorter.
-    steps = jnp.where((inner[0, 0] > enough) & (inner[0].min() < inner[0, 0] / 2), 60, 0)
+    steps = jnp.where((gram[0, 0] > enough) & (gram[0].min() < gram[0, 0] / 2), 60, 0)
     mix = lax.fori_loop(0, steps, shorten, corners[0])
-    return inner[0, 0], mix @ inner @ mix
+    return gram[0, 0], mix @ gram @ mix

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from mgarch_jax.core.linalg import gram
 from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.problem import (
     FLAT,
@@ -71,7 +70,7 @@ def _evaluate(problem: Problem, x: Coordinates) -> _Point:
     losses, scores = jax.vmap(lambda d: jax.jvp(problem.losses, (x,), (d,)), out_axes=(None, 0))(
         jnp.eye(len(x), dtype=x.dtype)
     )
-    return _Point(x, losses.sum(), scores.sum(1), gram(scores))
+    return _Point(x, losses.sum(), scores.sum(1), scores @ scores.T)
 
 
 def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: Array) -> Curvature:

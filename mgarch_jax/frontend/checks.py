@@ -29,9 +29,11 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
             f"series needs at least {fewest_rows(plan)}. Give more rows, or choose a smaller model."
         )
     values = table.values
-    spread = values.max(0) - values.min(0)
-    if (spread <= 1e-13 * np.abs(values[0])).any():
-        column = np.argmax(spread <= 1e-13 * np.abs(values[0]))
+    lowest = values.min(0)
+    spread = values.max(0) - lowest
+    is_constant = spread <= 1e-13 * np.abs(lowest)
+    if is_constant.any():
+        column = is_constant.argmax()
         raise InputError(
             f"data column {table.columns[column]!r} is constant at {values[0, column]:g}. Drop it."
         )
@@ -41,12 +43,12 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
             f"data column {table.columns[extreme.argmax()]!r} spans "
             f"{spread[extreme.argmax()]:g}. Rescale it, or correct its outlier."
         )
-    centred = values - values.mean(0)
     if plan.n > 1:
+        centred = values - values.mean(0)
         _check_independent("data", table.columns, centred, plan.model.volatility.needs_full_rank)
     if plan.k:
         _check_regressors(plan, x)
-    _warn_of_levels(table, centred)
+    _warn_of_levels(table, lowest > 0)
 
 
 def _check_regressors(plan: Plan, x: Table) -> None:
@@ -80,9 +82,9 @@ def _check_independent(name: str, columns: list[object], centred: np.ndarray, fu
         raise InputError(f"{name} columns {involved} are linearly dependent. Drop one of them.")
 
 
-def _warn_of_levels(table: Table, centred: np.ndarray) -> None:
-    for column in np.flatnonzero(table.values.min(0) > 0):
-        series = centred[:, column]
+def _warn_of_levels(table: Table, is_positive: np.ndarray) -> None:
+    for column in np.flatnonzero(is_positive):
+        series = table.values[:, column] - table.values[:, column].mean()
         if len(series) > 10 and series[1:] @ series[:-1] > 0.7 * (series @ series):
             warn(
                 f"data column {table.columns[column]!r} is always positive and drifts, as "
