@@ -29,6 +29,19 @@ def _release_compilations():
     jax.clear_caches()
 
 
+@pytest.fixture
+def compilations():
+    seen = []
+
+    def listen(event, duration, **_):
+        seen.extend([event] * event.endswith("backend_compile_duration"))
+
+    mg.compiler_options()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if "MGARCH_JAX_DATA" not in os.environ:

@@ -26,19 +26,6 @@ def fit(y):
     return mg.fit(mg.DCC(), y)
 
 
-@pytest.fixture
-def compilations():
-    seen = []
-
-    def listen(event, duration, **_):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
-
-    mg.compiler_options()
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def test_the_bundled_rates_and_their_returns(ecb):
     rates = mg.datasets.ecb_rates()
     assert rates.shape == (6913, 5) and str(rates.index[-1].date()) == "2025-12-31"

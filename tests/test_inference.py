@@ -166,6 +166,28 @@ def test_wald_and_the_delta_method(gjr):
     )
 
 
+def test_a_ready_made_test_compiles_once_for_all_fits(gjr, y, compilations):
+    gjr.igarch_test()
+    compilations.clear()
+    other = mg.fit(mg.GJR(stationary=False), y["JPY"].to_numpy()[::-1])
+    weights = np.array([0, 0, 1, 0.5, 1])
+    gap = other.table()["estimate"] @ weights - 1
+    assert_allclose(other.igarch_test().statistic, gap**2 / (weights @ other.vcov() @ weights))
+    assert not compilations
+
+
+def test_a_users_restriction_sees_what_it_closes_over_now(gjr):
+    null = {}
+
+    def restriction(params):
+        return params["mean"]["mu"] - null["mu"]
+
+    estimate, error = gjr.table().loc["mu", ["estimate", "std_error"]]
+    for distance in (1, 2):
+        null["mu"] = estimate + distance * error
+        assert_allclose(gjr.wald_test(restriction).statistic, distance**2)
+
+
 def test_score_and_likelihood_ratio_tests(gjr, symmetric, y):
     theta, values = symmetric.table()["estimate"].to_numpy(), y["JPY"].to_numpy()
     assert symmetric.table()["note"]["gamma[1]"] == "fixed"

@@ -1,6 +1,8 @@
 """The delta method: each row's influence on a function of the parameters."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +12,11 @@ import pandas as pd
 from jaxtyping import Array
 
 from mgarch_jax.core import layouts, trees
+from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.types import Params
+from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.plan import flatten
+from mgarch_jax.estimation.plan import Plan, flatten
 from mgarch_jax.estimation.sandwich import Kind, Reason
 from mgarch_jax.frontend import engine
 from mgarch_jax.frontend.record import Record
@@ -22,13 +25,37 @@ from mgarch_jax.frontend.tables import NOTES, coefficient_table
 Function = Callable[[Params], Any]
 
 
-def moved(record: Record, change: Any) -> Params:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Reusable:
+    """`function(*static, *arrays, params)`, compiled once for all the fits of a model."""
+
+    function: Callable[..., Tree] = field(metadata={"static": True})
+    static: tuple[Any, ...] = field(default=(), metadata={"static": True})
+    arrays: tuple[Tree, ...] = ()
+
+    def __call__(self, params: Params) -> Tree:
+        return self.function(*self.static, *self.arrays, params)
+
+
+def moved(plan: Plan, params: Params, change: Any) -> Params:
     """The parameters after a change in each distinct entry, targets included."""
-    shifts = trees.leaves_by_path(sandwich.spread(record.plan, change, True, fill=0))
-    leaves = trees.leaves_by_path(record.params)
-    return trees.rebuild(
-        record.params, {path: leaf + shifts[path] for path, leaf in leaves.items()}
-    )
+    shifts = trees.leaves_by_path(sandwich.spread(plan, change, True, fill=0))
+    leaves = trees.leaves_by_path(params)
+    return trees.rebuild(params, {path: leaf + shifts[path] for path, leaf in leaves.items()})
+
+
+def _value_and_jacobian(
+    plan: Plan, function: Function, params: Params, change: Array
+) -> tuple[Array, Array]:
+    def value(change: Array) -> Array:
+        return flatten(function(moved(plan, params, change))).astype(change.dtype)
+
+    derive = jax.jacfwd if len(change) <= len(jax.eval_shape(value, change)) else jax.jacrev
+    return value(change), derive(value)(change)
+
+
+_reused = compiled("plan")(_value_and_jacobian)
 
 
 def linearised(
@@ -39,14 +66,13 @@ def linearised(
         raise InputError(
             'Give a function of the parameters, such as lambda p: p["volatility"]["alpha"].'
         )
-
-    def value(change: Array) -> Array:
-        return flatten(function(moved(record, change))).astype(change.dtype)
-
-    @jax.jit
-    def both(change: Array) -> tuple[Array, Array]:
-        derive = jax.jacfwd if len(change) <= len(jax.eval_shape(value, change)) else jax.jacrev
-        return value(change), derive(value)(change)
+    # A user's function is traced afresh, since what it closes over may have changed.
+    arguments = (record.plan, function, record.params)
+    both = (
+        partial(_reused, *arguments)
+        if isinstance(function, Reusable)
+        else jax.jit(partial(_value_and_jacobian, *arguments))
+    )
 
     def evaluate(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         with engine.float64():

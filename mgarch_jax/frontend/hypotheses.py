@@ -85,7 +85,7 @@ def wald(
     for _ in range(8):
         change = change - np.linalg.pinv(np.nan_to_num(jacobian)) @ np.nan_to_num(value)
         value, jacobian = evaluate(change)
-    irregular = _null_notes(record, delta.moved(record, change), tested)
+    irregular = _null_notes(record, delta.moved(record.plan, record.params, change), tested)
     return _chi_squared(
         name,
         *_quadratic_form(found.value, found.influence),

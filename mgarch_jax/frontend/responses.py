@@ -8,37 +8,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from scipy.special import ndtri
 
 from mgarch_jax.analysis import vec_form
 from mgarch_jax.core.errors import InputError, check_count, check_probability
-from mgarch_jax.core.types import Params
+from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.frontend import delta, engine, limits
 from mgarch_jax.frontend.inputs import Table
 from mgarch_jax.frontend.record import Record
+from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.spillover import ECCC
+
+
+def _effects(model: Model, n: int, params: Params) -> list[Array]:
+    """Of each squared shock and each variance on each variance, by lag."""
+    volatility = params["volatility"]
+    if isinstance(model.volatility, ECCC):
+        return [volatility["A"], volatility["B"]]
+    if isinstance(model.volatility, BEKK):
+        return [
+            (volatility[name] ** 2).reshape(len(volatility[name]), -1, n, n).sum(1)
+            for name in "AB"
+            if len(volatility[name])
+        ]
+    own = np.flatnonzero(np.equal(*np.triu_indices(n)))
+    form = vec_form.to_vec(model, params, jnp.float64)[1]["volatility"]
+    return [form[name][:, own[:, None], own[None, :]] for name in "AB"]
 
 
 def spillovers(record: Record, kind: Kind) -> pd.DataFrame:
     model, n = record.plan.model, record.plan.n
     limits.check_result("The table of spillovers", 50 * n**4, "Use fewer series.")
-    own = np.flatnonzero(np.equal(*np.triu_indices(n)))
-
-    def effects(params: Params) -> Any:
-        volatility = params["volatility"]
-        if isinstance(model.volatility, ECCC):
-            return volatility["A"], volatility["B"]
-        if isinstance(model.volatility, BEKK):
-            return [
-                (volatility[name] ** 2).reshape(len(volatility[name]), -1, n, n).sum(1)
-                for name in "AB"
-                if len(volatility[name])
-            ]
-        form = vec_form.to_vec(model, params, jnp.float64)[1]["volatility"]
-        return [form[name][:, own[:, None], own[None, :]] for name in "AB"]
-
+    effects = delta.Reusable(_effects, (model, n))
     found = delta.through(record, effects, kind)
     with engine.float64():
         shapes = jax.eval_shape(effects, record.params)
@@ -91,6 +95,10 @@ def by_column(name: str, values: Any, like: Table) -> np.ndarray:
     return vector
 
 
+def _response(model: Model, horizon: int, state: Tree, residual: Array, params: Params) -> Array:
+    return vec_form.impulse_response(model.bind(params, jnp.float64), state, residual, horizon)
+
+
 def impulse_response(
     record: Record, horizon: int, shock: Any, at: Any, kind: Kind, level: float
 ) -> ImpulseResponse:
@@ -121,12 +129,7 @@ def impulse_response(
         if shock is None
         else by_column("shock", shock, record.data)
     )
-
-    def response(params: Params) -> Any:
-        return vec_form.impulse_response(
-            model.bind(params, jnp.float64), state, jnp.asarray(root @ z), horizon
-        )
-
+    response = delta.Reusable(_response, (model, horizon), (state, root @ z))
     found = delta.through(record, response, kind)
     value, reach = (
         part.reshape(horizon, n, n)

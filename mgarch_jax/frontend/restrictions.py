@@ -1,21 +1,41 @@
 """Ready-made Wald tests, each for the models that it means something in."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.frontend.delta import Reusable
 from mgarch_jax.frontend.hypotheses import UNIDENTIFIED, wald
 from mgarch_jax.frontend.record import Record
+from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
 from mgarch_jax.models.multivariate.spillover import ECCC
 from mgarch_jax.models.multivariate.vec import VEC
+
+
+def _pick(positions: dict[str, Array], params: Params) -> list[Array]:
+    return [params["volatility"][name].ravel()[at] for name, at in positions.items()]
+
+
+def _entries(record: Record, names: Sequence[str], where: tuple[Any, ...]) -> Reusable:
+    """The entries at `where` of whichever of `names` the process has, less structural zeros."""
+    positions = {}
+    for name in names:
+        layout = record.plan.layouts.get(("volatility", name))
+        if layout is not None:
+            positions[name] = np.arange(layout.size).reshape(layout.shape)[where][
+                layout[where] >= 0
+            ]
+    return Reusable(_pick, arrays=(positions,))
 
 
 def _has_spillovers(process: Volatility) -> bool:
@@ -41,37 +61,25 @@ def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestRe
             np.flatnonzero((first == i) & (second == i))[0],
             np.flatnonzero((first == j) | (second == j)),
         )
-    masks = {
-        str(path[1]): layout[..., row, columns] >= 0
-        for path, layout in record.plan.layouts.items()
-        if path[0] == "volatility" and path[1] in ("A", "B", "G", "J", "D", "A_plus", "A_minus")
-    }
-
-    def entries(params: Params) -> Any:
-        return [params["volatility"][name][..., row, columns][mask] for name, mask in masks.items()]
-
+    names = ("A", "B", "G", "J", "D", "A_plus", "A_minus")
+    entries = _entries(record, names, (..., row, columns))
     return wald(record, entries, kind, f"No spillover from {source} to {target}")
+
+
+def _excess_persistence(model: Model, params: Params) -> Array:
+    return model.volatility.persistence(model.bind(params, jnp.float64).coefs) - 1
 
 
 def integrated(record: Record, kind: Kind) -> TestResult:
     model = record.plan.model
     if record.plan.n != 1 or getattr(model.volatility, "stationary", True):
         raise InputError("The IGARCH test needs a one-series model fitted with stationary=False.")
-
-    def excess(params: Params) -> Any:
-        return model.volatility.persistence(model.bind(params, jnp.float64).coefs) - 1
-
-    return wald(record, excess, kind, "IGARCH")
+    return wald(record, Reusable(_excess_persistence, (model,)), kind, "IGARCH")
 
 
 def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
     if ("volatility", "tau") not in record.plan.layouts:
         raise InputError("The test of constant betas needs a CholeskyGARCH whose betas move.")
     rows = slice(None) if y is None else [record.data.position(y, "y")]
-    names = [name for name in ("tau", "s_plus", "s_minus") if name in record.params["volatility"]]
-    masks = {name: record.plan.layouts["volatility", name][:, rows] >= 0 for name in names}
-
-    def entries(params: Params) -> Any:
-        return [params["volatility"][name][:, rows][mask] for name, mask in masks.items()]
-
+    entries = _entries(record, ("tau", "s_plus", "s_minus"), (slice(None), rows))
     return wald(record, entries, kind, "Constant betas", (UNIDENTIFIED,))

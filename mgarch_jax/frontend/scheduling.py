@@ -78,7 +78,8 @@ def _in_one_call(
     filled = [*members, *[members[-1]] * (size - len(members))]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves), *filled)
     leaves, structure = jax.tree.flatten(engine.to_numpy(call(stacked, len(members))))
-    return [structure.unflatten([leaf[i, ...] for leaf in leaves]) for i in range(len(members))]
+    rows = ([leaf[i, ...] for leaf in leaves] for i in range(len(members)))
+    return [jax.tree.unflatten(structure, row) for row in rows]
 
 
 def as_executor(executor: Any) -> Executor | None:
