@@ -48,6 +48,18 @@ def test_the_derivative_in_the_data_matches_refitting(ecb, process, n):
     assert_allclose((gradient * direction).sum(), expected @ weights, rtol=1e-4)
 
 
+def test_a_second_derivative_inside_a_scan_matches_refitting(y):
+    direction = np.random.default_rng(0).normal(size=len(y))
+
+    def memory(step):
+        return mg.estimate(mg.GARCH(), y[:, 0] + step * direction).params["volatility"]["beta"][0]
+
+    refits = np.array([memory(step) for step in 5e-3 * np.arange(-2, 3)])
+    expected = refits @ np.array([-1, 16, -30, 16, -1]) / (12 * 5e-3**2)
+    found = jax.jit(jax.hessian(lambda step: jax.lax.map(memory, step[None])[0]))(0.0)
+    assert_allclose(found, expected, rtol=1e-2)
+
+
 def test_forward_derivatives_in_regressors_and_on_a_boundary():
     rng = np.random.default_rng(3)
     x, noise = rng.normal(size=(2, 400, 1))

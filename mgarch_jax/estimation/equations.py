@@ -140,13 +140,18 @@ def pinned(plan: Plan, point: Point, setting: Setting) -> Mask:
     return held | transforms.on_bound(flatten(point), lower, upper)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def implicit(plan: Plan, point: Point, setting: Setting) -> Point:
     """A solved `point`, as the function of `setting` that the implicit function theorem defines."""
+    # Inside a caller's scan, JAX 0.10 drops a bare custom rule after one reverse pass.
+    return jax.checkpoint(partial(_implicit, plan))(point, setting)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(plan: Plan, point: Point, setting: Setting) -> Point:
     return point
 
 
-@implicit.defjvp
+@_implicit.defjvp
 def _implicit_jvp(plan: Plan, primals: Tree, tangents: Tree) -> tuple[Point, Point]:
     setting = primals[1]
     point = implicit(plan, *primals)
