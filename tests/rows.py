@@ -96,6 +96,7 @@ ROWS = [
         beta=[0.8],
     ),
     row("igarch", mg.IGARCH(), o.garch, omega=0.02, alpha=[0.1], beta=[0.9]),
+    row("ewma", mg.EWMA(), o.garch, mean=ZERO, alpha=[0.03], beta=[0.97]),
     row("gjr", mg.GJR(), o.garch, **GJR),
     row("agarch", mg.AGARCH(), o.agarch, **GARCH, gamma=-0.4),
     row(

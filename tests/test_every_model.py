@@ -24,6 +24,13 @@ class Case(NamedTuple):
     estimate: Any
 
 
+def first_state(row, params):
+    """EWMA has no level of its own to start from."""
+    if not isinstance(row.model.volatility, mg.EWMA):
+        return None
+    return mg.filter(row.model, params, np.array([1, -1], params["volatility"]["beta"].dtype)).state
+
+
 @pytest.fixture(scope="module", params=ROWS)
 def case(request):
     row = request.param
@@ -48,7 +55,8 @@ def case(request):
             "round trip": mg.constrain(model, mg.unconstrain(model, params, y), y),
         }
 
-    y = np.asarray(mg.simulate(model, row.params, jax.random.key(0), LONG).returns)
+    state = first_state(row, row.params)
+    y = np.asarray(mg.simulate(model, row.params, jax.random.key(0), LONG, state=state).returns)
     found = jax.tree.map(np.asarray, passes(row.params, y[:SHORT]))
     yield Case(row, y, found, mg.estimate(model, y, row.method))
     jax.clear_caches()
@@ -171,7 +179,7 @@ def test_lowers_for_cuda_in_float32(case):
 
     def program(params, y, key):
         found = mg.estimate(row.model, y, row.method), mg.filter(row.model, params, y)
-        return found, mg.simulate(row.model, params, key, NEXT)
+        return found, mg.simulate(row.model, params, key, NEXT, state=first_state(row, params))
 
     params, y = jax.tree.map(np.float32, (row.params, case.y))
     exported = jax.export.export(jax.jit(program), platforms=["cuda"])(params, y, jax.random.key(0))
