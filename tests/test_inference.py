@@ -170,9 +170,9 @@ def test_a_ready_made_test_compiles_once_for_all_fits(gjr, y, compilations):
     gjr.igarch_test()
     compilations.clear()
     other = mg.fit(mg.GJR(stationary=False), y["JPY"].to_numpy()[::-1])
-    weights = np.array([0, 0, 1, 0.5, 1])
-    gap = other.table()["estimate"] @ weights - 1
-    assert_allclose(other.igarch_test().statistic, gap**2 / (weights @ other.vcov() @ weights))
+    weights = np.array([1, 0.5, 1])
+    gap, vcov = other.table()["estimate"].iloc[2:] @ weights - 1, other.vcov().iloc[2:, 2:]
+    assert_allclose(other.igarch_test().statistic, gap**2 / (weights @ vcov @ weights))
     assert not compilations
 
 
