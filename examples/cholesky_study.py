@@ -26,10 +26,10 @@ def design(m):
 
 
 def by_group(study):
-    """As in the paper: means over each kind of parameter, and how often z < -1.645 or z < 1.645."""
+    """Means over each kind of parameter, and how often the truth is below its 5% and 95% bounds."""
     table = study.table()
     converged = (study.status == "CONVERGED")[table.index.get_level_values("method")].to_numpy()
-    z = ((study.estimates - study.true) / study.std_errors).where(converged)
+    z = ((study.true - study.estimates) / study.std_errors).where(converged)
     table["rmse-se"] = table["rmse"] - table["mean_std_error"]
     table["5%"], table["95%"] = (
         100 * (z < limit).sum() / z.notna().sum() for limit in (-1.645, 1.645)
@@ -64,7 +64,7 @@ def shortfalls(study, truth, params, n):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
-    parser.add_argument("--large", type=int, default=200, help="replications at ten series")
+    parser.add_argument("--large", type=int, default=800, help="replications at ten series")
     parser.add_argument("--methods", nargs="+", default=["ebe", "qmle"])
     parser.add_argument(
         "--cases",
