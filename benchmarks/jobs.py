@@ -169,7 +169,9 @@ FAMILIES = {
     name.lower(): Job(ecb(n, 2500), {OURS: ours(f"{name}()")})
     for n, names in (
         (1, "IGARCH EWMA GJR AGARCH QGARCH APARCH TARCH NARCH EGARCH ComponentGARCH"),
-        (3, "ConstantCovariance CCC ECCC DVEC VEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
+        # On three of these series a full VEC reaches no verified optimum.
+        (2, "VEC"),
+        (3, "ConstantCovariance CCC ECCC DVEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
     )
     for name in names.split()
 }
