@@ -98,12 +98,13 @@ def _in_float64(task: Callable[[T], R], chunk: T) -> R:
 def run_chunks(
     task: Callable[[T], R], chunks: Sequence[T], executor: Executor | None = None
 ) -> Iterator[tuple[T, R]]:
-    """Each chunk with its result, as they finish. With no executor: a thread per device or core."""
+    """Each chunk with its result, as they finish. With no executor, threads share them out."""
     if executor is not None:
         yield from _completed(executor, partial(_in_float64, task), chunks)
         return
     devices, idle = jax.local_devices(), SimpleQueue[Any]()
-    workers = len(devices) if is_vectorised() else max(len(devices), _cores())
+    # A spare thread keeps the cores busy while another waits for the interpreter's lock.
+    workers = len(devices) if is_vectorised() else max(len(devices), _cores() + 1)
     for worker in range(workers):
         idle.put(devices[worker % len(devices)])
 
