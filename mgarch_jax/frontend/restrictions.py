@@ -32,9 +32,8 @@ def _entries(record: Record, names: Sequence[str], where: tuple[Any, ...]) -> Re
     for name in names:
         layout = record.plan.layouts.get(("volatility", name))
         if layout is not None:
-            positions[name] = np.arange(layout.size).reshape(layout.shape)[where][
-                layout[where] >= 0
-            ]
+            flat = np.arange(layout.size).reshape(layout.shape)
+            positions[name] = flat[where][layout[where] >= 0]
     return Reusable(_pick, arrays=(positions,))
 
 
