@@ -128,3 +128,12 @@ def test_files_are_joined_on_their_dates(write):
 def test_real_downloads(data_folder, name, day, column, value):
     table = mg.read_csv(data_folder / "raw" / f"{name}.csv")
     assert table.loc[day, column] == value and table.index.is_monotonic_increasing
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_damaged_opening_rows_are_not_taken_for_a_header(tmp_path, rows):
+    path = tmp_path / "prices.csv"
+    damaged = "".join(f"2024-01-0{day},about 12\n" for day in range(1, rows + 1))
+    path.write_text(f"date,A\n{damaged}2024-01-08,12.5\n2024-01-09,13.5\n")
+    with pytest.raises(mg.InputError, match=r"line 2.*about 12"):
+        mg.read_csv(path)

@@ -48,6 +48,9 @@ def _find_table(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     # Numbers just under a row as wide are a damaged first row, not a header.
     if first > 1 and any(map(is_number, rows[first - 1][1])) and all(rows[first - 2][1][1:]):
         first -= len(rows[first - 2][1]) == len(rows[first][1])
+    # So is any dated row, even one with no number left in it.
+    while first > 1 and len(rows[first - 1][1]) > 1 and looks_like_date(rows[first - 1][1][0]):
+        first -= 1
     above, body = rows[:first], []
     header = above[-1][1] if above else None
     for at, (line, cells) in enumerate(rows[first:], first):
