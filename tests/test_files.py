@@ -6,7 +6,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import oracles
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -14,8 +13,6 @@ from own_model import CappedGARCH
 
 import mgarch_jax as mg
 from mgarch_jax.frontend import cli
-
-DATA = Path(__file__).parent / "data"
 
 
 @pytest.fixture(scope="module")
@@ -43,18 +40,6 @@ def test_a_loaded_fit_forecasts_and_updates_exactly(ecb, relabel, tmp_path):
         *(fit.update(y.iloc[1005:]).volatility for fit in (loaded, original)), check_exact=True
     )
     assert str(loaded) == str(original)
-
-
-def test_a_file_of_format_1_still_opens(ecb):
-    """The file must never be rewritten. It holds a DCC-t of mixed margins with a fixed mean."""
-    fit = mg.load(DATA / "format-1.fit")
-    assert fit.model == mg.Model(mg.DCC((mg.GARCH(), mg.GJR())), mg.VAR(1), mg.StudentT())
-    assert fit.index.equals(ecb.index[1:300]) and fit.columns == ["USD", "JPY"] and fit.converged
-    e = oracles.residuals(fit.params["mean"], ecb.to_numpy()[:300, :2], None)
-    expected = oracles.dcc(fit.params["volatility"], e)
-    assert_allclose(fit.covariance, expected, rtol=1e-9)
-    assert_allclose(fit.loglik, oracles.log_densities(fit.params["dist"], e, expected).sum())
-    assert list(fit._record.fixed["mean"]["mu"]) == [0, 0]
 
 
 def test_a_damaged_foreign_or_newer_file_is_named(fit, tmp_path):

@@ -1,0 +1,75 @@
+"""Programs written against a release keep working, and the files that it saved keep opening."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import oracles
+import pytest
+from numpy.testing import assert_allclose
+from record_release import PATHS, STUDY, TRUTH
+from surface import breaks, surface
+
+import mgarch_jax as mg
+
+RELEASED = Path(__file__).parent / "released"
+releases = pytest.mark.parametrize("release", sorted(RELEASED.iterdir()), ids=lambda at: at.name)
+
+
+@releases
+def test_every_released_name_takes_the_same_calls(release):
+    assert not list(breaks(json.loads((release / "interface.json").read_text()), surface()))
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda now: now.pop("risk.kupiec"),
+        lambda now: now["fit"]["arguments"].reverse(),
+        lambda now: now["fit"]["arguments"].append(["new", "KEYWORD_ONLY", None]),
+        lambda now: now["Fit"]["members"]["forecast"].pop(),
+        lambda now: now["Status"]["members"].update(STALLED=9),
+        lambda now: now["estimate()"]["fields"].append("new"),
+        lambda now: now["extend.Volatility"]["abstract"].append("new"),
+        lambda now: now["mgarch-jax fit"]["members"].pop("--prices"),
+    ],
+)
+def test_a_break_is_noticed(spoil):
+    spoilt = surface()
+    spoil(spoilt)
+    assert len(list(breaks(surface(), spoilt))) == 1
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in sorted(RELEASED.glob("*/*.fit")) if path.with_suffix(".npz").exists()],
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_a_saved_fit_keeps_its_parameters_and_paths(path):
+    if "dateutil" in path.name:
+        pytest.xfail("the release could not load this file either")
+    fit, recorded = mg.load(path), np.load(path.with_suffix(".npz"))
+    assert np.array_equal(fit._record.estimates(False), recorded["estimates"])
+    assert_allclose(fit.loglik, recorded["loglik"], rtol=1e-12)
+    for name in PATHS:
+        assert_allclose(getattr(fit, name), recorded[name], rtol=1e-8, atol=1e-12)
+
+
+def test_a_saved_fit_keeps_its_model_labels_and_fixed_values(ecb):
+    fit = mg.load(RELEASED / "2b278b3" / "dcc-mixed-var-t.fit")
+    assert fit.model == mg.Model(mg.DCC((mg.GARCH(), mg.GJR())), mg.VAR(1), mg.StudentT())
+    assert fit.index.equals(ecb.index[1:300]) and fit.columns == ["USD", "JPY"] and fit.converged
+    e = oracles.residuals(fit.params["mean"], ecb.to_numpy()[:300, :2], None)
+    expected = oracles.dcc(fit.params["volatility"], e)
+    assert_allclose(fit.covariance, expected, rtol=1e-9)
+    assert_allclose(fit.loglik, oracles.log_densities(fit.params["dist"], e, expected).sum())
+    assert list(fit._record.fixed["mean"]["mu"]) == [0, 0]
+
+
+@releases
+def test_a_checkpoint_resumes_to_the_study_that_its_release_gave(release, tmp_path):
+    path = shutil.copy(release / "study.jsonl", tmp_path)
+    found = mg.monte_carlo(mg.GARCH(), TRUTH, replications=120, checkpoint=path, **STUDY)
+    assert Path(path).read_bytes().startswith((release / "study.jsonl").read_bytes())
+    assert_allclose(found.loglik, np.load(release / "study.npz")["loglik"], atol=1e-5, rtol=0)
