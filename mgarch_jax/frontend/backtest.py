@@ -14,12 +14,13 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.data import limits
+from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.table import Missing, Table, read_returns, row_name
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine, exposure, forecasts, limits
-from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
+from mgarch_jax.frontend import engine, exposure, forecasts
 from mgarch_jax.frontend.fitting import checked_plan, given_values
-from mgarch_jax.frontend.inputs import Missing, Table, read_returns, row_name
 from mgarch_jax.frontend.record import distinct_values, names_of
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations

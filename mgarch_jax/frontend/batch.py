@@ -12,13 +12,13 @@ from tqdm.auto import tqdm
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.table import Table, align_rows, read_table
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.frontend import engine, scheduling
-from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
 from mgarch_jax.frontend.fitting import given_values, record_of
-from mgarch_jax.frontend.inputs import Table, align_rows, read_table
 from mgarch_jax.frontend.record import Record, names_of
 from mgarch_jax.frontend.result import Fit
 from mgarch_jax.models.model import Model, as_model

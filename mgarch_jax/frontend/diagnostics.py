@@ -10,10 +10,10 @@ import pandas as pd
 
 from mgarch_jax.analysis import diagnostics as tests
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data.table import read_returns
 from mgarch_jax.frontend import diagnosis
 from mgarch_jax.frontend.diagnosis import Residuals
 from mgarch_jax.frontend.fitting import fit
-from mgarch_jax.frontend.inputs import read_returns
 from mgarch_jax.frontend.result import Fit
 from mgarch_jax.models.multivariate.dcc import CCC
 

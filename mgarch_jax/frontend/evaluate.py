@@ -9,8 +9,9 @@ import pandas as pd
 from mgarch_jax.analysis import comparison, results
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
-from mgarch_jax.frontend import engine, limits
-from mgarch_jax.frontend.inputs import Table, align_rows, check_finite, read_table
+from mgarch_jax.data import limits
+from mgarch_jax.data.table import Table, align_rows, check_finite, read_table
+from mgarch_jax.frontend import engine
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
 

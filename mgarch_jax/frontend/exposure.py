@@ -17,9 +17,10 @@ from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
-from mgarch_jax.frontend import engine, limits
+from mgarch_jax.data import limits
+from mgarch_jax.data.table import Table
+from mgarch_jax.frontend import engine
 from mgarch_jax.frontend.forecasts import check_paths, draws_for, future_rows
-from mgarch_jax.frontend.inputs import Table
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.frontend.responses import by_column
 from mgarch_jax.models.model import Model

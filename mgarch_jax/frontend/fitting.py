@@ -9,14 +9,14 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.data.alerts import ConvergenceWarning, InvertibilityWarning, warn
+from mgarch_jax.data.checks import check_fittable, check_orientation
+from mgarch_jax.data.table import Missing, Table, read_returns
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.search import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.frontend import engine
-from mgarch_jax.frontend.alerts import ConvergenceWarning, InvertibilityWarning, warn
-from mgarch_jax.frontend.checks import check_fittable, check_orientation
-from mgarch_jax.frontend.inputs import Missing, Table, read_returns
 from mgarch_jax.frontend.labels import describe
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.frontend.result import Fit

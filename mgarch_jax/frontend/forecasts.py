@@ -13,9 +13,10 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree
-from mgarch_jax.frontend import engine, limits
-from mgarch_jax.frontend.alerts import IndefiniteWarning, warn
-from mgarch_jax.frontend.inputs import Table, align_columns, check_finite, read_table
+from mgarch_jax.data import limits
+from mgarch_jax.data.alerts import IndefiniteWarning, warn
+from mgarch_jax.data.table import Table, align_columns, check_finite, read_table
+from mgarch_jax.frontend import engine
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.passes import ForecastMethod, check_forecast

@@ -21,15 +21,16 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.data import limits
+from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.table import Table, check_finite, read_table
 from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine, limits, scheduling, specs
-from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
+from mgarch_jax.frontend import engine, scheduling, specs
 from mgarch_jax.frontend.checkpoint import Checkpoint
 from mgarch_jax.frontend.fitting import given_values
-from mgarch_jax.frontend.inputs import Table, check_finite, read_table
 from mgarch_jax.frontend.record import distinct_values, names_of
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments

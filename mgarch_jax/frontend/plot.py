@@ -9,10 +9,10 @@ import pandas as pd
 
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.data.table import Table
 from mgarch_jax.frontend import diagnostics, engine
 from mgarch_jax.frontend.backtest import Backtest
 from mgarch_jax.frontend.forecasts import LabelledForecast
-from mgarch_jax.frontend.inputs import Table
 from mgarch_jax.frontend.responses import ImpulseResponse
 from mgarch_jax.frontend.result import Fit
 

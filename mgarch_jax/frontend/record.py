@@ -12,12 +12,13 @@ import pandas as pd
 from mgarch_jax.core import layouts, trees
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
+from mgarch_jax.data import limits
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine, limits
-from mgarch_jax.frontend.inputs import Table
+from mgarch_jax.frontend import engine
 from mgarch_jax.frontend.labels import entry_labels
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference

@@ -14,9 +14,10 @@ from scipy.special import ndtri
 from mgarch_jax.analysis import vec_form
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.data import limits
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.sandwich import Kind
-from mgarch_jax.frontend import delta, engine, limits
-from mgarch_jax.frontend.inputs import Table
+from mgarch_jax.frontend import delta, engine
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK

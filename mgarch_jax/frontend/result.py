@@ -12,6 +12,7 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
+from mgarch_jax.data import limits
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
@@ -21,7 +22,6 @@ from mgarch_jax.frontend import (
     exposure,
     forecasts,
     hypotheses,
-    limits,
     responses,
     restrictions,
     storage,

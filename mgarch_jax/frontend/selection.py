@@ -13,11 +13,11 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.table import Missing, read_returns
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.frontend import engine
-from mgarch_jax.frontend.alerts import ConvergenceWarning, warn
 from mgarch_jax.frontend.fitting import checked_plan, fit
-from mgarch_jax.frontend.inputs import Missing, read_returns
 from mgarch_jax.frontend.labels import describe
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.frontend.result import Fit

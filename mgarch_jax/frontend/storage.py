@@ -15,10 +15,11 @@ import pandas as pd
 
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data import limits
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine, limits, specs
-from mgarch_jax.frontend.inputs import Table
+from mgarch_jax.frontend import engine, specs
 from mgarch_jax.frontend.record import Record
 from mgarch_jax.models.model import as_model
 

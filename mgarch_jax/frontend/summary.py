@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data.table import row_name
 from mgarch_jax.estimation.sandwich import Kind
-from mgarch_jax.frontend.inputs import row_name
 from mgarch_jax.frontend.labels import describe
 from mgarch_jax.frontend.properties import Properties
 from mgarch_jax.frontend.record import Record

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.frontend.inputs import (
+from mgarch_jax.data.table import (
     Table,
     align_columns,
     align_rows,

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.frontend import limits
+from mgarch_jax.data import limits
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),

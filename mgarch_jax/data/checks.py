@@ -3,10 +3,10 @@
 import numpy as np
 
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data.alerts import DataWarning, warn
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.frontend.alerts import DataWarning, warn
-from mgarch_jax.frontend.inputs import Table
 
 _COLLINEAR = 1e-12
 # Squares of squares must stay inside float64.

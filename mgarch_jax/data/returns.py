@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.frontend.inputs import Missing, read_returns, read_table
+from mgarch_jax.data.table import Missing, read_returns, read_table
 
 
 def log_returns(prices: Any, *, missing: Missing = "raise") -> Any:

@@ -11,11 +11,11 @@ from typing import Literal
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, check_choice, suggestion
-from mgarch_jax.frontend import csv_cells
-from mgarch_jax.frontend.alerts import DataWarning, warn
-from mgarch_jax.frontend.csv_cells import is_gap, is_number
-from mgarch_jax.frontend.dates import is_date_name, looks_like_date, parse_dates
-from mgarch_jax.frontend.inputs import row_name
+from mgarch_jax.data import csv_cells
+from mgarch_jax.data.alerts import DataWarning, warn
+from mgarch_jax.data.csv_cells import is_gap, is_number
+from mgarch_jax.data.dates import is_date_name, looks_like_date, parse_dates
+from mgarch_jax.data.table import row_name
 
 Row = tuple[int, list[str]]
 PathLike = str | os.PathLike[str]

@@ -1,0 +1,1 @@
+"""Labelled data in: tables, dates, files, returns and checks."""
