@@ -14,13 +14,13 @@ from mgarch_jax.data.alerts import (
 from mgarch_jax.data.csv_files import read_csv
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.estimation.status import Status
+from mgarch_jax.fitted.fit import Fit, load
+from mgarch_jax.fitted.fitting import fit
+from mgarch_jax.fitted.properties import properties
 from mgarch_jax.frontend import datasets, diagnostics, evaluate, plot, risk
 from mgarch_jax.frontend.backtest import Backtest, backtest
 from mgarch_jax.frontend.batch import fit_many
-from mgarch_jax.frontend.fitting import fit
 from mgarch_jax.frontend.monte_carlo import monte_carlo
-from mgarch_jax.frontend.properties import properties
-from mgarch_jax.frontend.result import Fit, load
 from mgarch_jax.frontend.selection import select
 from mgarch_jax.models.catalogue import (
     AGARCH,

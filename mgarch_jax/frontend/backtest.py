@@ -19,9 +19,9 @@ from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Missing, Table, read_returns, row_name
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine, exposure, forecasts
-from mgarch_jax.frontend.fitting import checked_plan, given_values
-from mgarch_jax.frontend.record import distinct_values, names_of
+from mgarch_jax.fitted import forecasts, programs, value_at_risk
+from mgarch_jax.fitted.fitting import checked_plan, given_values
+from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations
 
@@ -86,12 +86,13 @@ class Backtest:
     def risk(self, weights: Any = None, level: float = 0.99) -> pd.DataFrame:
         """A portfolio's return on each target row, with the risk that was forecast for that row."""
         check_probability("level", level)
-        exposure.check_formula(self.model, len(self.columns))
-        weights = exposure.portfolio(weights, self._realised)
-        with engine.float64():
+        value_at_risk.check_formula(self.model, len(self.columns))
+        weights = value_at_risk.portfolio(weights, self._realised)
+        with programs.float64():
             sign = -1.0 if weights[0] < 0 else 1.0
             tails = [
-                exposure.standard_tail(self.model, dist, 1 - level, sign) for dist, _ in self._laws
+                value_at_risk.standard_tail(self.model, dist, 1 - level, sign)
+                for dist, _ in self._laws
             ]
         by_row: np.ndarray = np.repeat(np.array(tails), [rows for _, rows in self._laws], axis=0)
         spread = np.sqrt(self.error_covariance @ weights @ weights)
@@ -165,18 +166,18 @@ def backtest(
     def rows(end: int) -> slice:
         return slice(0 if window is None else end - window, end)
 
-    with engine.float64():
+    with programs.float64():
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
         fixed = given_values("fixed", plan, fixed)
         params = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), plan.template)
-        length, runs = window or engine.padded_length(ends[-1], plan.n), []
+        length, runs = window or programs.padded_length(ends[-1], plan.n), []
         for end in tqdm(ends, "Refits", disable=not progress):
-            seen = engine.observe(
+            seen = programs.observe(
                 table.values[rows(end)], regressors.values[rows(end)], length=length
             )
             ahead = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
             runs.append(
-                engine.to_numpy(
+                programs.to_numpy(
                     _refit(
                         plan,
                         seen,

@@ -17,10 +17,11 @@ from mgarch_jax.data.table import Table, align_rows, read_table
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine, scheduling
-from mgarch_jax.frontend.fitting import given_values, record_of
-from mgarch_jax.frontend.record import Record, names_of
-from mgarch_jax.frontend.result import Fit
+from mgarch_jax.fitted import programs
+from mgarch_jax.fitted.fit import Fit
+from mgarch_jax.fitted.fitting import given_values, record_of
+from mgarch_jax.fitted.record import Record, names_of
+from mgarch_jax.frontend import scheduling
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations
 
@@ -108,14 +109,14 @@ def _read_member(name: Any, data: Any, x: Any) -> tuple[Table, Table]:
 
 
 def _estimate(plan: Plan, seen: Observations, start: Params, fixed: Params) -> Estimate:
-    return engine.estimate(plan, seen, start, fixed, None)
+    return programs.estimate(plan, seen, start, fixed, None)
 
 
 def _fit_chunk(
     size: int, chunk: tuple[Plan, Params, Params, dict[Any, tuple[Table, Table]]]
 ) -> list[Estimate]:
     plan, start, fixed, members = chunk
-    arguments = [(engine.observe(y.values, x.values), start, fixed) for y, x in members.values()]
+    arguments = [(programs.observe(y.values, x.values), start, fixed) for y, x in members.values()]
     return scheduling.map_members(_estimate, (plan,), arguments, size)
 
 
@@ -153,9 +154,9 @@ def fit_many(
     for name, data in given.items():
         table, own_x = _read_member(name, data, regressors[name])
         shape = table.values.shape
-        groups[shape[1], own_x.values.shape[1], engine.padded_length(*shape)][name] = table, own_x
+        groups[shape[1], own_x.values.shape[1], programs.padded_length(*shape)][name] = table, own_x
     chunks = []
-    with engine.float64():
+    with programs.float64():
         for (n, k, _), members in groups.items():
             plan, names = plan_for(model, method, n, k), list(members)
             shared = plan, given_values("start", plan, start), given_values("fixed", plan, fixed)

@@ -16,9 +16,9 @@ from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.data.alerts import ConvergenceWarning
 from mgarch_jax.data.csv_files import read_csv
 from mgarch_jax.data.returns import log_returns
+from mgarch_jax.fitted.fit import Fit, load
+from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.frontend import plot
-from mgarch_jax.frontend.fitting import fit
-from mgarch_jax.frontend.result import Fit, load
 from mgarch_jax.models import catalogue as mg
 
 _MODELS: dict[str, Callable[[], Any]] = {

@@ -11,10 +11,10 @@ import pandas as pd
 from mgarch_jax.analysis import diagnostics as tests
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.table import read_returns
-from mgarch_jax.frontend import diagnosis
-from mgarch_jax.frontend.diagnosis import Residuals
-from mgarch_jax.frontend.fitting import fit
-from mgarch_jax.frontend.result import Fit
+from mgarch_jax.fitted.fit import Fit
+from mgarch_jax.fitted.fitting import fit
+from mgarch_jax.fitted.inference import residual_tests
+from mgarch_jax.fitted.inference.residual_tests import Residuals
 from mgarch_jax.models.multivariate.dcc import CCC
 
 __all__ = [
@@ -44,12 +44,12 @@ def _residuals(source: Any) -> Residuals:
 
 def arch_lm(source: Any, lags: int = 10) -> pd.DataFrame:
     """Engle's test for ARCH."""
-    return diagnosis.arch_lm(_residuals(source), lags, one_sided=False)
+    return residual_tests.arch_lm(_residuals(source), lags, one_sided=False)
 
 
 def lee_king(source: Any, lags: int = 10) -> pd.DataFrame:
     """Lee and King's one-sided test for ARCH."""
-    return diagnosis.arch_lm(_residuals(source), lags, one_sided=True)
+    return residual_tests.arch_lm(_residuals(source), lags, one_sided=True)
 
 
 def sign_bias(source: Any, *, jointly: bool = True, scores: bool = False) -> pd.DataFrame:
@@ -58,27 +58,27 @@ def sign_bias(source: Any, *, jointly: bool = True, scores: bool = False) -> pd.
     `scores` adds the derivatives of `log h` in the variance's parameters, which allow for their
     having been estimated.
     """
-    return diagnosis.sign_bias(_residuals(source), jointly, scores)
+    return residual_tests.sign_bias(_residuals(source), jointly, scores)
 
 
 def ljung_box(source: Any, lags: int = 10, *, squares: bool = False) -> pd.DataFrame:
     """Autocorrelation in each series. On levels, a fitted mean's lags come off the freedom."""
-    return diagnosis.ljung_box(_residuals(source), lags, squares)
+    return residual_tests.ljung_box(_residuals(source), lags, squares)
 
 
 def portmanteau(source: Any, lags: int = 10, *, squares: bool = False) -> pd.DataFrame:
     """Hosking's test of all auto- and cross-correlations together."""
-    return diagnosis.portmanteau(_residuals(source), lags, squares)
+    return residual_tests.portmanteau(_residuals(source), lags, squares)
 
 
 def normality(source: Any) -> pd.DataFrame:
     """The Jarque-Bera test of each series."""
-    return diagnosis.each_series(_residuals(source), tests.jarque_bera)
+    return residual_tests.each_series(_residuals(source), tests.jarque_bera)
 
 
 def constant_correlation(source: Any, lags: int = 5) -> pd.DataFrame:
     """Engle and Sheppard's test. Raw returns are first standardised by GARCH(1,1) fits."""
-    return diagnosis.constant_correlation(
+    return residual_tests.constant_correlation(
         _residuals(source if isinstance(source, Fit) else fit(CCC(), source)), lags
     )
 

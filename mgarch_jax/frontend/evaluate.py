@@ -11,7 +11,7 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table, align_rows, check_finite, read_table
-from mgarch_jax.frontend import engine
+from mgarch_jax.fitted import programs
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
 
@@ -109,8 +109,8 @@ def model_confidence_set(
     limits.check_result(
         "The bootstrap", 4 * draws * table.values.shape[1] ** 2, "Use fewer draws or models."
     )
-    with engine.float64():
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(engine.as_key(key))))
+    with programs.float64():
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(programs.as_key(key))))
     p_values = comparison.confidence_set_p_values(table.values, draws, block, rng)
     columns = {"mean_loss": table.values.mean(0), "p_value": p_values, "included": p_values > size}
     return pd.DataFrame(columns, pd.Index(table.columns, name="model"))

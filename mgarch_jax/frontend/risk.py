@@ -10,8 +10,8 @@ from mgarch_jax.analysis import risk as formulas
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.data.table import Table, align_columns, align_rows, read_table
+from mgarch_jax.fitted.responses import by_column
 from mgarch_jax.frontend.evaluate import finite_table, one_series
-from mgarch_jax.frontend.responses import by_column
 
 __all__ = [
     "beta_turnover",

@@ -16,11 +16,11 @@ from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Missing, read_returns
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.frontend import engine
-from mgarch_jax.frontend.fitting import checked_plan, fit
-from mgarch_jax.frontend.labels import describe
-from mgarch_jax.frontend.record import Record
-from mgarch_jax.frontend.result import Fit
+from mgarch_jax.fitted import programs
+from mgarch_jax.fitted.fit import Fit
+from mgarch_jax.fitted.fitting import checked_plan, fit
+from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
 
 
@@ -107,7 +107,7 @@ def select(
         name: [part.rows(slice(most_lags - model.mean.lags, None)) for part in (table, regressors)]
         for name, model in named.items()
     }
-    with engine.float64():
+    with programs.float64():
         plans = {name: checked_plan(model, method, *samples[name]) for name, model in named.items()}
 
     fits: dict[str, Fit] = {}

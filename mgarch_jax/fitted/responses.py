@@ -17,8 +17,9 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.sandwich import Kind
-from mgarch_jax.frontend import delta, engine
-from mgarch_jax.frontend.record import Record
+from mgarch_jax.fitted import programs
+from mgarch_jax.fitted.inference import delta
+from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.spillover import ECCC
@@ -45,7 +46,7 @@ def spillovers(record: Record, kind: Kind) -> pd.DataFrame:
     limits.check_result("The table of spillovers", 50 * n**4, "Use fewer series.")
     effects = delta.Reusable(_effects, (model, n))
     found = delta.through(record, effects, kind)
-    with engine.float64():
+    with programs.float64():
         shapes = jax.eval_shape(effects, record.params)
     columns = record.data.columns
     index = [
@@ -120,7 +121,7 @@ def impulse_response(
         if row < 0:
             raise InputError(f"at={at!r} is not the label of a row in the likelihood.")
     state = record.state_after(row).volatility
-    with engine.float64():
+    with programs.float64():
         covariance = model.volatility.covariance(
             model.bind(record.params, jnp.float64).coefs, state
         )

@@ -16,24 +16,17 @@ from mgarch_jax.data import limits
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import (
-    diagnosis,
-    engine,
-    exposure,
-    forecasts,
-    hypotheses,
-    responses,
-    restrictions,
-    storage,
-)
-from mgarch_jax.frontend.delta import delta_method
-from mgarch_jax.frontend.forecasts import LabelledForecast
-from mgarch_jax.frontend.labels import describe
-from mgarch_jax.frontend.properties import Properties
-from mgarch_jax.frontend.record import Record
-from mgarch_jax.frontend.summary import Summary, summarise
-from mgarch_jax.frontend.tables import parameter_table
-from mgarch_jax.frontend.updating import updated
+from mgarch_jax.fitted import forecasts, programs, responses, value_at_risk
+from mgarch_jax.fitted.forecasts import LabelledForecast
+from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions
+from mgarch_jax.fitted.inference.delta import delta_method
+from mgarch_jax.fitted.properties import Properties
+from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.reports.coefficients import parameter_table
+from mgarch_jax.fitted.reports.labels import describe
+from mgarch_jax.fitted.reports.summary import Summary, summarise
+from mgarch_jax.fitted.saving import archive
+from mgarch_jax.fitted.updating import updated
 from mgarch_jax.models.catalogue import CholeskyGARCH
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure import passes
@@ -193,11 +186,11 @@ class Fit:
             "The simulation", n * (len(self.columns) ** 2 + 4), "Ask for fewer rows."
         )
         x = forecasts.future_rows(self._record, "x_future", x_future, n)
-        with engine.float64():
+        with programs.float64():
             found = passes.simulate(
-                self.model, self._record.params, engine.as_key(key), n, x=x, state=self.state
+                self.model, self._record.params, programs.as_key(key), n, x=x, state=self.state
             )
-        found = engine.to_numpy(found)
+        found = programs.to_numpy(found)
         if not np.isfinite(found.returns).all():
             forecasts.warn_if_indefinite("simulated", found.covariance)
         return found
@@ -248,7 +241,7 @@ class Fit:
 
     def diagnostics(self, lags: int = 10) -> pd.DataFrame:
         """Tests on the standardised residuals, as one table."""
-        return diagnosis.everything(self._record, lags)
+        return residual_tests.everything(self._record, lags)
 
     def spillovers(self, kind: Kind = "robust") -> pd.DataFrame:
         """How each series' squared shock and variance enter each series' next variance."""
@@ -287,11 +280,13 @@ class Fit:
         Losses are positive. Beyond one step the formula keeps the one-step law's shape, which is
         an approximation; `"simulation"` and `"bootstrap"` do not.
         """
-        return exposure.risk(self._record, weights, horizon, level, method, key, paths, x_future)
+        return value_at_risk.risk(
+            self._record, weights, horizon, level, method, key, paths, x_future
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data for `mg.load`, replacing any file only once it is complete."""
-        storage.write(self._record, path)
+        archive.write(self._record, path)
 
     def __str__(self) -> str:
         return str(self.summary())
@@ -305,4 +300,4 @@ class Fit:
 
 def load(path: str | os.PathLike[str], model: Any = None) -> Fit:
     """A saved fit. One that holds your own class or function needs its `model` again."""
-    return Fit(storage.read(path, model))
+    return Fit(archive.read(path, model))

@@ -15,7 +15,7 @@ from mgarch_jax.data.table import (
     read_table,
     row_name,
 )
-from mgarch_jax.frontend.record import Record
+from mgarch_jax.fitted.record import Record
 
 
 def _as_rows(name: str, rows: Any, like: Table) -> Table:

@@ -18,8 +18,8 @@ from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.frontend import engine
-from mgarch_jax.frontend.labels import entry_labels
+from mgarch_jax.fitted import programs
+from mgarch_jax.fitted.reports.labels import entry_labels
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
@@ -42,8 +42,8 @@ class Record:
 
     def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:
-            with engine.float64():
-                self._cache[key] = engine.to_numpy(compute())
+            with programs.float64():
+                self._cache[key] = programs.to_numpy(compute())
         return self._cache[key]
 
     @property
@@ -57,11 +57,11 @@ class Record:
 
     @cached_property
     def seen(self) -> Observations:
-        return engine.observe(self.data.values, self.x.values, self.estimated_rows)
+        return programs.observe(self.data.values, self.x.values, self.estimated_rows)
 
     @cached_property
     def estimation_sample(self) -> Observations:
-        return engine.observe(
+        return programs.observe(
             self.data.values[: self.estimated_rows], self.x.values[: self.estimated_rows]
         )
 
@@ -71,7 +71,7 @@ class Record:
                 "The covariance path", self.nobs * self.plan.n**2, "Use volatility, or forecast."
             )
         found = self.remember(
-            name, lambda: engine.path(self.plan.model, self.params, self.seen, name)
+            name, lambda: programs.path(self.plan.model, self.params, self.seen, name)
         )
         return jax.tree.map(lambda rows: rows[: self.nobs], found)
 
@@ -93,7 +93,7 @@ class Record:
     def innovations(self) -> np.ndarray:
         """`z` under the model's own root of `H`, with its padding."""
         return self.remember(
-            "innovations", lambda: engine.innovations(self.plan.model, self.params, self.seen)
+            "innovations", lambda: programs.innovations(self.plan.model, self.params, self.seen)
         )
 
     @property
@@ -103,7 +103,7 @@ class Record:
     def state_after(self, count: int) -> State:
         return self.remember(
             ("state", count),
-            lambda: engine.state_after(self.plan.model, self.params, self.seen, count),
+            lambda: programs.state_after(self.plan.model, self.params, self.seen, count),
         )
 
     @property
@@ -113,7 +113,7 @@ class Record:
         return float(
             self.remember(
                 "invertibility",
-                lambda: engine.invertibility(self.plan.model, self.params, self.seen),
+                lambda: programs.invertibility(self.plan.model, self.params, self.seen),
             )
         )
 

@@ -10,10 +10,11 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind, Reason
-from mgarch_jax.frontend import delta, engine
-from mgarch_jax.frontend.delta import Function
-from mgarch_jax.frontend.record import Record
-from mgarch_jax.frontend.tables import NOTES
+from mgarch_jax.fitted import programs
+from mgarch_jax.fitted.inference import delta
+from mgarch_jax.fitted.inference.delta import Function
+from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.reports.coefficients import NOTES
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
@@ -47,7 +48,7 @@ def _convergence_notes(*records: Record) -> list[str]:
 
 def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
     """What is irregular about the model of `record` at the parameters `null`."""
-    with engine.float64():
+    with programs.float64():
         arguments = (record.plan, null, record.estimation_sample, record.fixed, "robust", False)
         reasons = np.asarray(compiled_inference(*arguments).reasons)
     is_new = reasons != np.asarray(record.inference("robust", False).reasons)
@@ -119,8 +120,8 @@ def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
     if not tested.any():
         raise InputError("The Lagrange multiplier test needs a fit with the null given in fixed=.")
     name = "Robust LM" if robust else "LM"
-    with engine.float64():
-        influence, reasons = engine.to_numpy(
+    with programs.float64():
+        influence, reasons = programs.to_numpy(
             _at_null(record.plan, record.params, record.estimation_sample, record.fixed, kind)
         )
     if (reasons[tested] >= Reason.NOT_IDENTIFIED).any():
@@ -173,8 +174,8 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
         )
 
     null = trees.embed(small.params, large.params)
-    with engine.float64():
-        rows = np.asarray(engine.path(large.plan.model, null, large.seen, "loglik"))[: large.nobs]
+    with programs.float64():
+        rows = np.asarray(programs.path(large.plan.model, null, large.seen, "loglik"))[: large.nobs]
     free = {
         name
         for (_, name), held in zip(small.labels(False), _fixed_entries(small), strict=True)

@@ -12,9 +12,9 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation.sandwich import Kind
-from mgarch_jax.frontend.delta import Reusable
-from mgarch_jax.frontend.hypotheses import UNIDENTIFIED, wald
-from mgarch_jax.frontend.record import Record
+from mgarch_jax.fitted.inference.delta import Reusable
+from mgarch_jax.fitted.inference.hypotheses import UNIDENTIFIED, wald
+from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH

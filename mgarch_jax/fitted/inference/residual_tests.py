@@ -17,7 +17,7 @@ from mgarch_jax.core.linalg import diagonal
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.estimation.problem import directional
-from mgarch_jax.frontend.record import Record
+from mgarch_jax.fitted.record import Record
 from mgarch_jax.pure.arguments import Observations
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.table import row_name
 from mgarch_jax.estimation.sandwich import Kind
-from mgarch_jax.frontend.labels import describe
-from mgarch_jax.frontend.properties import Properties
-from mgarch_jax.frontend.record import Record
-from mgarch_jax.frontend.tables import coefficient_table, parameter_table
+from mgarch_jax.fitted.properties import Properties
+from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.reports.coefficients import coefficient_table, parameter_table
+from mgarch_jax.fitted.reports.labels import describe
 
 _HEADINGS = {
     "mean": "Mean model",

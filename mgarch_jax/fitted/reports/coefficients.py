@@ -6,7 +6,7 @@ from scipy.special import ndtr, ndtri
 
 from mgarch_jax.core.errors import check_probability
 from mgarch_jax.estimation.sandwich import Kind, Reason
-from mgarch_jax.frontend.record import Record
+from mgarch_jax.fitted.record import Record
 
 NOTES = {
     Reason.NONE: "",

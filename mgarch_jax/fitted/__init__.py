@@ -1,0 +1,1 @@
+"""One fit: making it, and all that follows from it."""

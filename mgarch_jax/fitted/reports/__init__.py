@@ -1,0 +1,1 @@
+"""A fit as names, tables and text."""
