@@ -18,10 +18,6 @@ from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.properties import properties
 from mgarch_jax.frontend import datasets, diagnostics, evaluate, plot, risk
-from mgarch_jax.frontend.backtest import Backtest, backtest
-from mgarch_jax.frontend.batch import fit_many
-from mgarch_jax.frontend.monte_carlo import monte_carlo
-from mgarch_jax.frontend.selection import select
 from mgarch_jax.models.catalogue import (
     AGARCH,
     APARCH,
@@ -60,6 +56,10 @@ from mgarch_jax.models.catalogue import (
 )
 from mgarch_jax.pure.fitting import constrain, estimate, std_errors, unconstrain
 from mgarch_jax.pure.passes import filter, forecast, loglik, simulate, to_vec
+from mgarch_jax.studies.backtest import Backtest, backtest
+from mgarch_jax.studies.batch import fit_many
+from mgarch_jax.studies.monte_carlo import monte_carlo
+from mgarch_jax.studies.selection import select
 
 __version__ = "0.1.0"
 

@@ -18,7 +18,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
-from mgarch_jax.frontend import scheduling
+from mgarch_jax.studies import scheduling
 
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.15, "beta": 0.75}
 STUDY = {"n": 1000, "replications": 200, "key": 7, "progress": False}

@@ -15,7 +15,7 @@ from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.responses import ImpulseResponse
 from mgarch_jax.frontend import diagnostics
-from mgarch_jax.frontend.backtest import Backtest
+from mgarch_jax.studies.backtest import Backtest
 
 __all__ = [
     "betas",

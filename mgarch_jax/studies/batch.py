@@ -21,9 +21,9 @@ from mgarch_jax.fitted import programs
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import given_values, record_of
 from mgarch_jax.fitted.record import Record, names_of
-from mgarch_jax.frontend import scheduling
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.studies import scheduling
 
 
 class Fits(Sequence[Fit]):

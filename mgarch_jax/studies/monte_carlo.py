@@ -32,12 +32,12 @@ from mgarch_jax.fitted import programs
 from mgarch_jax.fitted.fitting import given_values
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.saving import specs
-from mgarch_jax.frontend import scheduling
-from mgarch_jax.frontend.checkpoint import Checkpoint
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
 from mgarch_jax.pure.fitting import check_kind
 from mgarch_jax.pure.passes import simulate
+from mgarch_jax.studies import scheduling
+from mgarch_jax.studies.checkpoint import Checkpoint
 
 
 @dataclass(frozen=True, repr=False)

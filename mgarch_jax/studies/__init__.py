@@ -1,0 +1,1 @@
+"""Many fits: batches, Monte Carlo studies, back-tests and selection."""
