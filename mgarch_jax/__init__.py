@@ -1,6 +1,6 @@
 """Multivariate GARCH models, estimated with JAX."""
 
-from mgarch_jax import extend
+from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.compilation import compiler_options
 from mgarch_jax.core.errors import InputError
@@ -17,7 +17,6 @@ from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.properties import properties
-from mgarch_jax.frontend import datasets, diagnostics, evaluate, plot, risk
 from mgarch_jax.models.catalogue import (
     AGARCH,
     APARCH,

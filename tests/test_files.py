@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from own_model import CappedGARCH
 
 import mgarch_jax as mg
-from mgarch_jax.frontend import cli
+from mgarch_jax import cli
 
 
 @pytest.fixture(scope="module")

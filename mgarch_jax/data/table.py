@@ -255,3 +255,36 @@ def read_returns(
             warn(f"Dropped {gaps.sum()} of {len(table)} rows with gaps: {shown}.", DataWarning)
             table, regressors = table.rows(~gaps), regressors.rows(~gaps)
     return table, regressors
+
+
+def finite_table(name: str, values: Any, like: Table | None = None) -> Table:
+    """With `like`, the same rows as it has, matched by label."""
+    table = read_table(name, values)
+    if like is not None:
+        if len(table) != len(like):
+            raise InputError(f"{name} has {len(table)} rows, where {len(like)} are needed.")
+        table = align_rows(name, table, like, like)
+    check_finite(name, table)
+    if len(table) < 2:
+        raise InputError(f"{name} needs two or more rows.")
+    return table
+
+
+def one_series(name: str, values: Any, like: Table | None = None) -> Table:
+    table = finite_table(name, values, like)
+    if table.values.shape[1] != 1:
+        raise InputError(f"{name} must be one series, not {table.values.shape[1]}.")
+    return table
+
+
+def by_column(name: str, values: Any, like: Table) -> np.ndarray:
+    """A number for each series, from a sequence, or by label with zero for any left out."""
+    if isinstance(values, Mapping | pd.Series):
+        vector = np.zeros(len(like.columns))
+        for column, value in values.items():
+            vector[like.position(column, name)] = value
+    else:
+        vector = np.atleast_1d(np.asarray(values, np.float64))
+    if vector.shape != (len(like.columns),) or not np.isfinite(vector).all():
+        raise InputError(f"{name} needs a finite number for each of {like.columns}.")
+    return vector

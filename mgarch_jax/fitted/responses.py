@@ -1,6 +1,5 @@
 """Who spills over to whom, and volatility impulse responses."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from mgarch_jax.analysis import vec_form
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data import limits
-from mgarch_jax.data.table import Table
+from mgarch_jax.data.table import Table, by_column
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.fitted import programs
 from mgarch_jax.fitted.inference import delta
@@ -82,19 +81,6 @@ class ImpulseResponse:
         )
         columns = {name: getattr(self, name)[:, i, j] for name in ("response", "lower", "upper")}
         return pd.DataFrame(columns, pd.RangeIndex(1, len(self.response) + 1, name="step"))
-
-
-def by_column(name: str, values: Any, like: Table) -> np.ndarray:
-    """A number for each series, from a sequence, or by label with zero for any left out."""
-    if isinstance(values, Mapping | pd.Series):
-        vector = np.zeros(len(like.columns))
-        for column, value in values.items():
-            vector[like.position(column, name)] = value
-    else:
-        vector = np.atleast_1d(np.asarray(values, np.float64))
-    if vector.shape != (len(like.columns),) or not np.isfinite(vector).all():
-        raise InputError(f"{name} needs a finite number for each of {like.columns}.")
-    return vector
 
 
 def _response(model: Model, horizon: int, state: Tree, residual: Array, params: Params) -> Array:

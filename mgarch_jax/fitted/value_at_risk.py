@@ -18,11 +18,10 @@ from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
 from mgarch_jax.data import limits
-from mgarch_jax.data.table import Table
+from mgarch_jax.data.table import Table, by_column
 from mgarch_jax.fitted import programs
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows
 from mgarch_jax.fitted.record import Record
-from mgarch_jax.fitted.responses import by_column
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.passes import ForecastMethod, check_forecast
 

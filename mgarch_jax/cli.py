@@ -12,13 +12,13 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from mgarch_jax import plot
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.data.alerts import ConvergenceWarning
 from mgarch_jax.data.csv_files import read_csv
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
-from mgarch_jax.frontend import plot
 from mgarch_jax.models import catalogue as mg
 
 _MODELS: dict[str, Callable[[], Any]] = {

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mgarch_jax import diagnostics
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.data.table import Table
@@ -14,7 +15,6 @@ from mgarch_jax.fitted import programs
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.responses import ImpulseResponse
-from mgarch_jax.frontend import diagnostics
 from mgarch_jax.studies.backtest import Backtest
 
 __all__ = [

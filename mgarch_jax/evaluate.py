@@ -10,30 +10,14 @@ from mgarch_jax.analysis import comparison, results
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.data import limits
-from mgarch_jax.data.table import Table, align_rows, check_finite, read_table
+from mgarch_jax.data.table import (
+    Table,
+    finite_table,
+    one_series,
+)
 from mgarch_jax.fitted import programs
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
-
-
-def finite_table(name: str, values: Any, like: Table | None = None) -> Table:
-    """With `like`, the same rows as it has, matched by label."""
-    table = read_table(name, values)
-    if like is not None:
-        if len(table) != len(like):
-            raise InputError(f"{name} has {len(table)} rows, where {len(like)} are needed.")
-        table = align_rows(name, table, like, like)
-    check_finite(name, table)
-    if len(table) < 2:
-        raise InputError(f"{name} needs two or more rows.")
-    return table
-
-
-def one_series(name: str, values: Any, like: Table | None = None) -> Table:
-    table = finite_table(name, values, like)
-    if table.values.shape[1] != 1:
-        raise InputError(f"{name} must be one series, not {table.values.shape[1]}.")
-    return table
 
 
 def _errors(source: Any) -> tuple[Table, np.ndarray]:

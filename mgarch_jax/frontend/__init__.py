@@ -1,1 +1,0 @@
-"""The front door: labelled data in, labelled results out."""
