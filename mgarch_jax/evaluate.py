@@ -15,7 +15,7 @@ from mgarch_jax.data.table import (
     finite_table,
     one_series,
 )
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
 
@@ -93,8 +93,8 @@ def model_confidence_set(
     limits.check_result(
         "The bootstrap", 4 * draws * table.values.shape[1] ** 2, "Use fewer draws or models."
     )
-    with programs.float64():
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(programs.as_key(key))))
+    with host.float64():
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(host.as_key(key))))
     p_values = comparison.confidence_set_p_values(table.values, draws, block, rng)
     columns = {"mean_loss": table.values.mean(0), "p_value": p_values, "included": p_values > size}
     return pd.DataFrame(columns, pd.Index(table.columns, name="model"))

@@ -11,7 +11,7 @@ from mgarch_jax import diagnostics
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.data.table import Table
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.responses import ImpulseResponse
@@ -182,7 +182,7 @@ def qq(fit: Fit, series: Any = None, *, ax: Axes = None) -> Axes:
     record, chosen = fit._record, _positions(fit.columns, series)
     ax = _axes(ax, "Quantiles of the innovations", "under the fitted law", "in the sample")
     probabilities = (np.arange(fit.nobs) + 0.5) / fit.nobs
-    with programs.float64():
+    with host.float64():
         z = np.sort(record.innovations[: fit.nobs], axis=0)
         for at in chosen:
             dist, params = fit.model.dist.component(record.params["dist"], at)

@@ -16,7 +16,7 @@ from mgarch_jax.data import limits
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import forecasts, programs, responses, value_at_risk
+from mgarch_jax.fitted import forecasts, host, responses, value_at_risk
 from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions
 from mgarch_jax.fitted.inference.delta import delta_method
@@ -186,11 +186,11 @@ class Fit:
             "The simulation", n * (len(self.columns) ** 2 + 4), "Ask for fewer rows."
         )
         x = forecasts.future_rows(self._record, "x_future", x_future, n)
-        with programs.float64():
+        with host.float64():
             found = passes.simulate(
-                self.model, self._record.params, programs.as_key(key), n, x=x, state=self.state
+                self.model, self._record.params, host.as_key(key), n, x=x, state=self.state
             )
-        found = programs.to_numpy(found)
+        found = host.to_numpy(found)
         if not np.isfinite(found.returns).all():
             forecasts.warn_if_indefinite("simulated", found.covariance)
         return found

@@ -16,7 +16,7 @@ from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.search import Solver
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import describe
@@ -34,8 +34,8 @@ def checked_plan(model: Model | Volatility, method: str | None, table: Table, x:
 
 
 def given_values(name: str, plan: Plan, given: Any) -> Params:
-    """`start=` or `fixed=` as NumPy arrays. Call it under `programs.float64`."""
-    values = programs.to_numpy(partial_parameters(name, plan, given, np.float64))
+    """`start=` or `fixed=` as NumPy arrays. Call it under `host.float64`."""
+    values = host.to_numpy(partial_parameters(name, plan, given, np.float64))
     for path, leaf in trees.leaves_by_path(values).items():
         if np.isinf(leaf).any() or (
             name == "fixed" and path in plan.target_layouts and np.isnan(leaf).any()
@@ -133,16 +133,16 @@ def fit(
     """
     check_solver(solver)
     table, regressors = read_returns(data, x, missing)
-    with programs.float64():
+    with host.float64():
         plan = checked_plan(model, method, table, regressors)
         fixed, start = given_values("fixed", plan, fixed), given_values("start", plan, start)
         if reuse is not None:
             if start:
                 raise InputError("Give start or reuse, not both.")
             start = _earlier_equations(plan, table, reuse)
-        found = programs.to_numpy(
+        found = host.to_numpy(
             programs.estimate(
-                plan, programs.observe(table.values, regressors.values), start, fixed, solver
+                plan, padding.observe(table.values, regressors.values), start, fixed, solver
             )
         )
     if found.status == Status.INFEASIBLE_FIXED:

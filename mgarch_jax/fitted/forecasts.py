@@ -16,7 +16,7 @@ from mgarch_jax.core.types import Params, Regressors, Tree
 from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import IndefiniteWarning, warn
 from mgarch_jax.data.table import Table, align_columns, check_finite, read_table
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.passes import ForecastMethod, check_forecast
@@ -131,11 +131,11 @@ def future_rows(record: Record, name: str, x: Any, rows: int) -> np.ndarray:
 
 
 def draws_for(record: Record, method: str, key: Any) -> Draws:
-    """Call it under `programs.float64`."""
+    """Call it under `host.float64`."""
     if method != "bootstrap":
-        return Draws(programs.as_key(key))
+        return Draws(host.as_key(key))
     pool = record.innovations
-    return Draws(programs.as_key(key), pool, (np.arange(len(pool)) < record.nobs) / record.nobs)  # type: ignore[arg-type]
+    return Draws(host.as_key(key), pool, (np.arange(len(pool)) < record.nobs) / record.nobs)  # type: ignore[arg-type]
 
 
 def check_paths(record: Record, horizon: int, paths: int) -> None:
@@ -188,9 +188,9 @@ def forecast(
     if method != "formula":
         check_paths(record, horizon, paths)
     x, model = future_rows(record, "x_future", x_future, horizon), record.plan.model
-    with programs.float64():
+    with host.float64():
         draws = None if method == "formula" else draws_for(record, method, key)
-        found = programs.to_numpy(
+        found = host.to_numpy(
             _forecast(model, record.params, record.state_after(record.nobs), x, draws, paths, level)
         )
     warn_if_indefinite("forecast", found.covariance)

@@ -17,7 +17,7 @@ from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Panel, Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.models.distributions import SkewT
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.models.multivariate.margins import Margins
@@ -69,7 +69,7 @@ class Properties:
     @cached_property
     def persistence(self) -> float:
         """The rate at which a shock fades from forecasts; the slowest, if there are several."""
-        with programs.float64():
+        with host.float64():
             return float(_persistence(self._model, self._params))
 
     @property
@@ -93,7 +93,7 @@ class Properties:
         if not self.has_moment(2):
             return np.full((self._n, self._n), np.inf)
         if self._model.volatility.exact_forecasts:
-            with programs.float64():
+            with host.float64():
                 return np.asarray(
                     _news_impact(self._model, self._params, np.zeros((1, self._n)))[0]
                 )
@@ -106,7 +106,7 @@ class Properties:
         return float(variances[0]) if self._n == 1 else variances
 
     def _scale_processes(self) -> list[tuple[Volatility, Params, Law, int]]:
-        """The separate processes that size the shocks. Call it under `programs.float64`."""
+        """The separate processes that size the shocks. Call it under `host.float64`."""
         bound = self._model.bind(jax.tree.map(jnp.asarray, self._params), jnp.float64)
         process, coefs = self._model.volatility.scale_process(bound.coefs)
         if not isinstance(process, Margins):
@@ -117,7 +117,7 @@ class Properties:
     @cached_property
     def lyapunov(self) -> float:
         """The top Lyapunov exponent of the variance recursion."""
-        with programs.float64():
+        with host.float64():
             key = jax.random.key(0)
             return max(float(stability.lyapunov(*part, key)) for part in self._scale_processes())
 
@@ -131,18 +131,18 @@ class Properties:
             raise InputError(f"order must be positive, not {order!r}.")
         if order == 2 and self._is_quadratic:
             return self.covariance_stationary
-        with programs.float64():
+        with host.float64():
             return all(moments.has_moment(*part, order) for part in self._scale_processes())
 
     @property
     def _is_quadratic(self) -> bool:
-        with programs.float64():
+        with host.float64():
             parts = self._scale_processes()
         return all(process.exact_forecasts or n > 1 for process, _, _, n in parts)
 
     @cached_property
     def _path(self) -> np.ndarray:
-        with programs.float64():
+        with host.float64():
             return np.asarray(_long_path(self._model, self._params, self._n))
 
     def _square_moments(self, lags: int) -> tuple[float, np.ndarray]:
@@ -160,7 +160,7 @@ class Properties:
             and process.exact_forecasts
             and not (is_cubic or is_shifted)
         ):
-            with programs.float64():
+            with host.float64():
                 ((_, coefs, law, _),) = self._scale_processes()
                 kurtosis, correlations = stability.square_moments(process, coefs, law, lags)
             return float(kurtosis), np.asarray(correlations)
@@ -186,7 +186,7 @@ class Properties:
         shocks = np.asarray(shocks, np.float64)
         if self._n > 1 and shocks.shape[-1:] != (self._n,):
             raise InputError(f"shocks must end in an axis of {self._n} series, not {shocks.shape}.")
-        with programs.float64():
+        with host.float64():
             after = np.asarray(
                 _news_impact(self._model, self._params, shocks.reshape(-1, self._n))[1]
             )
@@ -206,9 +206,9 @@ def regressor_count(model: Model, params: Any) -> int:
 def properties(model: Model | Volatility, params: Any) -> Properties:
     """What a model implies at `params`. A fit has the same as `fit.properties`."""
     model = as_model(model)
-    with programs.float64():
+    with host.float64():
         k = regressor_count(model, params)
         n, _ = arguments.infer_series(model, params, k)
         return Properties(
-            model, programs.to_numpy(arguments.parameters(model, params, n, k, np.float64)), n
+            model, host.to_numpy(arguments.parameters(model, params, n, k, np.float64)), n
         )

@@ -18,7 +18,7 @@ from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.reports.labels import entry_labels
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
@@ -42,8 +42,8 @@ class Record:
 
     def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
         if key not in self._cache:
-            with programs.float64():
-                self._cache[key] = programs.to_numpy(compute())
+            with host.float64():
+                self._cache[key] = host.to_numpy(compute())
         return self._cache[key]
 
     @property
@@ -57,11 +57,11 @@ class Record:
 
     @cached_property
     def seen(self) -> Observations:
-        return programs.observe(self.data.values, self.x.values, self.estimated_rows)
+        return padding.observe(self.data.values, self.x.values, self.estimated_rows)
 
     @cached_property
     def estimation_sample(self) -> Observations:
-        return programs.observe(
+        return padding.observe(
             self.data.values[: self.estimated_rows], self.x.values[: self.estimated_rows]
         )
 

@@ -16,7 +16,7 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table, by_column
 from mgarch_jax.estimation.sandwich import Kind
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
@@ -45,7 +45,7 @@ def spillovers(record: Record, kind: Kind) -> pd.DataFrame:
     limits.check_result("The table of spillovers", 50 * n**4, "Use fewer series.")
     effects = delta.Reusable(_effects, (model, n))
     found = delta.through(record, effects, kind)
-    with programs.float64():
+    with host.float64():
         shapes = jax.eval_shape(effects, record.params)
     columns = record.data.columns
     index = [
@@ -107,7 +107,7 @@ def impulse_response(
         if row < 0:
             raise InputError(f"at={at!r} is not the label of a row in the likelihood.")
     state = record.state_after(row).volatility
-    with programs.float64():
+    with host.float64():
         covariance = model.volatility.covariance(
             model.bind(record.params, jnp.float64).coefs, state
         )

@@ -19,7 +19,7 @@ from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
 from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table, by_column
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
@@ -107,10 +107,10 @@ def risk(
     else:
         check_paths(record, horizon, paths or 10_000)
     x = future_rows(record, "x_future", x_future, horizon)
-    with programs.float64():
+    with host.float64():
         arguments = (model, record.params, record.state_after(record.nobs), x, weights)
         if method == "formula":
-            mean, spread = programs.to_numpy(_summed_moments(*arguments))
+            mean, spread = host.to_numpy(_summed_moments(*arguments))
             tail = standard_tail(
                 model, record.params["dist"], 1 - level, -1.0 if weights[0] < 0 else 1.0
             )

@@ -19,7 +19,7 @@ from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Missing, Table, read_returns, row_name
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import forecasts, programs, value_at_risk
+from mgarch_jax.fitted import forecasts, host, padding, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, given_values
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.models.model import Model
@@ -88,7 +88,7 @@ class Backtest:
         check_probability("level", level)
         value_at_risk.check_formula(self.model, len(self.columns))
         weights = value_at_risk.portfolio(weights, self._realised)
-        with programs.float64():
+        with host.float64():
             sign = -1.0 if weights[0] < 0 else 1.0
             tails = [
                 value_at_risk.standard_tail(self.model, dist, 1 - level, sign)
@@ -166,18 +166,18 @@ def backtest(
     def rows(end: int) -> slice:
         return slice(0 if window is None else end - window, end)
 
-    with programs.float64():
+    with host.float64():
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
         fixed = given_values("fixed", plan, fixed)
         params = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), plan.template)
-        length, runs = window or programs.padded_length(ends[-1], plan.n), []
+        length, runs = window or padding.padded_length(ends[-1], plan.n), []
         for end in tqdm(ends, "Refits", disable=not progress):
-            seen = programs.observe(
+            seen = padding.observe(
                 table.values[rows(end)], regressors.values[rows(end)], length=length
             )
             ahead = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
             runs.append(
-                programs.to_numpy(
+                host.to_numpy(
                     _refit(
                         plan,
                         seen,

@@ -17,7 +17,7 @@ from mgarch_jax.data.table import Table, align_rows, read_table
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import given_values, record_of
 from mgarch_jax.fitted.record import Record, names_of
@@ -116,7 +116,7 @@ def _fit_chunk(
     size: int, chunk: tuple[Plan, Params, Params, dict[Any, tuple[Table, Table]]]
 ) -> list[Estimate]:
     plan, start, fixed, members = chunk
-    arguments = [(programs.observe(y.values, x.values), start, fixed) for y, x in members.values()]
+    arguments = [(padding.observe(y.values, x.values), start, fixed) for y, x in members.values()]
     return scheduling.map_members(_estimate, (plan,), arguments, size)
 
 
@@ -154,9 +154,9 @@ def fit_many(
     for name, data in given.items():
         table, own_x = _read_member(name, data, regressors[name])
         shape = table.values.shape
-        groups[shape[1], own_x.values.shape[1], programs.padded_length(*shape)][name] = table, own_x
+        groups[shape[1], own_x.values.shape[1], padding.padded_length(*shape)][name] = table, own_x
     chunks = []
-    with programs.float64():
+    with host.float64():
         for (n, k, _), members in groups.items():
             plan, names = plan_for(model, method, n, k), list(members)
             shared = plan, given_values("start", plan, start), given_values("fixed", plan, fixed)

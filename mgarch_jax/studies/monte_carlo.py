@@ -28,7 +28,7 @@ from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fitting import given_values
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.saving import specs
@@ -214,10 +214,10 @@ def monte_carlo(
     limits.check_shape("Each sample", n + burn, 1)
     regressors = Table(np.zeros((n, 0))) if x is None else read_table("x", x)
     check_finite("x", regressors)
-    with programs.float64():
+    with host.float64():
         k = arguments.regressors("x", regressors.values, n, np.float64).shape[1]
         series, _ = arguments.infer_series(model, params, k)
-        params = programs.to_numpy(arguments.parameters(model, params, series, k, np.float64))
+        params = host.to_numpy(arguments.parameters(model, params, series, k, np.float64))
         chosen = (
             [methods]
             if methods is None or isinstance(methods, str)
@@ -232,7 +232,7 @@ def monte_carlo(
         for plan in plans:
             check_kind(plan, kind or "robust", False)
         held = tuple(given_values("fixed", plan, fixed) for plan in plans)
-        key_data = np.asarray(jax.random.key_data(programs.as_key(key)))
+        key_data = np.asarray(jax.random.key_data(host.as_key(key)))
     limits.check_result("Each sample", (n + burn) * series**2, "Use fewer rows.")
     limits.check_result("The study", 20 * replications * plans[0].length, "Use fewer replications.")
     design = _Design(model, params, key_data, regressors.values, burn, plans, held, kind, size)

@@ -19,7 +19,7 @@ from jaxtyping import Array
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -65,7 +65,7 @@ def map_members(
     if is_vectorised():
         return _in_one_call(partial(_at_once, function, static), members, size)
     if sum(map(np.size, jax.tree.leaves(members[0]))) > _SMALL_MEMBER:
-        return [programs.to_numpy(function(*static, *member)) for member in members]
+        return [host.to_numpy(function(*static, *member)) for member in members]
     call, starts = partial(_in_turn, function, static), range(0, len(members), _PER_CALL)
     parts = (_in_one_call(call, members[at : at + _PER_CALL], _PER_CALL) for at in starts)
     return list(chain.from_iterable(parts))
@@ -77,7 +77,7 @@ def _in_one_call(
     # A short chunk is filled up, so that it shares the others' compilation.
     filled = [*members, *[members[-1]] * (size - len(members))]
     stacked = jax.tree.map(lambda *leaves: np.array(leaves), *filled)
-    leaves, structure = jax.tree.flatten(programs.to_numpy(call(stacked, len(members))))
+    leaves, structure = jax.tree.flatten(host.to_numpy(call(stacked, len(members))))
     rows = ([leaf[i, ...] for leaf in leaves] for i in range(len(members)))
     return [jax.tree.unflatten(structure, row) for row in rows]
 
@@ -91,7 +91,7 @@ def as_executor(executor: Any) -> Executor | None:
 
 
 def _in_float64(task: Callable[[T], R], chunk: T) -> R:
-    with programs.float64():
+    with host.float64():
         return task(chunk)
 
 

@@ -16,7 +16,7 @@ from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Missing, read_returns
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import checked_plan, fit
 from mgarch_jax.fitted.record import Record
@@ -107,7 +107,7 @@ def select(
         name: [part.rows(slice(most_lags - model.mean.lags, None)) for part in (table, regressors)]
         for name, model in named.items()
     }
-    with programs.float64():
+    with host.float64():
         plans = {name: checked_plan(model, method, *samples[name]) for name, model in named.items()}
 
     fits: dict[str, Fit] = {}

@@ -18,7 +18,7 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan, flatten
 from mgarch_jax.estimation.sandwich import Kind, Reason
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import NOTES, coefficient_table
 
@@ -75,8 +75,8 @@ def linearised(
     )
 
     def evaluate(change: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        with programs.float64():
-            return programs.to_numpy(both(jnp.asarray(change)))
+        with host.float64():
+            return host.to_numpy(both(jnp.asarray(change)))
 
     return evaluate
 
@@ -99,7 +99,7 @@ class Propagated(NamedTuple):
 
 def propagate(record: Record, value: np.ndarray, jacobian: np.ndarray, kind: Kind) -> Propagated:
     reads_targets = bool(jacobian[:, entry_count(record, False) :].any())
-    influence, reasons = programs.to_numpy(record.inference(kind, reads_targets))
+    influence, reasons = host.to_numpy(record.inference(kind, reads_targets))
     jacobian = jacobian[:, : len(reasons)]
     return Propagated(
         value, jacobian @ np.nan_to_num(influence), np.where(jacobian != 0, reasons, 0).max(1)
@@ -114,7 +114,7 @@ def through(record: Record, function: Function, kind: Kind) -> Propagated:
 
 def delta_method(record: Record, function: Function, kind: Kind, level: float) -> pd.DataFrame:
     found = through(record, function, kind)
-    with programs.float64():
+    with host.float64():
         shapes = jax.tree.leaves_with_path(jax.eval_shape(function, record.params))
     names = [
         jax.tree_util.keystr(path, simple=True, separator=".")

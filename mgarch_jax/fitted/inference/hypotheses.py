@@ -10,7 +10,7 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind, Reason
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host, programs
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function
 from mgarch_jax.fitted.record import Record
@@ -48,7 +48,7 @@ def _convergence_notes(*records: Record) -> list[str]:
 
 def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
     """What is irregular about the model of `record` at the parameters `null`."""
-    with programs.float64():
+    with host.float64():
         arguments = (record.plan, null, record.estimation_sample, record.fixed, "robust", False)
         reasons = np.asarray(compiled_inference(*arguments).reasons)
     is_new = reasons != np.asarray(record.inference("robust", False).reasons)
@@ -120,8 +120,8 @@ def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
     if not tested.any():
         raise InputError("The Lagrange multiplier test needs a fit with the null given in fixed=.")
     name = "Robust LM" if robust else "LM"
-    with programs.float64():
-        influence, reasons = programs.to_numpy(
+    with host.float64():
+        influence, reasons = host.to_numpy(
             _at_null(record.plan, record.params, record.estimation_sample, record.fixed, kind)
         )
     if (reasons[tested] >= Reason.NOT_IDENTIFIED).any():
@@ -174,7 +174,7 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
         )
 
     null = trees.embed(small.params, large.params)
-    with programs.float64():
+    with host.float64():
         rows = np.asarray(programs.path(large.plan.model, null, large.seen, "loglik"))[: large.nobs]
     free = {
         name

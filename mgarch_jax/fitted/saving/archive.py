@@ -19,7 +19,7 @@ from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import programs
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.models.model import as_model
@@ -162,7 +162,7 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
     limits.check_shape("its data", *data.values.shape)
     if not 0 < manifest["estimated_rows"] <= len(data) == len(data.index) == len(x):
         raise ValueError("its rows do not agree")
-    with programs.float64():
+    with host.float64():
         plan = plan_for(
             specs.decode(manifest["model"]) if model is None else as_model(model),
             manifest["method"],

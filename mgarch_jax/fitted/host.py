@@ -1,0 +1,40 @@
+"""Between the host and JAX: double precision on the way in, and NumPy on the way out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.types import Tree
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """Compute at once and in double precision, whatever the caller's settings or transforms."""
+    with jax.enable_x64(True), jax.core.eval_context():
+        yield
+
+
+def to_numpy(tree: Tree) -> Tree:
+    return jax.tree.map(np.asarray, tree)
+
+
+def as_key(key: Any) -> PRNGKeyArray:
+    """A JAX key from a key or a seed."""
+    if isinstance(key, Integral) and not isinstance(key, bool):
+        return jax.random.key(int(key))
+    if getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (2,):
+        return jax.random.wrap_key_data(key)
+    if (
+        isinstance(key, jax.Array)
+        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        and not key.ndim
+    ):
+        return key
+    raise InputError(f"key must be a JAX key or a whole number, not {key!r}.")
