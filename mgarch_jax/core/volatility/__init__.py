@@ -1,0 +1,19 @@
+"""The interface of a volatility process."""
+
+from mgarch_jax.core.volatility.fast_paths import FastPaths
+from mgarch_jax.core.volatility.implications import Implications
+from mgarch_jax.core.volatility.staging import Staging
+from mgarch_jax.core.volatility.targeting import Targeting
+
+
+class Volatility(FastPaths, Targeting, Staging, Implications):
+    """A recursion for `H_t`. Its state before row t holds all that `H_t` depends on.
+
+    A subclass writes the six methods of `Essentials`: `declare`, `guesses`, `start`, `step`,
+    `covariance`, and `expected_step` for forecasts beyond one row.
+
+    Everything else has a default, in a base class named for its purpose. Override from
+    `Refinements` for constants, regressors and checks; `FastPaths` for speed; `Targeting` for
+    parameters that are sample moments; `Staging` for other estimators; and `Implications` for
+    persistence and the exactness of forecasts.
+    """

@@ -1,0 +1,45 @@
+"""Passes over all rows, which a process with structure can run faster."""
+
+import jax
+
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.scan import blockwise, nonlinear_scan
+from mgarch_jax.core.types import (
+    Matrices,
+    Params,
+    RegressorRow,
+    Rows,
+    Tree,
+    Vector,
+)
+from mgarch_jax.core.volatility.refinements import Refinements
+
+
+class FastPaths(Refinements):
+    """Each default follows from `step` and `covariance`. An override must give the same numbers."""
+
+    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+        """The last state, and the state from which each row's covariance is read."""
+
+        def step(coefs: Params, state: Tree, row: tuple[Vector, RegressorRow]) -> Tree:
+            return self.step(coefs, self.enter(coefs, state, row[1]), row[0])
+
+        last, states = nonlinear_scan(step, coefs, state, (sample.e, sample.x))
+        return last, jax.vmap(self.enter, (None, 0, 0))(coefs, states, sample.x)
+
+    def covariances(self, coefs: Params, states: Tree, length: int) -> Matrices:
+        return jax.vmap(lambda state: self.covariance(coefs, state), axis_size=length)(states)
+
+    def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
+        """Each row's log density given the states from `run`. Override it to use structure."""
+        return law.log_likelihood(sample.e, self.covariances(coefs, states, len(sample.e)))
+
+    def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+        """Each row's log density, in memory that does not grow as `T N^2`."""
+
+        def one_block(state: Tree, block: Sample) -> tuple[Tree, Rows]:
+            state, states = self.run(coefs, state, block)
+            return state, self.log_density(coefs, states, block, law)
+
+        return blockwise(one_block, state, sample, sample.e.shape[1] ** 2)

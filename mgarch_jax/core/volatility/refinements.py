@@ -1,0 +1,50 @@
+"""What a recursion may add: constants, regressors, its own root, checks and labels."""
+
+from typing import Any, ClassVar
+
+from jaxtyping import Array
+
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.linalg import cholesky
+from mgarch_jax.core.types import (
+    Matrix,
+    Params,
+    RegressorRow,
+    Tree,
+)
+from mgarch_jax.core.volatility.essentials import Essentials
+
+
+class Refinements(Essentials):
+    """The defaults describe a process that reads only its parameters and its shocks."""
+
+    # For labels: a parameter's trailing axes, "s" for series, "x" for regressors, "#" for a count.
+    axes: ClassVar[dict[str, str]] = {}
+
+    def check(self, model: Any, n: int) -> None:
+        """Raise an `InputError` if it cannot serve `n` series within `model`."""
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        """Which of `k` regressors it reads."""
+        return ()
+
+    def prepare(self, params: Params, law: Law) -> Params:
+        """The parameters, with any constants of the recursion that follow from them."""
+        return params
+
+    def long_run_state(self, coefs: Params) -> Tree:
+        """Where a simulation starts if it is given no state."""
+        raise InputError(f"{self} has no long-run state to start from. Pass state= from a filter.")
+
+    def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
+        """Let the regressors of row t into the state, before `H_t` is read."""
+        return state
+
+    def root(self, coefs: Params, state: Tree) -> Matrix:
+        """The matrix that takes `z_t` to `e_t`."""
+        return cholesky(self.covariance(coefs, state))
+
+    def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
+        """Named parts of the covariance that are worth reporting."""
+        return {}

@@ -1,0 +1,38 @@
+"""Estimators other than one joint likelihood from the guesses."""
+
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+
+from mgarch_jax.core.stage import Stage
+from mgarch_jax.core.types import (
+    Params,
+)
+
+if TYPE_CHECKING:
+    from mgarch_jax.core.volatility import Volatility
+
+
+class Staging(eqx.Module):
+    """A staged estimator overrides `methods` and `stages`, and a warm-up fit `pilot`."""
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The estimators that it offers. The first is the default."""
+        return ("qmle",)
+
+    @property
+    def needs_full_rank(self) -> bool:
+        """Whether estimation needs an invertible sample covariance."""
+        return True
+
+    def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
+        """The stages of a method for `n` series and `k` regressors; None for one joint stage."""
+        return None
+
+    def pilot(self, model: Any, method: str, n: int, k: int) -> tuple["Volatility", str] | None:
+        """An easier process and method, whose fit is the start of this one."""
+        return None
+
+    def from_pilot(self, params: Params) -> Params:
+        return params

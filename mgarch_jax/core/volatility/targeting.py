@@ -1,0 +1,85 @@
+"""Parameters that are sample moments, and their sampling error."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from mgarch_jax.core import layouts
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.trees import Path
+from mgarch_jax.core.types import (
+    Matrix,
+    Params,
+    Rows,
+    Scalar,
+    Shape,
+)
+from mgarch_jax.core.volatility.refinements import Refinements
+
+
+class Targeting(Refinements):
+    """A process with targets overrides `targets`. The other defaults serve most."""
+
+    def targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        """The parameters that are sample moments. They may depend on the others."""
+        return {}
+
+    def target_layout(self, path: Path, shape: Shape) -> layouts.Layout:
+        """Which entries of a target are distinct. A square one is taken to be symmetric."""
+        is_square = len(shape) == 2 and shape[0] == shape[1]
+        return layouts.symmetric(shape[0]) if is_square else layouts.as_layout(shape)
+
+    def count_targets(self, distinct: dict[Path, int], n: int) -> int:
+        """How many moments the targets cost, given the number of distinct entries in each."""
+        return sum(distinct.values())
+
+    def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
+        """`a` and `b` of the GARCH(1,1) filter that comes closest to predicting `e e'`."""
+        return None
+
+    def target_error(self, params: Params, sample: Sample, law: Law, tilt: Rows) -> Params:
+        """`sum_t tilt[t] m_t`, where the targets' sampling error is the sum of uncorrelated `m_t`.
+
+        This default takes the rows' own contributions, less what `memory` predicts of them.
+        """
+        memory = self.memory(self.prepare(params, law))
+        if memory is not None:
+            tilt = _whiten(tilt, sample.weights, *memory)
+
+        def reweighted(weights: Rows) -> Params:
+            return self.targets(params, replace(sample, weights=weights), law)
+
+        return jax.jvp(reweighted, (sample.weights,), (tilt * sample.weights,))[1]
+
+    def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
+        """`params` and the targets that it lacks."""
+        targets = self.targets(params, sample, law)
+        if targets and sample.tilt is not None:
+            frozen = lax.stop_gradient(({**targets, **params}, replace(sample, tilt=None), law))
+            targets = jax.tree.map(jnp.add, targets, self.target_error(*frozen, sample.tilt))
+        return {**targets, **params}
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        """A matrix, of entries near one or less, that estimation must keep positive definite.
+
+        This is for a constraint that depends on targets, which no fixed map can impose.
+        """
+        return None
+
+
+def _whiten(tilt: Rows, weights: Rows, shock: Scalar, memory: Scalar) -> Rows:
+    """Adapt a tilt to moments whose conditional mean is a GARCH(1,1)-type filter of their past.
+
+    With coefficients a (`shock`) and b (`memory`), the moments sum to `(1 - b) / (1 - a - b)` times
+    their one-step surprises. This is the transpose of that map.
+    """
+    tilt = jnp.where(weights > 0, tilt, 0)
+    _, later = lax.scan(
+        lambda total, row: (row + memory * total, total), jnp.zeros_like(shock), tilt, reverse=True
+    )
+    # No sample shows memory longer than itself.
+    gap = jnp.maximum(1 - shock - memory, 1 / weights.sum())
+    return (tilt - shock * later) * (gap + shock) / gap
