@@ -25,7 +25,7 @@ def columns(path, count):
 
 
 def ecb(n, rows=None):
-    path = Path(__file__).parents[1] / "mgarch_jax" / "frontend" / "data" / "ecb_rates.csv.gz"
+    path = Path(__file__).parents[1] / "mgarch_jax" / "data" / "ecb_rates.csv.gz"
     return lambda: 100 * np.diff(np.log(columns(path, n)), axis=0)[:rows]
 
 

@@ -1,9 +1,7 @@
-"""Saved fits, and the command line."""
+"""Saved fits."""
 
 import json
 import zipfile
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +10,6 @@ from numpy.testing import assert_allclose
 from own_model import CappedGARCH
 
 import mgarch_jax as mg
-from mgarch_jax import cli
 
 
 @pytest.fixture(scope="module")
@@ -89,49 +86,3 @@ def test_a_users_model_fits_and_loads_with_its_model(ecb, tmp_path):
     with pytest.raises(mg.InputError, match="not the model"):
         mg.load(tmp_path / "fit", mg.GARCH())
     assert mg.load(tmp_path / "fit", CappedGARCH()).loglik == original.loglik
-
-
-@pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
-    monkeypatch.chdir(tmp_path)
-    mg.datasets.ecb_rates().iloc[:1001].to_csv("rates.csv")
-    return lambda command: (cli.main(command.split()), *capsys.readouterr())
-
-
-def test_fit_then_forecast_from_the_command_line(run, fit):
-    code, out, err = run(
-        "fit rates.csv --model garch --prices --column USD --horizon 3 --save f --plot p.png --json"
-    )
-    assert (code, err) == (0, "") and Path("p.png").read_bytes().startswith(b"\x89PNG")
-    assert json.loads(out)["loglik"] == fit.loglik
-    assert (
-        json.loads(run("forecast f --horizon 3 --json")[1])["forecast"]["covariance"]
-        == fit.forecast(3).covariance.tolist()
-    )
-    assert "alpha[1]" in run("fit rates.csv --model garch --prices --column USD")[1]
-
-
-@pytest.mark.parametrize(
-    "command",
-    [
-        "fit absent.csv --model dcc",
-        "fit rates.csv --model dc",
-        "fit rates.csv --model garch --prices",
-        "fit rates.csv --model dcc --save rates.csv",
-        "fit rates.csv --model dcc --horizon 0",
-        "fit rates.csv --model dcc --plot p.csv",
-        "forecast rates.csv",
-        "forecast absent",
-        "",
-    ],
-)
-def test_an_error_is_one_line(run, command):
-    code, out, err = run(command)
-    assert (code, out, err.count("\n")) == (2, "", 1) and err.startswith("mgarch-jax: error:")
-
-
-def test_a_fit_that_did_not_converge_is_an_error(run, fit):
-    mg.Fit(replace(fit._record, status=mg.Status.STALLED)).save("stalled")
-    code, _, err = run("forecast stalled")
-    assert (code, err.count("\n")) == (1, 1) and "did not converge" in err

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import mgarch_jax as mg
 from mgarch_jax.core.process import State
 
-PEERS = json.loads((Path(__file__).parent / "data" / "peers_ecb.json").read_text())
+PEERS = json.loads((Path(__file__).parent / "peers_ecb.json").read_text())
 NAMES = {
     "mu": "mu",
     "omega": "omega",
