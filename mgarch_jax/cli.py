@@ -76,6 +76,12 @@ def _parser() -> argparse.ArgumentParser:
     fitting.add_argument("--model", required=True, type=str.lower, choices=_MODELS)
     fitting.add_argument("--mean", default="constant", choices=_MEANS)
     fitting.add_argument("--dist", default="normal", choices=_LAWS)
+    fitting.add_argument(
+        "--search",
+        default="global",
+        choices=("global", "local"),
+        help="seek the highest optimum, or the one nearest to the default start",
+    )
     fitting.add_argument("--prices", action="store_true", help="take percent log returns first")
     fitting.add_argument("--column", action="append", help="use this column; repeat it for more")
     fitting.add_argument("--drop-missing", action="store_true", help="drop rows with gaps")
@@ -135,6 +141,7 @@ def _fit(options: argparse.Namespace) -> Fit:
         mg.Model(_MODELS[options.model](), _MEANS[options.mean](), _LAWS[options.dist]()),
         data,
         missing=missing,
+        search=options.search,
     )
     if options.save:
         result.save(options.save)

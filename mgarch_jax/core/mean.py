@@ -7,6 +7,7 @@ import equinox as eqx
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.space import Space
@@ -65,6 +66,15 @@ class Mean(eqx.Module):
             return self.step(params, state, row[0], e), e
 
         return lax.scan(one_row, state, (data.y, data.x))[1]
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether `axes` marks every axis that runs over series, so that `reordered` is right."""
+        return False
+
+    def reordered(self, params: Params, order: Array) -> Params:
+        """The same mean, for the series taken in `order`."""
+        return trees.reordered(params, self.axes, order)
 
     def equation(self, n: int, k: int) -> "Mean":
         """The mean of one of `n` series alone, for a staged estimator with `k` regressors."""

@@ -11,8 +11,9 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.linalg import matvec
+from mgarch_jax.core.linalg import diagonal, matvec
 from mgarch_jax.core.mean import Mean
+from mgarch_jax.core.scan import blockwise
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import (
     Init,
@@ -133,6 +134,19 @@ class Process(eqx.Module):
         return self.volatility.loglik(
             self.coefs, state.volatility, self.sample(state, data), self.law
         )
+
+    def variances(self, state: State, data: Data) -> tuple[Panel, Panel]:
+        """Each row's residuals and their variances, in memory that does not grow as `T N^2`."""
+
+        def one_block(state: Tree, block: Sample) -> tuple[Tree, Panel]:
+            state, states = self.volatility.run(self.coefs, state, block)
+            return state, diagonal(self.volatility.covariances(self.coefs, states, len(block.e)))
+
+        sample = self.sample(state, data)
+        return sample.e, blockwise(one_block, state.volatility, sample, data.y.shape[1] ** 2)
+
+    def strain(self, state: State, data: Data) -> dict[str, Rows]:
+        return self.volatility.strain(self.coefs, state.volatility, self.sample(state, data))
 
     def filter(self, state: State, data: Data) -> Filtered:
         sample = self.sample(state, data)

@@ -87,6 +87,10 @@ class Stage(eqx.Module):
     @abstractmethod
     def guesses(self, inputs: Tree) -> list[Guess]: ...
 
+    def restarts(self, inputs: Tree) -> Params | None:
+        """Starts for the global search, as `Volatility.restarts` gives them."""
+        return None
+
     @abstractmethod
     def loglik(self, own: Params, inputs: Tree, ease: Scalar) -> Rows:
         """The unweighted terms of the objective, which is the true one where `ease` is zero.

@@ -146,3 +146,20 @@ def embed(small: Params, like: Params) -> Params:
             )
             leaves[path][overlap] = known[path][overlap]
     return rebuild(like, leaves)
+
+
+def reordered(params: Params, axes: Mapping[str, str], order: Array) -> Params:
+    """The parameters of the series taken in `order`. `axes` marks their trailing axes with "s"."""
+
+    def of_leaf(name: str, leaf: Array) -> Array:
+        for axis, letter in enumerate(reversed(axes.get(name, ""))):
+            leaf = jnp.take(leaf, order, axis=-1 - axis) if letter == "s" else leaf
+        return leaf
+
+    return {name: of_leaf(name, leaf) for name, leaf in params.items()}
+
+
+def stack(values: Sequence[Tree]) -> Tree:
+    """By NumPy unless a value is JAX's, so that what is known stays out of a traced program."""
+    xp = jnp if any(isinstance(value, jax.Array) for value in values) else np
+    return xp.stack([xp.asarray(value) for value in values])

@@ -92,3 +92,13 @@ def _warn_of_levels(table: Table, is_positive: np.ndarray) -> None:
                 DataWarning,
             )
             return
+
+
+def most_repeated(table: Table) -> str:
+    """A sentence on the value that one column takes most often."""
+    tallies = (np.unique(column, return_counts=True) for column in table.values.T)
+    count, column, value = max(
+        (counts.max(), -at, values[counts.argmax()]) for at, (values, counts) in enumerate(tallies)
+    )
+    name = table.columns[-column]
+    return f"Column {name!r} is {value + 0.0:g} in {count} of its {len(table)} rows."

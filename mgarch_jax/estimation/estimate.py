@@ -11,10 +11,15 @@ from jaxtyping import Array, Bool, Int
 from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.linalg import cholesky, diagonal, to_correlation
+from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Scalar
+from mgarch_jax.estimation.attempts import Effort, Request
+from mgarch_jax.estimation.collapse import has_collapsed
 from mgarch_jax.estimation.equations import implicit
-from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for, weighted
-from mgarch_jax.estimation.search import Solver, solve
+from mgarch_jax.estimation.optima import Survey
+from mgarch_jax.estimation.ordering import solve_in_any_order
+from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, plan_for, weighted
+from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.models.model import Model
 
@@ -74,12 +79,12 @@ def _data_status(plan: Plan, data: Data) -> Int[Array, ""]:
     return jnp.select(list(causes.values()), [status.value for status in causes], 0)
 
 
-def _with_pilot(plan: Plan, setting: Setting, start: Params) -> Params:
-    """Fill the gaps in `start` from the fit of an easier model, if the process names one."""
+def _with_pilot(plan: Plan, setting: Setting, request: Request) -> Request:
+    """Fill the first start's gaps from the fit of an easier model, if the process names one."""
     volatility, dtype = plan.model.volatility, setting.data.y.dtype
     pilot = volatility.pilot(plan.model, plan.method, plan.n, plan.k)
     if pilot is None:
-        return start
+        return request
     easier = plan_for(replace(plan.model, volatility=pilot[0]), pilot[1], plan.n, plan.k)
     fixed = {
         path: leaf
@@ -88,56 +93,75 @@ def _with_pilot(plan: Plan, setting: Setting, start: Params) -> Params:
     }
     setting = Setting(setting.data, trees.rebuild(easier.template, fixed))
 
-    def fill(wanted: list[Array]) -> list[Array]:
-        found = easier.params(solve(easier, setting, {}, None)[0], setting)
-        leaves = trees.leaves_by_path(
-            {**found, "volatility": volatility.from_pilot(found["volatility"])}
-        )
-        return [
-            jnp.where(jnp.isnan(leaf), leaves[path], leaf)
-            for path, leaf in zip(plan.layouts, wanted, strict=True)
-        ]
+    def fill(start: Array) -> Array:
+        unstarted = request._replace(starts=easier.flat({}, dtype)[None])
+        found = easier.params(solve_in_any_order(easier, setting, unstarted, None)[0], setting)
+        params = {**found, "volatility": volatility.from_pilot(found["volatility"])}
+        return jnp.where(jnp.isnan(start), plan.flat(params, dtype), start)
 
-    named = trees.leaves_by_path(start)
-    wanted = [
-        named.get(path, jnp.full(layout.shape, jnp.nan, dtype))
-        for path, layout in plan.layouts.items()
-    ]
-    filled = lax.cond(jnp.isnan(flatten(wanted)).any(), fill, list, wanted)
-    return trees.rebuild(plan.template, dict(zip(plan.layouts, filled, strict=True)))
+    first = request.starts[0]
+    filled = lax.cond(jnp.isnan(first).any(), fill, lambda start: start, first)
+    # The pilot's start is no reason to search less.
+    is_global = request.effort + jnp.isnan(first).all() >= Effort.GLOBAL.value
+    effort = jnp.where(is_global, Effort.GLOBAL.value, request.effort)
+    return Request(request.starts.at[0].set(filled), effort)
 
 
-def run(plan: Plan, data: Data, start: Params, fixed: Params, solver: Solver) -> Estimate:
+def _is_feasible(
+    plan: Plan, point: Point, setting: Setting, params: Params, loglik: Scalar
+) -> Bool[Array, ""]:
+    feasible = flatten([chart.feasible for chart in plan.charts(point, setting)]).all()
+    found = trees.leaves_by_path(params)
+    for path, wanted in trees.leaves_by_path(setting.fixed).items():
+        # A fixed target may be indefinite, and a fixed entry may be a structural zero.
+        is_kept = (jnp.isnan(wanted) | (wanted == found[path])).all()
+        feasible &= is_kept if path in plan.layouts else jnp.isfinite(loglik)
+    return feasible
+
+
+def binding_limits(process: Process, state: State, data: Data) -> dict[str, Array]:
+    """For each limit that depends on the data, whether the estimate is pressed against it."""
+    strains = lax.stop_gradient(process.strain(state, data))
+    return {name: weighted(rows, data.weights).sum() > 0 for name, rows in strains.items()}
+
+
+def run(
+    plan: Plan, data: Data, request: Request, fixed: Params, solver: Solver
+) -> tuple[Estimate, list[Survey]]:
+    """The estimate, and what the search of each stage found."""
     unusable = _data_status(plan, lax.stop_gradient(data))
     setting = Setting(normalised(data), fixed)
     # NaN makes every attempt on unusable data end at its first evaluation.
     searched = replace(setting.data, y=jnp.where(unusable > 0, jnp.nan, data.y))
-    frozen, start = lax.stop_gradient((Setting(searched, fixed), start))
-    point, solutions = solve(plan, frozen, _with_pilot(plan, frozen, start), solver)
+    frozen, request = lax.stop_gradient((Setting(searched, fixed), request))
+    point, findings = solve_in_any_order(plan, frozen, _with_pilot(plan, frozen, request), solver)
+    solutions, surveys = zip(*findings, strict=True)
     point = implicit(plan, point, setting)
     params = plan.params(point, setting)
+    process = plan.model.bind(params, data.y.dtype)
+    state, rows = process.start(data)
+    loglik = weighted(process.loglik(state, rows), data.weights).sum()
 
-    feasible = flatten([chart.feasible for chart in plan.charts(point, setting)]).all()
-    loglik, found = total_loglik(plan.model, params, data), trees.leaves_by_path(params)
-    for path, wanted in trees.leaves_by_path(fixed).items():
-        # A fixed target may be indefinite, and a fixed entry may be a structural zero.
-        is_kept = (jnp.isnan(wanted) | (wanted == found[path])).all()
-        feasible &= is_kept if path in plan.layouts else jnp.isfinite(loglik)
     status = flatten([solution.status for solution in solutions]).max()
-    status = jnp.where(
-        unusable > 0, unusable, jnp.where(feasible, status, Status.INFEASIBLE_FIXED.value)
-    )
-    on_boundary = flatten([solution.on_boundary for solution in solutions]).any()
-    slack = plan.model.volatility.slack(plan.model.bind(params, data.y.dtype).coefs)
+    causes: list[tuple[Array, Array | int]] = [
+        (unusable > 0, unusable),
+        (~_is_feasible(plan, point, setting, params, loglik), Status.INFEASIBLE_FIXED.value),
+        (has_collapsed(process, state, rows), Status.COLLAPSED.value),
+    ]
+    for holds, cause in reversed(causes):
+        status = jnp.where(holds, cause, status)
+    boundaries = [solution.on_boundary for solution in solutions]
+    boundaries += binding_limits(process, state, rows).values()
+    slack = plan.model.volatility.slack(process.coefs)
     if slack is not None:
-        on_boundary |= jnp.linalg.eigvalsh(lax.stop_gradient(slack))[0] < _TIGHT_SLACK
+        boundaries.append(jnp.linalg.eigvalsh(lax.stop_gradient(slack))[0] < _TIGHT_SLACK)
 
-    params = jax.tree.map(lambda leaf: jnp.where(unusable > 0, jnp.nan, leaf), params)
-    return Estimate(
-        params=params,
+    estimate = Estimate(
+        params=jax.tree.map(lambda leaf: jnp.where(unusable > 0, jnp.nan, leaf), params),
         loglik=jnp.where(unusable > 0, jnp.nan, loglik),
         status=status,
-        on_boundary=on_boundary,
+        on_boundary=flatten(boundaries).any(),
         n_params=(~plan.box(point, setting)[2]).sum() + plan.count_targets(fixed),
         evaluations=flatten([solution.evaluations for solution in solutions]).sum(),
     )
+    return estimate, list(surveys)

@@ -11,6 +11,7 @@ from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.problem import (
     FLAT,
     Coordinates,
+    Errand,
     Problem,
     Solution,
     Tolerances,
@@ -28,11 +29,11 @@ def minimise(
     optimiser: optax.GradientTransformation,
     problem: Problem,
     start: Coordinates,
-    rough: Bool[Array, ""],
+    errand: Errand,
 ) -> Solution:
     """Run the optimiser on the mean loss per row until the optimum is verified."""
     extended = optax.with_extra_args_support(optimiser)
-    tolerance = jnp.where(rough, 1e-2, Tolerances.of(start.dtype).accept)
+    tolerance = jnp.where(errand.rough, 1e-2, Tolerances.of(start.dtype).accept)
 
     def in_box(free: Coordinates) -> Coordinates:
         return jnp.where(problem.held, start, squash(free, problem.lower, problem.upper))
@@ -72,6 +73,7 @@ def minimise(
     def unfinished(carry: Tree) -> Bool[Array, ""]:
         solution = carry[1]
         has_budget = solution.evaluations < _STEPS_PER_TEST * _TESTS
+        has_budget &= (solution.evaluations == 0) | ~(solution.loss > errand.bar)
         return (solution.status == Status.STEP_LIMIT.value) & has_budget
 
     # A start on a bound, or on a saddle at zero, has no gradient to leave by.

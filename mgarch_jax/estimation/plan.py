@@ -42,6 +42,10 @@ class Block(NamedTuple):
     size: int
     unravel: Callable[[Coordinates], Tree]
 
+    def own(self, flat: Array, member: Array) -> Params:
+        """A member's share of `Plan.flat` values."""
+        return jax.tree.map(lambda at: jnp.asarray(flat)[jnp.asarray(at)[member]], self.positions)
+
 
 def flatten(tree: Tree) -> Array:
     return ravel_pytree(tree)[0]
@@ -154,15 +158,22 @@ class Plan:
         named = [self.positions.get(path) for path in trees.leaves_by_path(params)]
         return bool(np.isin(_concatenate(named), _concatenate(block.positions)).any())
 
-    def own(self, block: Block, params: Params, member: Array, dtype: Tree) -> Params:
-        """A member's share of some parameters, NaN wherever `params` lacks them."""
+    def flat(self, params: Params, dtype: Tree) -> Tree:
+        """The owned parameters as one vector, NaN wherever `params` lacks them."""
         given = trees.leaves_by_path(params)
         pieces = [
-            jnp.ravel(given[path]) if path in given else jnp.full(layout.size, jnp.nan, dtype)
+            given[path].ravel() if path in given else np.full(layout.size, np.nan, dtype)
             for path, layout in self.layouts.items()
         ]
-        flat = jnp.concatenate([jnp.zeros(0, dtype), *pieces])
-        return jax.tree.map(lambda at: flat[jnp.asarray(at)[member]], block.positions)
+        xp = jnp if any(isinstance(piece, jax.Array) for piece in pieces) else np
+        return xp.concatenate([np.zeros(0, dtype), *pieces])
+
+    def unflat(self, flat: Tree) -> dict[trees.Path, Tree]:
+        """The inverse of `flat`, by path."""
+        return {
+            path: flat[at.min(initial=self.length) :][: at.size].reshape(at.shape)
+            for path, at in self.positions.items()
+        }
 
     def chart(
         self,
@@ -182,7 +193,7 @@ class Plan:
         if hold or self.touches(block, setting.fixed) or _concatenate(block.absent).any():
             fixed = jax.tree.map(
                 lambda held, absent: jnp.where(jnp.asarray(absent)[member], 0, held),
-                self.own(block, setting.fixed, member, dtype),
+                block.own(self.flat(setting.fixed, dtype), member),
                 block.absent,
             )
         if hold:
@@ -206,11 +217,7 @@ class Plan:
         # An entry that no stage claims is a structural zero.
         source = np.full(self.length, -1)
         source[claimed] = np.arange(len(claimed))
-        flat = layouts.embed(source, flatten(shares))
-        return {
-            path: flat[at.min(initial=self.length) :][: at.size].reshape(at.shape)
-            for path, at in self.positions.items()
-        }
+        return self.unflat(layouts.embed(source, flatten(shares)))
 
     def given(self, point: Point, setting: Setting) -> Params:
         """The parameters that the stages own, and any targets that the user fixed."""
@@ -224,7 +231,7 @@ class Plan:
         """The inverse of `params`."""
 
         def of_member(block: Block, member: Array) -> Coordinates:
-            values = self.own(block, params, member, setting.data.y.dtype)
+            values = block.own(self.flat(params, setting.data.y.dtype), member)
             coordinates = self.chart(block, setting, member, values=values).coordinates
             return flatten(coordinates).astype(setting.data.y.dtype)
 

@@ -61,6 +61,17 @@ class Problem(NamedTuple):
         return scores @ scores.T
 
 
+class Errand(NamedTuple):
+    """How far a run should go. A `rough` one only comes close, and verifies nothing.
+
+    It gives up if it starts above `opening_bar`, or gains too slowly to come below `bar`.
+    """
+
+    rough: Bool[Array, ""]
+    bar: Scalar
+    opening_bar: Scalar
+
+
 class Solution(NamedTuple):
     x: Coordinates
     loss: Scalar

@@ -13,6 +13,7 @@ from mgarch_jax.estimation.problem import (
     FLAT,
     Coordinates,
     Curvature,
+    Errand,
     Problem,
     Solution,
     Tolerances,
@@ -31,6 +32,7 @@ _REMEMBERED = 8
 _KINK_RADIUS = 1e-6
 _NUDGE = 0.02
 _RESCALED_STEPS = 3
+_PACE_MEMORY = 0.7
 
 
 class _Point(NamedTuple):
@@ -45,6 +47,7 @@ class _Search(NamedTuple):
     curvature: Curvature
     step: Coordinates  # the latest proposal
     ambition: Scalar  # the most that the next step may expect to gain
+    pace: Scalar  # the recent gain per evaluation
     rejections: Int[Array, ""]
     evaluations: Int[Array, ""]
     settled: Bool[Array, ""]
@@ -111,10 +114,12 @@ def _try_step(problem: Problem, rows: int, search: _Search) -> _Search:
     curvature = jnp.where(learnt, updated, search.curvature)
     shrink = jnp.where(finite, jnp.clip(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
     rejections = jnp.where(accepted, 0, search.rejections + 1)
+    gain = jnp.where(accepted, jnp.where(jnp.isinf(here.loss), 0, -rise), search.pace)
     return search._replace(
         point=select(accepted, trial, here),
         curvature=curvature,
         ambition=jnp.where(accepted, jnp.inf, -shrink * slope),
+        pace=_PACE_MEMORY * search.pace + (1 - _PACE_MEMORY) * gain,
         rejections=rejections,
         evaluations=search.evaluations + 1,
         settled=rejections >= _REJECTIONS,
@@ -151,20 +156,19 @@ def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool
     return (smooth <= tolerances.accept) | is_kink
 
 
-def minimise(problem: Problem, start: Coordinates, rough: Bool[Array, ""]) -> Solution:
-    """`rough` asks only to come close."""
+def minimise(problem: Problem, start: Coordinates, errand: Errand) -> Solution:
     warp = Warp.of(problem)
     warped = warp.apply(problem)
-    found = _in_rounds(warped, warp, warp.forward(start), rough)
+    found = _in_rounds(warped, warp, warp.forward(start), errand)
     # Rounding in the warp must neither move what is held nor miss a bound.
     x = jnp.where(found.x <= warped.lower, problem.lower, warp.backward(found.x))
     x = jnp.where(found.x >= warped.upper, problem.upper, x)
     return found._replace(x=jnp.where(problem.held, start, x))
 
 
-def _in_rounds(problem: Problem, warp: Warp, start: Coordinates, rough: Array) -> Solution:
+def _in_rounds(problem: Problem, warp: Warp, start: Coordinates, errand: Errand) -> Solution:
     """Rounds of BFGS, each followed by the test of an optimum."""
-    size, dtype = len(start), start.dtype
+    size, dtype, rough = len(start), start.dtype, errand.rough
     rows = len(jax.eval_shape(problem.losses, start))
     aim = jnp.where(rough, 1e-2, Tolerances.of(dtype).aim).astype(dtype)
     budget = 60 + 6 * size
@@ -196,16 +200,21 @@ def _in_rounds(problem: Problem, warp: Warp, start: Coordinates, rough: Array) -
         on_boundary = (flat | problem.on_bound(point.x)).any()
         return _Round(search, before.number + 1, done, jnp.where(optimum, 0, failure), on_boundary)
 
+    def is_hopeless(search: _Search) -> Array:
+        has_pace = search.evaluations > 2 + size // 2
+        # BFGS makes most of its gain in about as many steps as there are coordinates.
+        return has_pace & (search.point.loss - (size + 4) * search.pace > errand.bar)
+
     def one_round(before: _Round) -> _Round:
         # The opening round only evaluates the start.
         limit = before.search.evaluations + jnp.where(before.number == 0, 1, budget)
         search = lax.while_loop(
-            lambda search: ~search.settled & (search.evaluations < limit),
+            lambda search: ~search.settled & (search.evaluations < limit) & ~is_hopeless(search),
             partial(_iterate, problem, rows, aim),
             before.search,
         )
         return lax.cond(
-            rough & (before.number > 0),
+            rough & ((before.number > 0) | (search.point.loss > errand.opening_bar)),
             lambda before, search: before._replace(search=search, done=jnp.array(True)),
             review,
             before,
@@ -214,8 +223,9 @@ def _in_rounds(problem: Problem, warp: Warp, start: Coordinates, rough: Array) -
 
     zero, no, infinity = jnp.array(0), jnp.array(False), jnp.array(jnp.inf, dtype)
     recent = jnp.full((_REMEMBERED, 2, size), jnp.nan, dtype)
+    curvature, pace = jnp.eye(size, dtype=dtype), jnp.zeros((), dtype)
     search = _Search(
-        unevaluated(start), jnp.eye(size, dtype=dtype), 0 * start, infinity, zero, zero, no, recent
+        unevaluated(start), curvature, 0 * start, infinity, pace, zero, zero, no, recent
     )
     search, _, _, status, on_boundary = lax.while_loop(
         lambda state: ~state.done & (state.number <= _ROUNDS),

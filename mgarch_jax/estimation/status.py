@@ -15,6 +15,7 @@ class Status(IntEnum):
     CONSTANT_SERIES = 6
     TOO_FEW_ROWS = 7
     NON_FINITE_DATA = 8
+    COLLAPSED = 9
 
     @property
     def message(self) -> str:
@@ -37,4 +38,8 @@ _MESSAGES = {
     Status.CONSTANT_SERIES: "a series is constant",
     Status.TOO_FEW_ROWS: "there are too few rows for the parameters",
     Status.NON_FINITE_DATA: "the data holds NaN or infinity, or a weight is negative",
+    Status.COLLAPSED: (
+        "the likelihood has no maximum, because the variance collapses onto repeated values, "
+        "such as the zero returns of days without trades; drop those rows, or use weekly returns"
+    ),
 }

@@ -24,6 +24,7 @@ from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import parameter_table
 from mgarch_jax.fitted.reports.labels import describe
+from mgarch_jax.fitted.reports.optima import optima_table
 from mgarch_jax.fitted.reports.summary import Summary, summarise
 from mgarch_jax.fitted.saving import archive
 from mgarch_jax.fitted.updating import updated
@@ -144,6 +145,21 @@ class Fit:
     def invertibility(self) -> float | None:
         """The Lyapunov exponent of a beta filter along the data: negative if it is invertible."""
         return self._record.invertibility
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The highest distinct optima that the search found, and how many starts reached each.
+
+        In a staged fit a rival differs in one `part`, and `shortfall` is in that part's objective.
+        """
+        return optima_table(self._record)
+
+    def optimum(self, number: int) -> "Fit":
+        """The fit at a row of `optima`."""
+        check_count("number", number)
+        if number >= (count := len(self._record.landscape.peaks)):
+            raise InputError(f"number={number} is not a row of fit.optima, which has {count}.")
+        return Fit(self._record.at_peak(number))
 
     def table(
         self, kind: Kind = "robust", *, targets: bool = False, level: float = 0.95

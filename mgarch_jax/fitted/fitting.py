@@ -10,18 +10,20 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, InvertibilityWarning, warn
-from mgarch_jax.data.checks import check_fittable, check_orientation
+from mgarch_jax.data.checks import check_fittable, check_orientation, most_repeated
 from mgarch_jax.data.table import Missing, Table, read_returns
+from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
-from mgarch_jax.estimation.search import Solver
+from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
-from mgarch_jax.pure.arguments import partial_parameters
+from mgarch_jax.pure.arguments import Search, partial_parameters, search_request
 from mgarch_jax.pure.fitting import check_solver
 
 
@@ -47,7 +49,9 @@ def given_values(name: str, plan: Plan, given: Any) -> Params:
     return values
 
 
-def record_of(plan: Plan, found: Estimate, fixed: Params, table: Table, x: Table) -> Record:
+def record_of(
+    plan: Plan, found: Estimate, surveys: list[Survey], fixed: Params, table: Table, x: Table
+) -> Record:
     return Record(
         plan=plan,
         params=found.params,
@@ -59,15 +63,18 @@ def record_of(plan: Plan, found: Estimate, fixed: Params, table: Table, x: Table
         on_boundary=bool(found.on_boundary),
         n_params=int(found.n_params),
         known_loglik=float(found.loglik),
+        searched=surveys,
     )
 
 
 def warn_of_failure(record: Record) -> None:
     if record.status:
-        warn(
-            f"{describe(record.plan.model.volatility)} did not converge: {record.status.message}.",
-            ConvergenceWarning,
+        message = (
+            f"{describe(record.plan.model.volatility)} did not converge: {record.status.message}."
         )
+        if record.status == Status.COLLAPSED:
+            message += f" {most_repeated(record.data)}"
+        warn(message, ConvergenceWarning)
     if record.invertibility is not None and not record.invertibility < 0:
         warn(
             f"The beta filter is not invertible along the data: its Lyapunov exponent is "
@@ -123,6 +130,7 @@ def fit(
     missing: Missing = "raise",
     solver: Solver = None,
     reuse: Fit | None = None,
+    search: Search | None = None,
 ) -> Fit:
     """Fit a model to returns: pandas, NumPy, JAX, Polars or lists, with a row for each date.
 
@@ -130,23 +138,27 @@ def fit(
     regressors. `fixed` and `start` name some parameters, as in `{"beta": 0.94}`, with NaN for any
     entries left out. `missing="drop"` drops rows with gaps. `solver` is any optax optimiser.
     `reuse` is an equation-by-equation fit whose leading columns are the same, and need no refit.
+
+    `search="global"` seeks the highest optimum, and `"local"` the one nearest to the start. The
+    default is global, unless there is a `start`.
     """
     check_solver(solver)
     table, regressors = read_returns(data, x, missing)
     with host.float64():
         plan = checked_plan(model, method, table, regressors)
         fixed, start = given_values("fixed", plan, fixed), given_values("start", plan, start)
+        request = search_request(plan, start, search, np.float64)
         if reuse is not None:
             if start:
                 raise InputError("Give start or reuse, not both.")
-            start = _earlier_equations(plan, table, reuse)
-        found = host.to_numpy(
-            programs.estimate(
-                plan, padding.observe(table.values, regressors.values), start, fixed, solver
-            )
-        )
+            shared = plan.flat(_earlier_equations(plan, table, reuse), np.float64)
+            effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
+            request = Request(shared[None], effort)  # type: ignore[arg-type]
+        seen = padding.observe(table.values, regressors.values)
+        found, surveys = programs.estimate(plan, seen, request, fixed, solver)
+        found = host.to_numpy(found)
     if found.status == Status.INFEASIBLE_FIXED:
         raise InputError(f"Cannot fit: {Status.INFEASIBLE_FIXED.message}.")
-    record = record_of(plan, found, fixed, table, regressors)
+    record = record_of(plan, found, surveys, fixed, table, regressors)
     warn_of_failure(record)
     return Fit(record)

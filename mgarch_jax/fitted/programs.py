@@ -12,9 +12,11 @@ from mgarch_jax.core.process import State
 from mgarch_jax.core.scan import blockwise
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import estimate as estimation
+from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.search import Solver
+from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.fitted.padding import WIDE
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations
@@ -22,10 +24,16 @@ from mgarch_jax.pure.arguments import Observations
 
 @compiled("plan", "solver")
 def estimate(
-    plan: Plan, seen: Observations, start: Params, fixed: Params, solver: Solver
-) -> Estimate:
-    found = estimation.run(plan, seen.data, start, fixed, solver)
-    return found._replace(loglik=jnp.full((), jnp.nan)) if plan.n > WIDE else found
+    plan: Plan, seen: Observations, request: Request, fixed: Params, solver: Solver
+) -> tuple[Estimate, list[Survey]]:
+    found, surveys = estimation.run(plan, seen.data, request, fixed, solver)
+    return found._replace(loglik=jnp.full((), jnp.nan)) if plan.n > WIDE else found, surveys
+
+
+@compiled("model")
+def binding_limits(model: Model, params: Params, seen: Observations) -> dict[str, Array]:
+    process = model.bind(params, seen.y.dtype)
+    return estimation.binding_limits(process, *process.start(seen.data))
 
 
 @compiled("model", "field")

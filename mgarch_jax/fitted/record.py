@@ -1,7 +1,7 @@
 """What a fit consists of, and the paths that follow from it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,14 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.attempts import Effort, Request
+from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import host, padding, programs
+from mgarch_jax.fitted import host, padding, programs, rivals
 from mgarch_jax.fitted.reports.labels import entry_labels
+from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
@@ -38,6 +41,8 @@ class Record:
     on_boundary: bool
     n_params: int
     known_loglik: float = np.nan
+    # What the search found; None for a fit that was saved without it.
+    searched: list[Survey] | Landscape | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
@@ -98,7 +103,42 @@ class Record:
 
     @property
     def is_usable(self) -> bool:
-        return self.status < Status.NO_FINITE_START
+        return self.status < Status.NO_FINITE_START or self.status == Status.COLLAPSED
+
+    @cached_property
+    def landscape(self) -> Landscape:
+        if isinstance(self.searched, list):
+            return rivals.landscape(self.plan, self.params, self.searched)
+        alone = Peak(self.plan.flat(self.params, np.float64), 0.0, 1, 1, 0, 0)
+        return self.searched or Landscape((alone,))
+
+    def at_peak(self, position: int) -> "Record":
+        """The fit at one of the optima. After a rival's stage, the later ones are solved again."""
+        if position == self.landscape.position:
+            return self
+        request = Request(self.landscape.peaks[position].values[None], np.int32(Effort.STAY))  # type: ignore[arg-type]
+        found = self.remember(
+            ("peak", position),
+            lambda: programs.estimate(self.plan, self.estimation_sample, request, self.fixed, None)[
+                0
+            ],
+        )
+        return replace(
+            self,
+            params=found.params,
+            status=Status(int(found.status)),
+            on_boundary=bool(found.on_boundary),
+            known_loglik=float(found.loglik) if self.estimated_rows == len(self.data) else np.nan,
+            searched=self.landscape._replace(position=position),
+        )
+
+    @property
+    def binding_limits(self) -> list[str]:
+        found = self.remember(
+            "limits",
+            lambda: programs.binding_limits(self.plan.model, self.params, self.estimation_sample),
+        )
+        return [name for name, binds in found.items() if binds]
 
     def state_after(self, count: int) -> State:
         return self.remember(

@@ -1,15 +1,20 @@
 """The stage that estimates all of a model at once: QMLE."""
 
+from functools import reduce
+from operator import sub
+
 import equinox as eqx
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Data, Scale
+from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.linalg import invert
 from mgarch_jax.core.process import Process, residual_sample
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.trees import merge
-from mgarch_jax.core.types import Matrix, Params, Rows, Scalar
+from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Tree
+from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.model import Model
 
 # An optimum on the constraint gives up this much log-likelihood to stay strictly inside it.
@@ -23,6 +28,18 @@ def with_barrier(rows: Rows, slack: Matrix | None, weights: Rows, ease: Scalar) 
     if slack is None:
         return rows
     return rows + (_BARRIER_WEIGHT + ease) * invert(slack)[1] / weights.sum()
+
+
+def within_limits(
+    process: Volatility, coefs: Params, state: Tree, sample: Sample, law: Law
+) -> Rows:
+    """Each row's log density, less any strain."""
+    rows = process.loglik(coefs, state, sample, law)
+    return reduce(sub, process.strain(coefs, state, sample).values(), rows)
+
+
+def under(key: str, restarts: Params | None) -> Params | None:
+    return None if restarts is None else {key: restarts}
 
 
 class Joint(Stage):
@@ -42,11 +59,17 @@ class Joint(Stage):
         sample = residual_sample(model.mean, shared["mean"], data, model.init, model.parallel)
         return [guess.under("volatility", **shared) for guess in model.volatility.guesses(sample)]
 
+    def restarts(self, inputs: tuple[Params, Data]) -> Params | None:
+        model, (_, data) = self.model, inputs
+        sample = residual_sample(model.mean, model.mean.guess(data), data, model.init, False)
+        return under("volatility", model.volatility.restarts(sample))
+
     def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
         process = self._bind(own, inputs)
         state, data = process.start(inputs[1])
-        slack = self.model.volatility.slack(process.coefs)
-        return with_barrier(process.loglik(state, data), slack, data.weights, ease)
+        volatility, sample = self.model.volatility, process.sample(state, data)
+        rows = within_limits(volatility, process.coefs, state.volatility, sample, process.law)
+        return with_barrier(rows, volatility.slack(process.coefs), data.weights, ease)
 
     def conditional(self, own: Params, inputs: tuple[Params, Data]) -> Conditional:
         process = self._bind(own, inputs)

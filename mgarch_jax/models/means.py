@@ -128,6 +128,11 @@ class _LinearMean(Mean):
         return residuals(state, data.y, data.x)
 
     @property
+    def exchangeable(self) -> bool:
+        # A subclass may have parameters of its own.
+        return type(self).__module__ == __name__
+
+    @property
     def _shares_lags(self) -> bool:
         return self.p > 0 and not self.diagonal
 

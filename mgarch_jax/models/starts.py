@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Mapping
 
+import jax
 import numpy as np
 
 from mgarch_jax.core.stage import Guess, Phase
+from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Params
 
 # Sums of the shock and of the memory coefficients: typical of daily returns, then alternatives.
 STARTS = ((0.06, 0.925), (0.2, 0.5), (0.02, 0.97))
+# Where the other optima of short samples lie: a variance that only drifts, and short memories.
+RESTARTS = ((1e-6, 0.999), (0.12, 0.18), (0.3, 0.3))
 
 
 def over_lags(total: float, count: int, decay: float = 0.25) -> np.ndarray:
@@ -59,3 +63,18 @@ def lag_guesses(
             ]
             guesses.append(guess(starts[0], 0.0, tuple(phases), True))
     return guesses
+
+
+def lag_restarts(
+    build: Callable[[np.ndarray, np.ndarray], Params],
+    lags: tuple[int, int],
+    starts: tuple[tuple[float, float], ...] = RESTARTS,
+) -> Params:
+    """Stacked restarts, from the `build` of `lag_guesses`. Several lags also lean to the last."""
+    decays = (0.25, 8.0) if max(lags) > 1 else (0.25,)
+    built = [
+        build(over_lags(shock, lags[0], decay), over_lags(memory, lags[1], decay))
+        for decay in decays
+        for shock, memory in (starts if decay < 1 else (STARTS[0], *starts))
+    ]
+    return jax.tree.map(lambda *leaves: stack(leaves), *built)

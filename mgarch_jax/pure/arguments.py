@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,14 @@ from jaxtyping import Array
 
 from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data, Scale
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.models.model import Model, structure
+
+Search = Literal["global", "local"]
 
 
 def as_rows(name: str, values: Tree, dtype: DTypeLike | None = None) -> Array:
@@ -157,3 +161,11 @@ def partial_parameters(name: str, plan: Plan, given: Tree, dtype: DTypeLike) -> 
                 "margin."
             )
     return values
+
+
+def search_request(plan: Plan, start: Params, search: Search | None, dtype: DTypeLike) -> Request:
+    """With no `search`, it is global unless there is a `start`."""
+    check_choice("search", search, (None, "global", "local"))
+    is_global = search == "global" or (search is None and not jax.tree.leaves(start))
+    effort = Effort.GLOBAL if is_global else Effort.LOCAL
+    return Request(plan.flat(start, dtype)[None], np.int32(effort))  # type: ignore[arg-type]

@@ -13,13 +13,14 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation import estimate as estimation
 from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
 from mgarch_jax.estimation.sandwich import KINDS, Inference, Kind
-from mgarch_jax.estimation.search import Solver
+from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
-from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.arguments import Observations, Search
 
 
 def _plan(
@@ -58,9 +59,9 @@ def check_kind(plan: Plan, kind: Kind, targets: bool) -> None:
 
 @compiled("plan", "solver")
 def _estimate(
-    plan: Plan, seen: Observations, start: Params, fixed: Params, solver: Solver
+    plan: Plan, seen: Observations, request: Request, fixed: Params, solver: Solver
 ) -> Estimate:
-    return estimation.run(plan, seen.data, start, fixed, solver)
+    return estimation.run(plan, seen.data, request, fixed, solver)[0]
 
 
 def estimate(
@@ -74,17 +75,20 @@ def estimate(
     start: Tree = None,
     fixed: Tree = None,
     solver: Solver = None,
+    search: Search | None = None,
 ) -> Estimate:
     """Estimate a model. The result is differentiable in `y`, `x`, `weights` and `fixed`.
 
     `start` and `fixed` name some of the parameters, with NaN for any entries left out. `solver`
     replaces the built-in quasi-Newton method by an optax optimiser. Failure is a `.status`.
+    `search` is `"global"` or `"local"`; by default it is global unless there is a `start`.
     """
     check_solver(solver)
     plan, seen = _plan(model, y, method, x, weights, state)
     start = arguments.partial_parameters("start", plan, start, seen.y.dtype)
     fixed = arguments.partial_parameters("fixed", plan, fixed, seen.y.dtype)
-    return _estimate(plan, seen, start, fixed, solver)
+    request = arguments.search_request(plan, start, search, seen.y.dtype)
+    return _estimate(plan, seen, request, fixed, solver)
 
 
 @compiled("plan", "kind", "targets")

@@ -2,28 +2,34 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from mgarch_jax.analysis.replication import refit_and_forecast
+from mgarch_jax.analysis.replication import forecast_after
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.errors import InputError, check_count, check_probability
+from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Missing, Table, read_returns, row_name
+from mgarch_jax.estimation.attempts import Effort, Request
+from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import forecasts, host, padding, value_at_risk
+from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, given_values
 from mgarch_jax.fitted.record import distinct_values, names_of
+from mgarch_jax.fitted.rivals import warm_starts
 from mgarch_jax.models.model import Model
-from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.arguments import Observations, Search
+
+_ROWS_PER_SEARCH = 250
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,11 +114,29 @@ class Backtest:
         )
 
 
-@compiled("plan")
+@compiled("model")
+def _forecasts(model: Model, params: Params, seen: Observations, y: Tree, x: Tree) -> Tree:
+    return forecast_after(model, params, seen.data, y, x)
+
+
+class _Refit(NamedTuple):
+    estimate: Estimate
+    params: Params  # those of the last good fit, if this one failed
+    surveys: list[Survey] | None
+
+
 def _refit(
-    plan: Plan, seen: Observations, previous: Params, fixed: Params, y: Tree, x: Tree
-) -> Tree:
-    return refit_and_forecast(plan, seen.data, previous, fixed, y, x)
+    plan: Plan, seen: Observations, fixed: Params, last: _Refit | None, search: Search, afresh: bool
+) -> _Refit:
+    """Start from the last good fit and, under a global search, from its rivals too."""
+    rivals = last.surveys if last and search == "global" else None
+    starts = warm_starts(plan, last.params if last else {}, rivals)
+    effort = np.int32(Effort.GLOBAL if afresh and search == "global" else Effort.LOCAL)
+    request = Request(starts, effort)  # type: ignore[arg-type]
+    found, surveys = host.to_numpy(programs.estimate(plan, seen, request, fixed, None))
+    if found.converged or last is None or np.isnan(starts[0]).any():
+        return _Refit(found, found.params, surveys)
+    return last._replace(estimate=found)
 
 
 def _first_unseen(table: Table, start: Any) -> int:
@@ -139,13 +163,18 @@ def backtest(
     fixed: Any = None,
     missing: Missing = "raise",
     progress: bool = True,
+    search: Search = "global",
 ) -> Backtest:
     """Forecast out of sample, refitting every `refit_every` rows (None: only once).
 
     `start` is the first row that the first fit does not see: a date, or a position, which may count
     from the end. By default it follows the first `window`. With a `window` each fit sees that many
     rows, and otherwise all so far. Regressors count as known up to each target.
+
+    Each refit starts from the last. A global `search` also follows that fit's rivals, and searches
+    afresh once in 250 rows.
     """
+    check_choice("search", search, ("global", "local"))
     for name, value in (("window", window), ("refit_every", refit_every), ("horizon", horizon)):
         check_count(name, 1 if value is None and name != "horizon" else value, 1)
     table, regressors = read_returns(data, x, missing)
@@ -169,34 +198,26 @@ def backtest(
     with host.float64():
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
         fixed = given_values("fixed", plan, fixed)
-        params = jax.tree.map(lambda leaf: np.full(leaf.shape, np.nan), plan.template)
-        length, runs = window or padding.padded_length(ends[-1], plan.n), []
+        length, searched_at = window or padding.padded_length(ends[-1], plan.n), -_ROWS_PER_SEARCH
+        runs: list[_Refit] = []
+        blocks = []
         for end in tqdm(ends, "Refits", disable=not progress):
-            seen = padding.observe(
-                table.values[rows(end)], regressors.values[rows(end)], length=length
-            )
-            ahead = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
-            runs.append(
-                host.to_numpy(
-                    _refit(
-                        plan,
-                        seen,
-                        params,
-                        fixed,
-                        table.values[ahead[:step]],
-                        regressors.values[ahead],
-                    )
-                )
-            )
-            params = runs[-1][1]
+            sample = table.values[rows(end)], regressors.values[rows(end)]
+            seen = padding.observe(*sample, length=length)
+            afresh = end - searched_at >= _ROWS_PER_SEARCH
+            searched_at = end if afresh else searched_at
+            runs.append(_refit(plan, seen, fixed, runs[-1] if runs else None, search, afresh))
+            at = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
+            later = table.values[at[:step]], regressors.values[at]
+            blocks.append(host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later)))
 
     refitted = table.index[np.array(ends) - 1].rename("origin")
-    statuses = [Status(int(found.status)) for found, _, _ in runs]
+    statuses = [Status(int(run.estimate.status)) for run in runs]
     refits = pd.DataFrame(
         {
             "status": [s.name for s in statuses],
             "converged": [not s for s in statuses],
-            "loglik": [float(run[0].loglik) for run in runs],
+            "loglik": [float(run.estimate.loglik) for run in runs],
         },
         refitted,
     )
@@ -208,9 +229,7 @@ def backtest(
             f"{failed[0][1].message}.",
             ConvergenceWarning,
         )
-    ahead = jax.tree.map(
-        lambda *blocks: np.concatenate(blocks)[: stop - first], *(run[2] for run in runs)
-    )
+    _, ahead = jax.tree.map(lambda *parts: np.concatenate(parts)[: stop - first], *blocks)
     forecasts.warn_if_indefinite("forecast", ahead.covariance)
     return Backtest(
         model=plan.model,
@@ -220,13 +239,13 @@ def backtest(
         error_covariance=ahead.error_covariance,
         refits=refits,
         estimates=pd.DataFrame(
-            [distinct_values(plan, run[0].params, False) for run in runs],
+            [distinct_values(plan, run.estimate.params, False) for run in runs],
             refitted,
             names_of(plan, table, regressors),
         ),
         _mean=ahead.mean,
         _realised=table.rows(slice(first + horizon - 1, None)),
         _laws=[
-            (run[1]["dist"], min(step, stop - end)) for run, end in zip(runs, ends, strict=True)
+            (run.params["dist"], min(step, stop - end)) for run, end in zip(runs, ends, strict=True)
         ],
     )

@@ -10,11 +10,11 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.types import Params
+from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Table, align_rows, read_table
-from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
@@ -22,7 +22,7 @@ from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import given_values, record_of
 from mgarch_jax.fitted.record import Record, names_of
 from mgarch_jax.models.model import Model, as_model
-from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.arguments import Observations, Search, search_request
 from mgarch_jax.studies import scheduling
 
 
@@ -51,7 +51,7 @@ class Fits(Sequence[Fit]):
         return np.array([fit.converged for fit in self])
 
     def table(self) -> pd.DataFrame:
-        """A row for each member: its status, size and log-likelihood, then its estimates."""
+        """A row for each member: its status, size, log-likelihood, estimates and any boundary."""
         rows = [_row(fit._record) for fit in self]
         return pd.DataFrame(rows, list(self.by_name))
 
@@ -67,6 +67,7 @@ def _row(record: Record) -> dict[str, Any]:
         "nobs": record.nobs,
         "loglik": record.loglik,
         **dict(zip(names, record.estimates(False), strict=True)),
+        "on_boundary": record.on_boundary,
     }
 
 
@@ -108,15 +109,15 @@ def _read_member(name: Any, data: Any, x: Any) -> tuple[Table, Table]:
     return table, align_rows(f"x[{name!r}]", read_table(f"x[{name!r}]", x), table, original)
 
 
-def _estimate(plan: Plan, seen: Observations, start: Params, fixed: Params) -> Estimate:
-    return programs.estimate(plan, seen, start, fixed, None)
+def _estimate(plan: Plan, seen: Observations, request: Request, fixed: Params) -> Tree:
+    return programs.estimate(plan, seen, request, fixed, None)
 
 
 def _fit_chunk(
-    size: int, chunk: tuple[Plan, Params, Params, dict[Any, tuple[Table, Table]]]
-) -> list[Estimate]:
-    plan, start, fixed, members = chunk
-    arguments = [(padding.observe(y.values, x.values), start, fixed) for y, x in members.values()]
+    size: int, chunk: tuple[Plan, Request, Params, dict[Any, tuple[Table, Table]]]
+) -> list[Tree]:
+    plan, request, fixed, members = chunk
+    arguments = [(padding.observe(y.values, x.values), request, fixed) for y, x in members.values()]
     return scheduling.map_members(_estimate, (plan,), arguments, size)
 
 
@@ -135,12 +136,13 @@ def fit_many(
     chunk_size: int | None = None,
     executor: Any = None,
     progress: bool = False,
+    search: Search | None = None,
 ) -> Fits:
     """Fit one model to each data set, on every core or device. Lengths may differ.
 
     `datasets` is a list or dict, an array whose first axis counts them, or a DataFrame with a
     series in each column; `x` is a list or dict to match. A member with bad values gets a status,
-    and leaves the others as they would be alone.
+    and leaves the others as they would be alone. `search` is as in `fit`.
     """
     model, executor = as_model(model), scheduling.as_executor(executor)
     given = _members("datasets", datasets)
@@ -159,7 +161,8 @@ def fit_many(
     with host.float64():
         for (n, k, _), members in groups.items():
             plan, names = plan_for(model, method, n, k), list(members)
-            shared = plan, given_values("start", plan, start), given_values("fixed", plan, fixed)
+            request = search_request(plan, given_values("start", plan, start), search, np.float64)
+            shared = plan, request, given_values("fixed", plan, fixed)
             chunks += [
                 (*shared, {name: members[name] for name in names[at : at + size]})
                 for at in range(0, len(names), size)
@@ -170,8 +173,8 @@ def fit_many(
         for (plan, _, held, members), estimates in scheduling.run_chunks(
             partial(_fit_chunk, size), chunks, executor
         ):
-            for (name, tables), found in zip(members.items(), estimates, strict=True):
-                fits[name] = Fit(record_of(plan, found, held, *tables))
+            for (name, tables), (found, surveys) in zip(members.items(), estimates, strict=True):
+                fits[name] = Fit(record_of(plan, found, surveys, held, *tables))
             bar.update(len(members))
     if failed := [name for name in given if not fits[name].converged]:
         warn(

@@ -6,17 +6,22 @@ from pathlib import Path
 from typing import Any
 
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.pure.arguments import Search
 
 _KIND = "mgarch-jax checkpoint"
-_FORMAT = 1
+_FORMAT = 2
 
 
 class Checkpoint:
-    """JSON lines: a header that identifies the study, then one line for each finished chunk."""
+    """JSON lines: a header that identifies the study, then one line for each finished chunk.
 
-    def __init__(self, path: str | os.PathLike[str], study: str) -> None:
+    `search` is the one that the study began with. Format 1 knew only the local one.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], study: str, search: Search | None) -> None:
         self.path, self.finished = Path(path), dict[int, Any]()
-        header = {"kind": _KIND, "format": _FORMAT, "study": study}
+        self.search: Search = search or "global"
+        header = {"kind": _KIND, "format": _FORMAT, "study": study, "search": self.search}
         content = self.path.read_bytes() if self.path.exists() else b""
         # A kill may cut the last line short, even the header.
         whole = content[: content.rfind(b"\n") + 1]
@@ -35,12 +40,18 @@ class Checkpoint:
             raise InputError(
                 f"checkpoint={str(path)!r} is not an intact checkpoint. Choose another path."
             )
-        if version != _FORMAT:
+        if version not in range(1, _FORMAT + 1):
             raise InputError(f"checkpoint={str(path)!r} has format {version}. Upgrade mgarch-jax.")
         if owner != study:
             raise InputError(
                 f"checkpoint={str(path)!r} belongs to a study with other settings. Choose "
                 "another path."
+            )
+        self.search = found.get("search", "local")
+        if search not in (None, self.search):
+            raise InputError(
+                f"checkpoint={str(path)!r} was written under search={self.search!r}. Leave "
+                "search out to resume it, or choose another path."
             )
         os.truncate(self.path, len(whole))
 

@@ -18,12 +18,13 @@ from tqdm.auto import tqdm
 from mgarch_jax.analysis.replication import Outcome, estimate_and_infer
 from mgarch_jax.core import trees
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.errors import InputError, check_count, check_probability
+from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Table, check_finite, read_table
+from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.sandwich import Kind
@@ -34,6 +35,7 @@ from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
+from mgarch_jax.pure.arguments import Search
 from mgarch_jax.pure.fitting import check_kind
 from mgarch_jax.pure.passes import simulate
 from mgarch_jax.studies import scheduling
@@ -96,6 +98,7 @@ class _Design(NamedTuple):
     fixed: tuple[Params, ...]
     kind: Kind | None
     chunk_size: int
+    search: Search | None
 
 
 @compiled("model", "burn")
@@ -107,8 +110,10 @@ def _draw(
 
 
 @compiled("plan", "kind")
-def _fit(plan: Plan, kind: Kind | None, y: Array, x: Array, fixed: Params) -> Outcome:
-    return estimate_and_infer(plan, y, x, fixed, kind)
+def _fit(
+    plan: Plan, kind: Kind | None, y: Array, x: Array, request: Request, fixed: Params
+) -> Outcome:
+    return estimate_and_infer(plan, y, x, request, fixed, kind)
 
 
 def _run_chunk(design: _Design, indices: list[int]) -> dict[int, Any]:
@@ -119,10 +124,10 @@ def _run_chunk(design: _Design, indices: list[int]) -> dict[int, Any]:
         (design.model, design.burn),
         [(design.params, design.key_data, i, design.x) for i in indices],
     )
-    by_method = [
-        each(_fit, (plan, design.kind), [(y, design.x, fixed) for y in samples])
-        for plan, fixed in zip(design.plans, design.fixed, strict=True)
-    ]
+    by_method = []
+    for plan, fixed in zip(design.plans, design.fixed, strict=True):
+        shared = design.x, arguments.search_request(plan, {}, design.search, np.float64), fixed
+        by_method.append(each(_fit, (plan, design.kind), [(y, *shared) for y in samples]))
     return {
         index: [[part.tolist() for part in outcome] for outcome in outcomes]
         for index, *outcomes in zip(indices, *by_method, strict=True)
@@ -198,15 +203,18 @@ def monte_carlo(
     checkpoint: str | os.PathLike[str] | None = None,
     executor: Any = None,
     progress: bool = True,
+    search: Search | None = None,
 ) -> Study:
     """Draw `replications` samples of `n` rows, and fit `fit_model` (by default `model`) to each.
 
     Replication i is `mg.simulate` under `jax.random.fold_in(key, i)`, fitted from default starts.
     `kind` chooses the standard errors; None skips them. A study with a `checkpoint` file resumes
     from it. `executor` takes a Dask client; without one, every local core or device is used.
+    `search` is as in `fit`; by default it is global, or whatever the checkpoint began with.
     """
     for name, value, least in (("n", n, 1), ("replications", replications, 1), ("burn", burn, 0)):
         check_count(name, value, least)
+    check_choice("search", search, (None, "global", "local"))
     usual = min(replications, 256 if scheduling.is_vectorised() else 8)
     size = usual if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
@@ -235,9 +243,12 @@ def monte_carlo(
         key_data = np.asarray(jax.random.key_data(host.as_key(key)))
     limits.check_result("Each sample", (n + burn) * series**2, "Use fewer rows.")
     limits.check_result("The study", 20 * replications * plans[0].length, "Use fewer replications.")
-    design = _Design(model, params, key_data, regressors.values, burn, plans, held, kind, size)
+    design = _Design(
+        model, params, key_data, regressors.values, burn, plans, held, kind, size, search
+    )
 
-    log = None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(design))
+    log = None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(design), search)
+    design = design if log is None else design._replace(search=log.search)
     finished = {} if log is None else log.finished
     missing = [index for index in range(replications) if index not in finished]
     chunks = [missing[at : at + size] for at in range(0, len(missing), size)]

@@ -22,6 +22,7 @@ from mgarch_jax.fitted.fitting import checked_plan, fit
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.pure.arguments import Search
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,11 +90,14 @@ def select(
     x: Any = None,
     missing: Missing = "raise",
     progress: bool = False,
+    search: Search = "global",
 ) -> Selection:
     """Fit each candidate to the same rows of the likelihood, and rank them.
 
     A model that ends below a smaller one that it nests starts again from that one's estimates.
+    `search` is as in `fit`.
     """
+    check_choice("search", search, ("global", "local"))
     check_choice("criterion", criterion, ("aic", "bic"))
     if isinstance(models, Mapping):
         named = {name: as_model(model) for name, model in models.items()}
@@ -119,10 +123,10 @@ def select(
         rows, own_x = samples[name][0], None if x is None else samples[name][1]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            found = fit(named[name], rows, method, own_x)
+            found = fit(named[name], rows, method, own_x, search=search)
             nested = _nested_start(plans[name], list(fits.values()))
             if nested is not None and not (found.converged and found.loglik >= nested[0] - 1e-3):
-                again = fit(named[name], rows, method, own_x, start=nested[1])
+                again = fit(named[name], rows, method, own_x, start=nested[1], search=search)
                 found = max(found, again, key=lambda fit: (fit.converged, fit.loglik))
         fits[name] = found
 
@@ -130,7 +134,7 @@ def select(
         warn(
             f"These candidates did not converge, and are ranked last: {failed}.", ConvergenceWarning
         )
-    columns = ("loglik", "n_params", "aic", "bic", "converged")
+    columns = ("loglik", "n_params", "aic", "bic", "converged", "on_boundary")
     ranking = pd.DataFrame(
         {column: [getattr(fits[name], column) for name in named] for column in columns},
         pd.Index(named, name="model"),

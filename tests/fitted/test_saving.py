@@ -56,7 +56,7 @@ def test_a_damaged_foreign_or_newer_file_is_named(fit, tmp_path):
         with pytest.raises(mg.InputError, match="truncated, damaged or not a saved fit"):
             mg.load(path)
     for name, stored, message in (
-        ("fit.json", manifest | {"format": 2}, "format 2.*Upgrade"),
+        ("fit.json", manifest | {"format": 99}, "format 99.*Upgrade"),
         ("other.json", {}, "not a saved fit"),
     ):
         with zipfile.ZipFile(path, "w") as archive:

@@ -3,7 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+from jaxtyping import Array
 
+from mgarch_jax.core.data import Sample
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import (
     Params,
@@ -25,6 +27,23 @@ class Staging(eqx.Module):
     def needs_full_rank(self) -> bool:
         """Whether estimation needs an invertible sample covariance."""
         return True
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether `reordered` works, which lets the search ignore the order of the columns."""
+        return False
+
+    def reordered(self, params: Params, order: Array) -> Params:
+        """The same process, for the series taken in `order`."""
+        raise NotImplementedError
+
+    def restarts(self, sample: Sample) -> Params | None:
+        """Starts for the global search, stacked on a leading axis, the most promising first.
+
+        Any parameter that they leave out starts from the best optimum so far. With None, the
+        search has only the guesses, and the points that it scatters around its optima.
+        """
+        return None
 
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
         """The stages of a method for `n` series and `k` regressors; None for one joint stage."""

@@ -1,4 +1,4 @@
-"""Parameters that are sample moments, and their sampling error."""
+"""Parameters that are sample moments, and constraints that depend on the sample."""
 
 from dataclasses import replace
 
@@ -16,6 +16,7 @@ from mgarch_jax.core.types import (
     Rows,
     Scalar,
     Shape,
+    Tree,
 )
 from mgarch_jax.core.volatility.refinements import Refinements
 
@@ -61,6 +62,13 @@ class Targeting(Refinements):
             frozen = lax.stop_gradient(({**targets, **params}, replace(sample, tilt=None), law))
             targets = jax.tree.map(jnp.add, targets, self.target_error(*frozen, sample.tilt))
         return {**targets, **params}
+
+    def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
+        """Limits that depend on the data, each named by a clause that says that it binds.
+
+        Estimation takes these costs off each row's log density. They are zero inside the limit.
+        """
+        return {}
 
     def slack(self, coefs: Params) -> Matrix | None:
         """A matrix, of entries near one or less, that estimation must keep positive definite.

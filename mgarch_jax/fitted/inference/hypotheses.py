@@ -13,11 +13,12 @@ from mgarch_jax.estimation.sandwich import Inference, Kind, Reason
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function
-from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.record import Record, distinct_values
 from mgarch_jax.fitted.reports.coefficients import NOTES
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
+_VERDICT = 0.05
 _BOUNDARY = (
     "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction "
     "it is twice the true one."
@@ -59,6 +60,32 @@ def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
     return [_BOUNDARY] * bool(on_boundary) + [UNIDENTIFIED] * bool(is_unidentified)
 
 
+def _rival_notes(
+    record: Record, restriction: Function, kind: Kind, read: np.ndarray, p_value: float
+) -> list[str]:
+    """The highest other optimum, if any, at which the test gives the other verdict."""
+    plan, own = record.plan, record.estimates(False)
+    for position, peak in enumerate(record.landscape.peaks):
+        theirs = distinct_values(
+            plan, trees.rebuild(plan.template, plan.unflat(peak.values)), False
+        )
+        if position == record.landscape.position or (theirs == own)[read[: len(own)]].all():
+            continue
+        rival = record.at_peak(position)
+        found = delta.through(rival, restriction, kind)
+        if rival.status or np.isnan(found.std_errors).any():
+            continue
+        other = chi_squared("", *_quadratic_form(found.value, found.influence)).p_value
+        if (other < _VERDICT) != (p_value < _VERDICT):
+            gap = peak.shortfall - record.landscape.peaks[record.landscape.position].shortfall
+            return [
+                f"A rival optimum, {abs(gap):.2f} {'lower' if gap > 0 else 'higher'} in "
+                f"log-likelihood, gives the other verdict at {_VERDICT:.0%} (p = {other:.2g}): "
+                f"see fit.optimum({position})."
+            ]
+    return []
+
+
 def wald(
     record: Record,
     restriction: Function,
@@ -87,11 +114,10 @@ def wald(
         change = change - np.linalg.pinv(np.nan_to_num(jacobian)) @ np.nan_to_num(value)
         value, jacobian = evaluate(change)
     irregular = _null_notes(record, delta.moved(record.plan, record.params, change), tested)
-    return _chi_squared(
-        name,
-        *_quadratic_form(found.value, found.influence),
-        list(dict.fromkeys([*_convergence_notes(record), *notes, *irregular])),
-    )
+    result = chi_squared(name, *_quadratic_form(found.value, found.influence))
+    rivals = _rival_notes(record, restriction, kind, tested, result.p_value)
+    caveats = dict.fromkeys([*_convergence_notes(record), *rivals, *notes, *irregular])
+    return result._replace(note=" ".join(caveats))
 
 
 @compiled("plan", "kind")

@@ -14,6 +14,7 @@ from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import coefficient_table, parameter_table
 from mgarch_jax.fitted.reports.labels import describe
+from mgarch_jax.fitted.reports.optima import rival_notes
 
 _HEADINGS = {
     "mean": "Mean model",
@@ -23,6 +24,7 @@ _HEADINGS = {
 }
 _COLUMNS = ("", "coef", "std err", "z", "P>|z|", "2.5%", "97.5%", "")
 _MOST_SERIES_WITH_TARGETS = 10
+_BOUND = 1 - 1e-4
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -139,6 +141,10 @@ def summarise(record: Record, kind: Kind) -> Summary:
         notes.append(
             "The estimate is on a boundary. Standard errors treat what lies on it as known."
         )
+    if record.on_boundary and record.is_usable:
+        notes += [f"A limit binds: {limit}." for limit in record.binding_limits]
+    if not record.status:
+        notes += rival_notes(record)
 
     labels = record.labels(record.plan.n <= _MOST_SERIES_WITH_TARGETS)
     estimates = record.estimates(record.plan.n <= _MOST_SERIES_WITH_TARGETS)
@@ -184,6 +190,17 @@ def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
             if properties.covariance_stationary
             else "NOT covariance stationary"
         )
+        if (
+            record.on_boundary
+            and properties.persistence > _BOUND
+            and properties.covariance_stationary
+        ):
+            verdict = "on the stationarity bound"
+            notes.append(
+                "The stationarity bound binds, so the long-run variance and the half-life mean "
+                "nothing. Try stationary=False, a law with fatter tails, or a sample without a "
+                "break in the level of the variance."
+            )
         facts.append(("Persistence", f"{properties.persistence:.5f} ({verdict})"))
         if record.invertibility is not None:
             strict = (

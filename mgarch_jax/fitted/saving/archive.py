@@ -17,16 +17,18 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table
-from mgarch_jax.estimation.plan import plan_for
+from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.models.model import as_model
 
-FORMAT = 1
+FORMAT = 2
 _KIND = "mgarch-jax fit"
 _MANIFEST = "fit.json"
+_PEAK = ("shortfall", "hits", "starts", "stage", "member")
 _LARGEST_CONTENT = 32 * limits.MOST_VALUES
 
 
@@ -95,13 +97,20 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
             for name, table in (("data", record.data), ("x", record.x))
         },
         "is_series": record.data.is_series,
+        "optima": {
+            "peaks": [
+                {name: getattr(peak, name) for name in _PEAK} for peak in record.landscape.peaks
+            ],
+            "unverified": record.landscape.unverified,
+            "position": record.landscape.position,
+        },
     }
     arrays = {"data.npy": record.data.values, "x.npy": record.x.values}
-    for group in ("params", "fixed"):
-        arrays |= {
-            _member(group, at): leaf
-            for at, leaf in trees.leaves_by_path(getattr(record, group)).items()
-        }
+    groups = {name: trees.leaves_by_path(getattr(record, name)) for name in ("params", "fixed")}
+    for number, peak in enumerate(record.landscape.peaks):
+        groups[f"optima/{number}"] = record.plan.unflat(peak.values)
+    for group, leaves in groups.items():
+        arrays |= {_member(group, at): leaf for at, leaf in leaves.items()}
 
     path = Path(path).resolve()
     if path.is_dir() or not path.parent.is_dir():
@@ -135,6 +144,17 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
         .reshape(shape, order="F" if is_fortran else "C")
         .astype(np.float64)
     )
+
+
+def _read_landscape(archive: zipfile.ZipFile, plan: Plan, stored: Any) -> Landscape:
+    def peak(number: int, facts: dict[str, Any]) -> Peak:
+        leaves = [_array(archive, _member(f"optima/{number}", at)).ravel() for at in plan.layouts]
+        return Peak(np.concatenate(leaves).reshape(plan.length), *(facts[name] for name in _PEAK))
+
+    peaks = tuple(peak(*entry) for entry in enumerate(stored["peaks"]))
+    if not 0 <= stored["position"] < len(peaks):
+        raise ValueError("its optima do not agree")
+    return Landscape(peaks, stored["unverified"], stored["position"])
 
 
 def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
@@ -190,6 +210,9 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
         on_boundary=manifest["on_boundary"],
         n_params=manifest["n_params"],
         known_loglik=np.nan if manifest["loglik"] is None else manifest["loglik"],
+        searched=_read_landscape(archive, plan, manifest["optima"])
+        if "optima" in manifest
+        else None,
     )
     # A function is known only by its name, so check that it still does the same.
     if (

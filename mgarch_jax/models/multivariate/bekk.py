@@ -1,12 +1,14 @@
 """The BEKK model."""
 
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core import layouts, trees
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
@@ -17,10 +19,11 @@ from mgarch_jax.core.stage import Guess, Phase, Stage
 from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import asymmetry as forms
+from mgarch_jax.models.multivariate.bekk_restarts import whitened_restarts
 from mgarch_jax.models.multivariate.hadamard import select_series
 from mgarch_jax.models.multivariate.stages import Composite, Dynamics, least_squares_stage
 from mgarch_jax.models.multivariate.targeting import Targetable, target_covariance
-from mgarch_jax.models.starts import lag_guesses
+from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 Asymmetry = Literal["sign", "joint", "shift", "size"]
 _MOST_SERIES_IF_FULL = 20
@@ -167,18 +170,17 @@ class BEKK(Targetable):
         if "shift" in self._forms:
             space.real("g", (n,), unit=scale.y)
 
-    def guesses(self, sample: Sample) -> list[Guess]:
-        covariance, n = sample.covariance, sample.e.shape[1]
-
+    def _scalar_start(self, covariance: Matrix, shock: np.ndarray, memory: np.ndarray) -> Params:
         def matrices(totals: np.ndarray) -> np.ndarray:
-            first = np.sqrt(totals)[:, None, None] * np.eye(n)
+            first = np.sqrt(totals)[:, None, None] * np.eye(len(covariance))
             return first if self.k == 1 else np.stack([first, *[0 * first] * (self.k - 1)], axis=1)
 
-        def build(shock: np.ndarray, memory: np.ndarray) -> Params:
-            factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
-            extra = dict.fromkeys((*self._terms, "g"), 0.0)
-            return {"C": factor, "A": matrices(shock), "B": matrices(memory), **extra}
+        factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
+        extra = dict.fromkeys((*self._terms, "g"), 0.0)
+        return {"C": factor, "A": matrices(shock), "B": matrices(memory), **extra}
 
+    def guesses(self, sample: Sample) -> list[Guess]:
+        build, n = partial(self._scalar_start, sample.covariance), sample.e.shape[1]
         # Grow from the diagonal model, through the symmetric one with one term a lag.
         later_terms = (np.arange(self.k) > 0)[:, None, None] if self.k > 1 else False
         plain: Params = {
@@ -196,6 +198,35 @@ class BEKK(Targetable):
         rank = 3 if self.k == 1 else 4
         ranks = ({"A": rank, **dict.fromkeys(self._terms, 3)}, {"B": rank})
         return lag_guesses(build, (self.p, self.q), ranks, _STARTS, tuple(phases))
+
+    @property
+    def exchangeable(self) -> bool:
+        return type(self) is BEKK and self.k == 1 and self.signs is None
+
+    def reordered(self, params: Params, order: Array) -> Params:
+        moved = trees.reordered(params, {**self.axes, "C": "s#"}, order)
+        if "C" in moved:
+            moved["C"] = jnp.linalg.qr(moved["C"].T, mode="r").T
+        return moved
+
+    def restarts(self, sample: Sample) -> Params | None:
+        n = sample.e.shape[1]
+        if self.kind != "full" or n == 1:
+            return lag_restarts(partial(self._scalar_start, sample.covariance), (self.p, self.q))
+        root = cholesky(sample.covariance)
+        intercepts, shocks, memories = (part.astype(root.dtype) for part in whitened_restarts(n))
+        inverse = solve_triangular(root, jnp.eye(n, dtype=root.dtype), lower=True)
+
+        def first_term(whitened: np.ndarray, lags: int) -> Array:
+            shape = self._layout(lags, n, self.k).shape[:-2]
+            is_first = np.eye(1, int(np.prod(shape)), dtype=root.dtype).reshape(1, *shape, 1, 1)
+            return is_first * (root @ whitened @ inverse).reshape(-1, *[1] * len(shape), n, n)
+
+        return {
+            "C": root @ intercepts,
+            "A": first_term(shocks, self.p),
+            "B": first_term(memories, self.q),
+        }
 
     @property
     def slack_needed(self) -> bool:

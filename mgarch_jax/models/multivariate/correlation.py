@@ -90,6 +90,9 @@ class ConditionalCorrelation(Volatility):
     def slack(self, coefs: Params) -> Matrix | None:
         return join_slacks(self.variance.slack(coefs["D"]), self.correlation.slack(coefs["R"]))
 
+    def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
+        return self.variance.strain(coefs["D"], state[0], sample)
+
     def scale_process(self, coefs: Params) -> tuple[Volatility, Params]:
         return self.variance, coefs["D"]
 

@@ -149,6 +149,9 @@ class Factors(Volatility):
     def slack(self, coefs: Params) -> Matrix | None:
         return self.variance.slack(coefs["t"])
 
+    def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
+        return self.variance.strain(coefs["t"], state, sample.with_residuals(sample.e @ coefs["F"]))
+
     def _maps(self, params: Params) -> tuple[Weights, Weights]:
         """F and B."""
         portfolios, loadings = params["portfolios"], params["loadings"]

@@ -18,7 +18,17 @@ from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_instance
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Scalar, Shape, Tree, Vector
+from mgarch_jax.core.types import (
+    Matrix,
+    Panel,
+    Params,
+    RegressorRow,
+    Rows,
+    Scalar,
+    Shape,
+    Tree,
+    Vector,
+)
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Independent, Normal
 
@@ -146,6 +156,15 @@ class Margins(Variances):
     def slack(self, coefs: Params) -> Matrix | None:
         slacks = jax.tree.leaves(self._each(lambda process, _, own: process.slack(own), coefs))
         return jnp.diag(jnp.concatenate([slack.ravel() for slack in slacks])) if slacks else None
+
+    def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
+        each = self._each(lambda p, i, own, s: p.strain(own, s, _series(sample, i)), coefs, state)
+        if not isinstance(self.spec, tuple):
+            return {name: rows.sum(0) for name, rows in each.items()}
+        names = dict.fromkeys(name for one in each for name in one)
+        return {
+            name: jnp.stack([one[name] for one in each if name in one]).sum(0) for name in names
+        }
 
     def persistence(self, coefs: Params) -> Scalar:
         each = self._each(lambda process, _, own: process.persistence(own), coefs)

@@ -19,7 +19,7 @@ from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Independent, Normal
-from mgarch_jax.models.joint import Joint, with_barrier
+from mgarch_jax.models.joint import Joint, under, with_barrier, within_limits
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.constant import Concentrated
 from mgarch_jax.models.multivariate.margins import Margins
@@ -75,6 +75,9 @@ class OneSeries(Stage):
 
     def guesses(self, inputs: tuple[Params, Data]) -> list[Guess]:
         return Joint(self.single).guesses(inputs)
+
+    def restarts(self, inputs: tuple[Params, Data]) -> Params | None:
+        return Joint(self.single).restarts(inputs)
 
     def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
         return Joint(self.single).loglik(own, inputs, ease)
@@ -154,12 +157,17 @@ class Dynamics(Stage):
         dist = self.model.dist.guess(inputs.sample.e.shape[1])
         return [guess.under("volatility", dist=dist) for guess in guesses]
 
+    def restarts(self, inputs: Residuals) -> Params | None:
+        found = self.process.restarts(inputs.sample) if self.owns_process else None
+        return under("volatility", found)
+
     def loglik(self, own: Params, inputs: Residuals, ease: Scalar) -> Rows:
         coefs, law = self._bind(own, inputs)
         sample = inputs.sample
 
         def rows_of(coefs: Params, sample: Sample) -> Rows:
-            return self.process.loglik(coefs, self.process.start(coefs, sample), sample, law)
+            state = self.process.start(coefs, sample)
+            return within_limits(self.process, coefs, state, sample, law)
 
         def add_pair(total: Rows, pair: Array) -> tuple[Rows, None]:
             return total + rows_of(*self._select(coefs, sample, pair)), None

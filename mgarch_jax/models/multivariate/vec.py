@@ -1,5 +1,6 @@
 """The VEC model and its diagonal form."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -10,11 +11,12 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
-from mgarch_jax.core.linalg import cholesky, diagonal, matvec, outer, unvech, vech
+from mgarch_jax.core.linalg import cholesky, diagonal, invert, matvec, outer, unvech, vech
+from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Params, Vector, option
+from mgarch_jax.core.types import Matrix, Params, Rows, Vector, option
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.joint import BARRIER_PHASES
@@ -22,10 +24,17 @@ from mgarch_jax.models.multivariate import hadamard
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.multivariate.targeting import Targetable
-from mgarch_jax.models.starts import lag_guesses, over_lags
+from mgarch_jax.models.starts import lag_guesses, lag_restarts, over_lags
 
 # Even a given VEC is too large to hold beyond this; a fit meets the limit on parameters first.
 _MOST_SERIES = 16
+# The cost starts where the harmonic mean of H's eigenvalues, relative to the sample's covariance,
+# falls below this.
+_THINNEST = 0.05
+_LONGEST_MEMORY = 1000
+_STIFFNESS = 5.0
+_EDGE = "the VEC filter is at the edge of the region in which it is invertible"
+_NEARLY_SINGULAR = "the covariance of some row is at the limit that keeps it from singularity"
 
 
 class _OptionallyTargeted(Targetable):
@@ -74,15 +83,20 @@ class DVEC(_OptionallyTargeted):
             return super().slack(coefs)
         return jnp.diag(1 - diagonal(self.carried(coefs, jnp.ones_like(coefs["C"]))))
 
+    def _scalar_start(self, covariance: Matrix, shock: np.ndarray, memory: np.ndarray) -> Params:
+        factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
+        return {"C": factor, **hadamard.guess((self.a, self.b), (shock, memory), len(covariance))}
+
     def guesses(self, sample: Sample) -> list[Guess]:
-        forms, n = (self.a, self.b), sample.e.shape[1]
-
-        def build(shock: np.ndarray, memory: np.ndarray) -> Params:
-            factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(sample.covariance)
-            return {"C": factor, **hadamard.guess(forms, (shock, memory), n)}
-
+        build, ranks = (
+            partial(self._scalar_start, sample.covariance),
+            hadamard.ranks((self.a, self.b)),
+        )
         opening = BARRIER_PHASES if self.slack_needed else ()
-        return lag_guesses(build, (self.p, self.q), hadamard.ranks(forms), opening=opening)
+        return lag_guesses(build, (self.p, self.q), ranks, opening=opening)
+
+    def restarts(self, sample: Sample) -> Params | None:
+        return lag_restarts(partial(self._scalar_start, sample.covariance), (self.p, self.q))
 
     def prepare(self, params: Params, law: Law) -> Params:
         return self.with_intercept({**params, **hadamard.weights(params, (self.a, self.b))})
@@ -136,6 +150,12 @@ class VEC(_OptionallyTargeted):
         omega = float(1 - shock.sum() - memory.sum()) * level
         return [Guess({**params, "omega": omega}, phases=BARRIER_PHASES if self.targeting else ())]
 
+    def restarts(self, sample: Sample) -> Params | None:
+        bekk = BEKK(self.p, self.q)
+        law, starts = Law(Normal(), {}, sample.e.dtype), bekk.restarts(sample)
+        starts = jax.tree.map(lambda leaf: jnp.asarray(leaf, sample.e.dtype), starts)
+        return jax.vmap(lambda params: vec_form(bekk, bekk.prepare(params, law)))(starts)
+
     def pilot(self, model: Any, method: str, n: int, k: int) -> tuple[Volatility, str]:
         return BEKK(self.p, self.q, targeting=self.targeting), method
 
@@ -149,6 +169,24 @@ class VEC(_OptionallyTargeted):
             if self.targeting
             else {**params, "intercept": params["omega"]}
         )
+
+    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+        """The likelihood has no bound as one `H_t` nears singularity across its row's shock.
+
+        It also has narrow ridges on which an explosive filter's errors happen to cancel.
+        """
+        covariance, (rows, n) = sample.covariance, sample.e.shape
+        covariances = self.covariances(coefs, self.run(coefs, state, sample)[1], rows)
+        thinness = (invert(covariances)[0] * covariance[None]).sum((1, 2)) / n
+        unit = vech(outer(jnp.sqrt(diagonal(covariance))))[None]
+        slope = jax.jacfwd(lambda s: self.step(coefs, s * unit, sample.e[0]) / unit)(state)
+        memory = lingering(slope.reshape(state.size, state.size))
+
+        def cost(ratio: Array) -> Array:
+            return _STIFFNESS * jnp.maximum(jnp.log(ratio), 0) ** 3
+
+        forgetting = cost(memory / _LONGEST_MEMORY) / sample.weights.sum()
+        return {_NEARLY_SINGULAR: cost(_THINNEST * thinness), _EDGE: jnp.full(rows, forgetting)}
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
         return self.expected_impulse(coefs, vech(outer(shock)))

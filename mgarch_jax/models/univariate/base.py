@@ -1,5 +1,6 @@
 """What the one-series recursions share."""
 
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, option
-from mgarch_jax.models.starts import lag_guesses
+from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 
 class Univariate(Recursion):
@@ -56,14 +57,16 @@ class Univariate(Recursion):
             )
 
     def guesses(self, sample: Sample) -> list[Guess]:
-        variance = sample.covariance[0, 0]
-
-        def build(alpha: np.ndarray, beta: np.ndarray) -> Params:
-            omega = float(1 - alpha.sum() - beta.sum()) * variance
-            garch = {"omega": omega, "alpha": alpha, "beta": beta, "xi": 0.0}
-            return garch | self.adjust_guess(alpha, beta, variance)
-
+        build = partial(self._like_garch, sample.covariance[0, 0])
         return lag_guesses(build, (self.p, self.q), ({"alpha": 1}, {"beta": 1}))
+
+    def restarts(self, sample: Sample) -> Params | None:
+        return lag_restarts(partial(self._like_garch, sample.covariance[0, 0]), (self.p, self.q))
+
+    def _like_garch(self, variance: Scalar, alpha: np.ndarray, beta: np.ndarray) -> Params:
+        omega = float(1 - alpha.sum() - beta.sum()) * variance
+        garch = {"omega": omega, "alpha": alpha, "beta": beta, "xi": 0.0}
+        return garch | self.adjust_guess(alpha, beta, variance)
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
         """What differs from the GARCH with these coefficients and this variance."""

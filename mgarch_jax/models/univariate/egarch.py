@@ -9,14 +9,19 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_choice
+from mgarch_jax.core.lyapunov import filter_exponent
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.special import abs_power
 from mgarch_jax.core.stage import Guess, Phase
-from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
+from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Vector, option
 from mgarch_jax.models.univariate.base import Univariate
 
 # The values at which the richer news function is Nelson's.
 _NELSON = {"theta0": 0.0, "theta2": 0.0, "gamma0": 0.0, "gamma2": 0.0, "rho": 1.0}
+# The cost starts at this exponent below zero, and would reach `_STIFFNESS` a row at zero.
+_INVERTIBLE_BY = 1e-3
+_STIFFNESS = 0.05
+_EDGE = "the EGARCH filter is at the edge of the region in which it is invertible"
 
 
 class EGARCH(Univariate):
@@ -91,6 +96,11 @@ class EGARCH(Univariate):
             return {**params, "mean_size": sum(law.partial_moments(1)), "mean_sign": 0.0}
         sign, size = law.expect(lambda z: jnp.stack(_damped(params, z)))
         return {**params, "mean_size": size, "mean_sign": sign}
+
+    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+        """Outside the invertible region the likelihood is too rough to have an optimum."""
+        excess = jnp.maximum(filter_exponent(self, coefs, state, sample) / _INVERTIBLE_BY + 1, 0)
+        return {_EDGE: jnp.broadcast_to(_STIFFNESS * excess**3, sample.weights.shape)}
 
     def shock(self, coefs: Params, state: Array, e: Vector) -> tuple[Scalar, Scalar]:
         return e[0] * jnp.exp(-state[0] / 2), state[0]

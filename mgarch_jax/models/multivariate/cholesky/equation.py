@@ -15,7 +15,7 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.scan import nonlinear_scan
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
-from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree, Vector
+from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.distributions import Independent, Normal
 from mgarch_jax.models.joint import with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
@@ -145,9 +145,8 @@ class Equations(Stage):
         ]
 
     def loglik(self, own: Params, inputs: _Inputs, ease: Scalar) -> Rows:
-        v, g, slack = self._path(own, inputs, ease)
-        rows = self._law(own, inputs).log_likelihood(v[:, None], g[:, None, None])
-        return with_barrier(rows, slack, inputs.sample.weights, ease)
+        v, g, cost = self._path(own, inputs, ease)
+        return self._law(own, inputs).log_likelihood(v[:, None], g[:, None, None]) - cost
 
     def conditional(self, own: Params, inputs: _Inputs) -> Conditional:
         v, g, _ = self._path(own, inputs, jnp.zeros((), inputs.sample.e.dtype))
@@ -156,8 +155,8 @@ class Equations(Stage):
     def _law(self, own: Params, inputs: _Inputs) -> Law:
         return Law(self._dist, own["dist"], inputs.sample.e.dtype)
 
-    def _path(self, own: Params, inputs: _Inputs, ease: Scalar) -> tuple[Rows, Rows, Array | None]:
-        """The equation's `v` and `g`, and any slack of its variance."""
+    def _path(self, own: Params, inputs: _Inputs, ease: Scalar) -> tuple[Rows, Rows, Numbers]:
+        """The equation's `v` and `g`, and what the limits of its variance cost."""
         process, (given, sample, factors, row) = self.model.volatility, inputs
         params, law = own["volatility"], self._law(own, inputs)
         whole = {
@@ -169,7 +168,7 @@ class Equations(Stage):
         }
         if callable(process.beta):
             v, g = self._run_all(whole, sample)
-            return v[:, row], g[:, row], None
+            return v[:, row], g[:, row], 0.0
 
         v = self._own_factor(params, inputs, ease)
         if self._margin is None:
@@ -179,21 +178,18 @@ class Equations(Stage):
             _, states = process.factors.run(
                 coefs["g"], state, sample.with_residuals(factors.at[:, row].set(v))
             )
-            return v, states[:, 0, row], None
+            return v, states[:, 0, row], 0.0
         opening = sample.with_residuals(
             sample.e[:, row][:, None] - sample.e @ process.betas.start(params).T
         )
         coefs = self._margin.prepare(
             self._margin.with_targets(params["margins"], opening, law), law
         )
-        _, states = self._margin.run(
-            coefs, self._margin.start(coefs, opening), sample.with_residuals(v[:, None])
-        )
-        return (
-            v,
-            self._margin.covariances(coefs, states, len(v))[:, 0, 0],
-            self._margin.slack(coefs),
-        )
+        state, own_sample = self._margin.start(coefs, opening), sample.with_residuals(v[:, None])
+        _, states = self._margin.run(coefs, state, own_sample)
+        barrier = with_barrier(jnp.zeros_like(v), self._margin.slack(coefs), sample.weights, ease)
+        cost = sum(self._margin.strain(coefs, state, own_sample).values(), -barrier)
+        return v, self._margin.covariances(coefs, states, len(v))[:, 0, 0], cost
 
     def _own_factor(self, params: Params, inputs: _Inputs, ease: Scalar) -> Rows:
         """`v_i`. While eased, the shock that moves the betas is bounded, and so is the filter."""

@@ -184,6 +184,12 @@ class CholeskyGARCH(Volatility):
     def slack(self, coefs: Params) -> Matrix | None:
         return self.factors.slack(coefs["g"])
 
+    def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
+        if not isinstance(self.variance, Volatility):
+            return {}
+        betas = self.run(coefs, state, sample)[1][1]
+        return self.factors.strain(coefs["g"], state[0], _factor_sample(betas, sample))
+
     def start(self, coefs: Params, sample: Sample) -> Tree:
         beta = self.betas.start(coefs["betas"])
         return self.factors.start(coefs["g"], _factor_sample(beta, sample)), beta

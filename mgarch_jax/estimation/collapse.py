@@ -1,0 +1,38 @@
+"""Likelihoods with no maximum: a density that has shrunk to a spike on a repeated value."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from mgarch_jax.core.data import Data
+from mgarch_jax.core.process import Process, State
+from mgarch_jax.core.special import log
+
+# A density is a spike if it is this narrow beside the series' typical move.
+_SPIKE = 0.05
+_FEWEST_ROWS = 3
+# With fewer repeats of the last value than this share, and no run of four, none can form.
+_FEW_REPEATS = 0.005
+
+
+def has_collapsed(process: Process, state: State, data: Data) -> Bool[Array, ""]:
+    process, state, data = lax.stop_gradient((process, state, data))
+    used = (data.weights > 0)[:, None]
+    repeats = (data.y[1:] == data.y[:-1]) & used[1:]
+    is_sticky = repeats.sum(0) > _FEW_REPEATS * used.sum()
+    is_sticky |= (repeats[2:] & repeats[1:-1] & repeats[:-2]).any(0)
+
+    def has_spike() -> Bool[Array, ""]:
+        moves = jnp.abs(data.y[1:] - data.y[:-1])
+        has_moved = used[1:] & ~repeats
+        typical = jnp.exp(log(jnp.where(has_moved, moves, 1)).sum(0) / has_moved.sum(0))
+        centre = jnp.zeros((1,), data.y.dtype)
+        peak = process.law.each(len(typical), lambda one: jnp.exp(one.log_density(centre)))
+        e, variances = process.variances(state, data)
+        width = jnp.sqrt(variances / (2 * jnp.pi)) / peak[None]
+        inside = used & (width < _SPIKE * typical[None]) & (jnp.abs(e) < 3 * width)
+        narrowest = jnp.argmin(jnp.where(inside, width, jnp.inf), axis=0)
+        tied = (inside & (data.y == jnp.take_along_axis(data.y, narrowest[None], 0))).sum(0)
+        return ((tied >= _FEWEST_ROWS) & (2 * tied >= inside.sum(0))).any()
+
+    return lax.cond(is_sticky.any(), has_spike, lambda: jnp.array(False))

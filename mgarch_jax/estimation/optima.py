@@ -1,0 +1,56 @@
+"""A ledger of the distinct optima that a search has reached."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from mgarch_jax.core.types import Scalar
+from mgarch_jax.estimation.problem import Coordinates
+
+KEPT = 8
+# Optima are told apart by their height, which sign flips and flat directions do not change.
+SAME_HEIGHT = 0.02
+
+
+class Optima(NamedTuple):
+    """The lowest losses found, in no order. An empty place has an infinite loss."""
+
+    x: Float[Array, "K P"]
+    loss: Float[Array, " K"]
+    hits: Int[Array, " K"]
+
+    @staticmethod
+    def none(like: Coordinates) -> "Optima":
+        x = jnp.broadcast_to(like, (KEPT, len(like)))
+        return Optima(x, jnp.full(KEPT, jnp.inf, like.dtype), jnp.zeros(KEPT, int))
+
+    def matches(self, loss: Scalar) -> Bool[Array, " K"]:
+        return jnp.abs(self.loss - loss) < SAME_HEIGHT
+
+    def after(self, x: Coordinates, loss: Scalar, counts: Bool[Array, ""]) -> "Optima":
+        """With one more arrival, if it `counts`. A new optimum displaces the worst."""
+        matches = self.matches(loss)
+        place = jnp.arange(KEPT) == jnp.argmax(jnp.where(matches.any(), matches, self.loss))
+        is_hit = place & counts & matches
+        is_new = place & counts & ~matches & (loss < self.loss)
+        return Optima(
+            jnp.where(is_new[:, None], x[None], self.x),
+            jnp.where(is_new, loss, self.loss),
+            jnp.where(is_new, 1, self.hits + is_hit),
+        )
+
+
+class Survey(NamedTuple):
+    """What the search of one stage found, with a row for each member.
+
+    `values` holds each optimum's own parameters, in the order of the stage's positions.
+    `shortfall` is how far it lies below the estimate, and infinite for an empty place.
+    `unverified` is how far above the estimate any start ended without reaching an optimum.
+    """
+
+    values: Float[Array, "M K L"]
+    shortfall: Float[Array, "M K"]
+    hits: Int[Array, "M K"]
+    starts: Int[Array, " M"]
+    unverified: Float[Array, " M"]

@@ -1,0 +1,63 @@
+"""Search with the series in an order that the data decides, so that theirs cannot matter.
+
+Where optima are many, which one a start reaches depends on the coordinates, and so on the order.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from mgarch_jax.core.data import Scale, weighted_mean
+from mgarch_jax.core.distribution import Spherical
+from mgarch_jax.core.types import Params
+from mgarch_jax.estimation.attempts import Effort, Request
+from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten
+from mgarch_jax.estimation.stages import Findings, Solver, solve
+
+
+def _is_exchangeable(plan: Plan, setting: Setting) -> bool:
+    model = plan.model
+    return (
+        model.volatility.exchangeable
+        and model.mean.exchangeable
+        and isinstance(model.dist, Spherical)
+        and plan.method == "qmle"
+        and not jax.tree.leaves((setting.fixed, setting.data.state))
+    )
+
+
+def solve_in_any_order(
+    plan: Plan, setting: Setting, request: Request, solver: Solver
+) -> tuple[Point, list[Findings]]:
+    """As `solve`. A global search from no start takes the series by their kurtosis."""
+    if not _is_exchangeable(plan, setting):
+        return solve(plan, setting, request, solver)
+    data, (block,) = setting.data, plan.blocks
+    center, spread, x = data.scale
+    kurtosis = weighted_mean(((data.y - center[None]) / spread[None]) ** 4, data.weights)
+    is_free = (request.effort > Effort.LOCAL.value) & jnp.isnan(request.starts).all()
+    order = jnp.where(is_free, jnp.argsort(kurtosis), jnp.arange(plan.n))
+    ranked = Setting(
+        replace(data, y=data.y[:, order], scale=Scale(center[order], spread[order], x)), {}
+    )
+    point, ((solution, survey),) = solve(plan, ranked, request, solver)
+    shapes, structure = jax.tree.flatten(jax.tree.map(lambda at: at[0], block.positions))
+
+    def restored(values: Array) -> Params:
+        pieces = jax.lax.split(values, [leaf.size for leaf in shapes])
+        leaves = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, shapes, strict=True)]
+        params, back = jax.tree.unflatten(structure, leaves), jnp.argsort(order)
+        return {
+            "dist": params["dist"],
+            "mean": plan.model.mean.reordered(params["mean"], back),
+            "volatility": plan.model.volatility.reordered(params["volatility"], back),
+        }
+
+    best = flatten(plan.chart(block, ranked, jnp.array(0), x=point[0][0]).params)
+    found = jax.vmap(restored)(jnp.concatenate([best[None], survey.values[0]]))
+    survey = survey._replace(values=jax.vmap(flatten)(found)[None, 1:])
+    moved = plan.locate(jax.tree.map(lambda leaf: leaf[0], found), setting)
+    is_moved = (order != jnp.arange(plan.n)).any()
+    return (jnp.where(is_moved, moved[0], point[0]),), [(solution, survey)]

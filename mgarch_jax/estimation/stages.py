@@ -1,0 +1,125 @@
+"""Solve a plan's stages in turn, and each stage's members."""
+
+from functools import partial
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+from jaxtyping import Array, Bool
+
+from mgarch_jax.core import transforms
+from mgarch_jax.core.types import Params, Rows, Scalar, Tree
+from mgarch_jax.estimation import first_order, quasi_newton
+from mgarch_jax.estimation.attempts import Effort, Request, lay_out
+from mgarch_jax.estimation.exploration import Explorer
+from mgarch_jax.estimation.optima import Survey
+from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten, weighted, with_stage
+from mgarch_jax.estimation.problem import Coordinates, Problem, Solution
+from mgarch_jax.estimation.search import Run, search
+
+Solver: TypeAlias = optax.GradientTransformation | None
+
+Findings: TypeAlias = tuple[Solution, Survey]
+
+# Beyond this, factorising a dense matrix at every step costs more than the likelihood.
+_DENSE_LIMIT = 1500
+
+
+def _solve_member(
+    plan: Plan,
+    block: Block,
+    setting: Setting,
+    request: Request,
+    solver: Solver,
+    shared: Tree,
+    member: Array,
+) -> Findings:
+    stage, weights = block.stage, setting.data.weights
+    inputs = stage.prepare(shared, member)
+    chart = partial(plan.chart, block, setting, member)
+    blank = chart()
+
+    def losses(ease: Scalar, x: Coordinates) -> Rows:
+        return -weighted(stage.loglik(chart(x=x).params, inputs, ease), weights)
+
+    def problem(ease: Scalar, held: Array) -> Problem:
+        return Problem(partial(losses, ease), lower, upper, held, plan.width(block, setting))
+
+    lower, upper, held = flatten(blank.lower), flatten(blank.upper), flatten(blank.held)
+    if solver is None and block.size > _DENSE_LIMIT:
+        solver = optax.lbfgs()
+    minimise = quasi_newton.minimise if solver is None else partial(first_order.minimise, solver)
+
+    def solve(run: Run) -> Solution:
+        return minimise(problem(run.ease, run.held), run.start, run.errand)
+
+    def is_doubtful(solution: Solution) -> Array:
+        # A flat direction is reason to search on from a default start, but not from a warm one.
+        on_bound = transforms.on_bound(solution.x, lower, upper)
+        return jnp.where(is_warm, (on_bound & ~held).any(), solution.on_boundary)
+
+    given = jax.vmap(lambda flat: block.own(flat, member))(request.starts)
+    is_given, guesses = _are_distinct(given), stage.guesses(inputs)
+    is_warm, effort = is_given.any(), request.effort
+    attempts, restarts = lay_out(
+        chart, blank, guesses, stage.restarts(inputs), given, is_given, effort
+    )
+    # Exploration takes only the last step of any easing.
+    ease = jnp.array([0.0, *(p.ease for p in guesses[0].phases if p.ease)][-1], weights.dtype)
+    explorer = Explorer(
+        is_active=effort + ~is_warm >= Effort.GLOBAL.value,
+        box=problem(ease, held),
+        restarts=restarts,
+        ease=ease,
+        rows=weights.sum(),
+        numbers_per_row=plan.width(block, setting) // len(weights),
+    )
+    best, optima, starts, unverified = search(solve, attempts, is_doubtful, explorer)
+    values = jax.vmap(lambda x: flatten(chart(x=x).params))(optima.x)
+    return best, Survey(
+        values, optima.loss - best.loss, optima.hits, starts, best.loss - unverified
+    )
+
+
+def _are_distinct(starts: Params) -> Bool[Array, " W"]:
+    """Which of a member's stacked starts give a value, and do not repeat the first."""
+    values = jax.vmap(flatten)(starts)
+    repeats = (values == values[:1]).all(1) & (np.arange(len(values)) > 0)
+    return ~jnp.isnan(values).all(1) & ~repeats
+
+
+def _solve_stage(
+    plan: Plan, index: int, setting: Setting, request: Request, solver: Solver, point: Point
+) -> Findings:
+    block = plan.blocks[index]
+    stage, shared = block.stage, plan.shared(block, point, setting)
+    solve_member = partial(_solve_member, plan, block, setting, request, solver)
+    if stage.members == 1:
+        return jax.tree.map(lambda leaf: leaf[None], solve_member(shared, jnp.array(0)))
+    if jax.default_backend() != "cpu" and not stage.sequential:
+        return jax.vmap(partial(solve_member, shared))(jnp.arange(stage.members))
+
+    def in_turn(own: Array, member: Array) -> tuple[Array, Findings]:
+        known = with_stage(point, index, own)
+        found = solve_member(
+            plan.shared(block, known, setting) if stage.sequential else shared, member
+        )
+        return own.at[member].set(found[0].x), found
+
+    return lax.scan(in_turn, point[index], jnp.arange(stage.members))[1]
+
+
+def solve(
+    plan: Plan, setting: Setting, request: Request, solver: Solver
+) -> tuple[Point, list[Findings]]:
+    """The estimate's coordinates, and for each stage what its members found, stacked."""
+    # Stages that are yet to be solved wait at some point inside their box.
+    point = plan.locate({}, setting)
+    findings = []
+    for index in range(len(plan.blocks)):
+        findings.append(_solve_stage(plan, index, setting, request, solver, point))
+        point = with_stage(point, index, findings[-1][0].x)
+    return point, findings

@@ -1,0 +1,56 @@
+"""Where a full BEKK's other optima lie, as pairs of `A` and `B` for series of identity covariance.
+
+On single stocks the higher optima mostly have a `B` that turns or reflects some direction, so that
+the covariances oscillate, and an intercept close to singular.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+_COUNT = 480
+_GOLDEN = (5**0.5 - 1) / 2
+_MOST_PERSISTENT = 0.995
+_SHAPES = ("long", "turn", "reflect", "drift", "fade", "turn", "short", "drift")
+
+
+def _memory(shape: str, n: int, share: float, rng: np.random.RandomState) -> np.ndarray:
+    """`B` in a basis of its own. Over the starts of one shape, `share` covers [0, 1) evenly."""
+    if shape == "short":
+        return 0.55 / np.sqrt(n) * rng.normal(size=(n, n))
+    if shape == "long":
+        return 0.985 * np.eye(n) + 0.015 / np.sqrt(n) * rng.normal(size=(n, n))
+    memory = 0.97 * np.eye(n)
+    if shape == "fade":
+        memory[-1, -1] = 1.8 * share - 0.85
+    elif shape == "reflect":
+        memory[-1, -1] = -0.97
+    else:
+        angle = (share - 0.5) * (np.pi if shape == "turn" else 0.6)
+        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+        memory[-2:, -2:] = 0.965 * turn
+        memory[0, 0] *= -1 if n > 2 and shape == "turn" and rng.rand() < 0.5 else 1
+    return memory
+
+
+@lru_cache
+def whitened_restarts(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Stacks of `C`, `A` and `B`, each with the identity for its long-run covariance."""
+    # NumPy keeps this generator's stream the same in every release.
+    rng, starts = np.random.RandomState(0), []
+    for number in range(_COUNT):
+        shape = _SHAPES[number % len(_SHAPES)]
+        earlier = sum(_SHAPES[before % len(_SHAPES)] == shape for before in range(number))
+        memory = _memory(shape, n, (0.8 + earlier * _GOLDEN) % 1, rng)
+        basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        basis[:, 0] *= np.sign(np.linalg.det(basis))
+        signs = np.where(rng.rand(n) < 0.25, -1, 1)
+        shock = np.diag(rng.uniform(0.5, 1, n) * signs) + 0.5 / np.sqrt(n) * rng.normal(size=(n, n))
+        shock *= {"long": 0.13, "short": 0.45}.get(shape, 0.22)
+        memory = basis @ memory @ basis.T
+        carried = shock @ shock.T + memory @ memory.T
+        shrink = min(1, _MOST_PERSISTENT / np.linalg.eigvalsh(carried)[-1])
+        intercept = np.linalg.cholesky(np.eye(n) - shrink * carried)
+        starts.append((intercept, shock * shrink**0.5, memory * shrink**0.5))
+    intercepts, shocks, memories = map(np.array, zip(*starts, strict=True))
+    return intercepts, shocks, memories

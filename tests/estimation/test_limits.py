@@ -1,0 +1,72 @@
+"""Likelihoods with no maximum, and those kept to a region in which they have one."""
+
+import numpy as np
+import pytest
+
+import mgarch_jax as mg
+
+GARCH_T = mg.Model(mg.GARCH(), dist=mg.StudentT())
+
+
+def thinly_traded(seed, share=0.55):
+    rng = np.random.default_rng(seed)
+    y = rng.standard_t(4, 1000) * np.repeat(rng.random(200) > share, 5)
+    y[-15:] = 0
+    return y
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        GARCH_T,
+        pytest.param(mg.Model(mg.GJR(), mg.VAR(1), mg.SkewT()), marks=pytest.mark.slow),
+        pytest.param(mg.Model(mg.GARCH(), dist=mg.GED()), marks=pytest.mark.slow),
+        pytest.param(mg.Model(mg.EGARCH(), dist=mg.GeneralizedT()), marks=pytest.mark.slow),
+    ],
+)
+def test_a_variance_that_collapses_onto_zeros_is_no_success(model):
+    y = thinly_traded(0)
+    with pytest.warns(mg.ConvergenceWarning, match=f"zero returns.*weekly.*0 in {(y == 0).sum()} "):
+        fit = mg.fit(model, y)
+    assert fit.status == mg.Status.COLLAPSED and "WARNING" in str(fit)
+
+
+@pytest.mark.slow
+def test_one_collapsed_series_fails_a_panel():
+    y = np.column_stack([np.random.default_rng(1).normal(size=1000), thinly_traded(0)])
+    with pytest.warns(mg.ConvergenceWarning, match="Column 1 is 0"):
+        assert mg.fit(mg.CCC(margin_dist=mg.StudentT()), y).status == mg.Status.COLLAPSED
+
+
+def test_a_few_zeros_are_harmless_and_a_collapse_ranks_last(ecb):
+    y = ecb["USD"].to_numpy()[:1000] * np.repeat(np.random.default_rng(0).random(500) > 0.05, 2)
+    assert mg.fit(GARCH_T, y).converged
+    with pytest.warns(mg.ConvergenceWarning, match="ranked last"):
+        ranking = mg.select([GARCH_T, mg.GARCH()], thinly_traded(0))
+    assert ranking.best.model == mg.Model(mg.GARCH())
+
+
+def test_egarch_stays_where_its_filter_is_invertible(ecb):
+    model = mg.Model(mg.EGARCH(), dist=mg.StudentT())
+    windows = [ecb[name].to_numpy()[at : at + 500] for name in ecb for at in range(0, 6400, 500)]
+    fits, at_edge = mg.fit_many(model, windows), 0
+    assert fits.converged.all()
+    for fit in fits:
+        own, z = fit.params["volatility"], fit.std_residuals.to_numpy()
+        exponent = np.log(abs(own["beta"] - (own["alpha"] * abs(z) + own["gamma"] * z) / 2)).mean()
+        assert exponent < 0
+        if exponent > -0.999e-3:
+            at_edge += 1
+            assert fit.on_boundary and "invertible" in str(fit)
+    assert at_edge
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 2200, 4400])
+def test_a_full_vec_ends_at_a_verified_optimum(ecb, first):
+    y = ecb.iloc[first : first + 2500, :2]
+    fit = mg.fit(mg.VEC(), y)
+    assert fit.converged and fit.loglik > mg.fit(mg.BEKK(), y).loglik - 0.01
+    relative = np.linalg.eigvals(np.linalg.solve(y.cov(), fit.covariance)).real
+    assert relative.min() > 0.01
+    assert fit.on_boundary or relative.min() > 0.025
