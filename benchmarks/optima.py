@@ -1,0 +1,170 @@
+"""How often a fit to a window of single stocks ends over a point below brute force, or fails.
+
+Name families, or run them all. Brute force is many runs of the solver alone, from random starts
+that owe nothing to the search. It needs MGARCH_JAX_DATA.
+"""
+
+import argparse
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jobs import stocks
+
+import mgarch_jax as mg
+from mgarch_jax.core.data import Data
+from mgarch_jax.estimation.attempts import Effort, Request
+from mgarch_jax.estimation.plan import Setting, plan_for
+from mgarch_jax.fitted import padding, programs
+from mgarch_jax.models.model import as_model
+
+
+class Family(NamedTuple):
+    model: str
+    series: int = 1
+    rows: int = 500
+    windows: int = 100
+    restarts: int = 40
+
+
+def several(model, series=2, windows=25, restarts=60):
+    return Family(model, series, 1000, windows, restarts)
+
+
+FAMILIES = {
+    "garch": Family("GARCH()", windows=1000),
+    "garch-t": Family("Model(GARCH(), dist=StudentT())"),
+    "garch22": Family("GARCH(2, 2)"),
+    "arma": Family("Model(GARCH(), VARMA(1, 1))"),
+    **{
+        name.lower(): Family(f"{name}()")
+        for name in "IGARCH EWMA GJR AGARCH QGARCH APARCH TARCH NARCH EGARCH".split()  # noqa: SIM905
+    },
+    "component": Family("ComponentGARCH()"),
+    "bekk": several("BEKK()", windows=50, restarts=300),
+    "bekk-t": several("Model(BEKK(), dist=StudentT())", windows=20, restarts=300),
+    "bekk-3": Family("BEKK()", 3, 2500, 8, 150),
+    "diagonal-bekk": several('BEKK(kind="diagonal")', 3),
+    "targeted-bekk": several('BEKK(kind="diagonal", targeting=True)', 3),
+    "scalar-bekk": several('BEKK(kind="scalar")', 3),
+    "dvec": several("DVEC()"),
+    "vec": several("VEC()", windows=20),
+    "eccc": several("ECCC()"),
+    "dcc": several("DCC()", 2, 100, 20),
+    "adcc": several("DCC(asymmetric=True)", 2, 50, 20),
+    "factor": several("FactorGARCH()", 3, 50, 20),
+    "ogarch": several("OGARCH()", 3, 50, 20),
+    "gogarch": several("GOGARCH()", 3),
+    "cholesky": several("CholeskyGARCH()", windows=50),
+}
+
+
+def windows_of(family, seed):
+    rng, returns = np.random.default_rng(seed), stocks(250, None)()
+    for _ in range(family.windows):
+        first = rng.integers(len(returns) - family.rows)
+        yield returns[first : first + family.rows, rng.choice(250, family.series, replace=False)]
+
+
+@partial(jax.jit, static_argnums=0)
+def from_noise(plan, y, noise):
+    """A point anywhere in the box of the solver's coordinates."""
+    setting = Setting(Data.of(y), {})
+    blank = plan.locate({}, setting)
+    lower, upper, _ = plan.box(blank, setting)
+    noise = noise[: len(lower)]
+    between = lower + (upper - lower) * jax.nn.sigmoid(2.5 * noise)
+    beyond = lower + jax.numpy.exp(1.3 * noise - 2.5)
+    x = jax.numpy.select([upper < np.inf, lower > -np.inf], [between, beyond], 0.3 * noise)
+    point = jax.flatten_util.ravel_pytree(blank)[1](x)
+    return plan.given(point, setting)
+
+
+def random_bekk(y, rng):
+    """Any `B` of a size that is stationary, a quarter of them near the identity."""
+    n, root = y.shape[1], np.linalg.cholesky(np.cov(y.T))
+    left, right = (np.linalg.qr(rng.normal(size=(n, n)))[0] * rng.choice([-1, 1], n) for _ in "lr")
+    near = np.eye(n) + 0.1 * rng.normal(size=(n, n))
+    memory = (near if rng.random() < 0.25 else left @ right) * (1 - rng.random(n) ** 4)
+    shock = rng.uniform(0.05, 0.3) * (np.eye(n) + 0.7 * rng.normal(size=(n, n)))
+    size = max(np.linalg.norm(np.hstack([shock, memory]), 2) / 0.995, 1)
+    shock, memory = shock / size, memory / size
+    intercept = np.linalg.cholesky(np.eye(n) - shock @ shock.T - memory @ memory.T)
+    back = np.linalg.inv(root)
+    return {"C": root @ intercept, "A": root @ shock @ back, "B": root @ memory @ back}
+
+
+def random_start(plan, fit, y, rng):
+    process, found = plan.model.volatility, fit.params
+    if getattr(process, "kind", "") == "full":
+        return {**found, "volatility": random_bekk(y, rng)}
+    if isinstance(process, mg.VEC):
+        return mg.to_vec(mg.BEKK(), {**found, "volatility": random_bekk(y, rng)})[1]
+    start = jax.tree.map(np.asarray, from_noise(plan, y, rng.normal(size=plan.length)))
+    if "theta" in start["mean"]:
+        root = np.full((1, 1, 1), rng.uniform(-0.99, 0.99))
+        found["mean"] |= {"phi": root, "theta": -root}
+    if isinstance(process, mg.DCC):
+        # Two steps do not maximise the whole likelihood, so only the last is restarted.
+        start["volatility"]["margins"] = found["volatility"]["margins"]
+    return {**start, "mean": found["mean"]}
+
+
+def brute_force(plan, fit, y, count, seed):
+    rng, seen, best = np.random.default_rng(seed), padding.observe(y, y[:, :0]), -np.inf
+    for _ in range(count):
+        start = plan.flat(random_start(plan, fit, y, rng), np.float64)
+        request = Request(np.asarray(start)[None], np.int32(Effort.STAY))
+        found, _ = programs.estimate(plan, seen, request, {}, None)
+        best = max(best, float(found.loglik)) if found.converged else best
+    return best
+
+
+def measure(name, options):
+    family = FAMILIES[name]
+    family = family._replace(windows=round(family.windows * options.share))
+    model = as_model(eval(family.model, vars(mg)))
+    plan, windows = plan_for(model, None, family.series, 0), list(windows_of(family, options.seed))
+    local = [mg.fit(model, y, search="local") for y in windows]
+    began = time.perf_counter()
+    fits = [mg.fit(model, y) for y in windows]
+    seconds = (time.perf_counter() - began) / len(windows)
+
+    def best_known(at):
+        return brute_force(plan, fits[at], windows[at], family.restarts, at)
+
+    with ThreadPoolExecutor(options.threads) as pool:
+        best = np.array(list(pool.map(best_known, range(len(windows)))))
+    if not isinstance(model.volatility, mg.DCC):
+        best = np.fmax(best, [fit.loglik if fit.converged else -np.inf for fit in fits])
+
+    def misses(fits):
+        return sum(
+            not fit.converged or fit.loglik < top - 1 for fit, top in zip(fits, best, strict=True)
+        )
+
+    failed = sum(not fit.converged for fit in fits)
+    worst = max(0, *(top - fit.loglik for fit, top in zip(fits, best, strict=True)))
+    shape = f"{len(windows)} of {family.rows} x {family.series}"
+    cells = shape, misses(local), misses(fits), failed, f"{worst:.1f}", f"{seconds:.2g}"
+    print(f"| `{family.model}` |", " | ".join(map(str, cells)), "|", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=FAMILIES, help=", ".join(FAMILIES))
+    parser.add_argument("--seed", type=int, default=2026, help="draws the windows")
+    parser.add_argument("--share", type=float, default=1, help="of the usual number of windows")
+    parser.add_argument("--threads", type=int, default=2)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", mg.MGARCHWarning)
+    print("| Model | Windows | Local misses | Global misses | Of which failed | Worst | Seconds |")
+    print("|---" * 7 + "|")
+    for name in options.names:
+        measure(name, options)
+        jax.clear_caches()
