@@ -71,7 +71,7 @@ def windows_of(family, seed):
 
 
 @partial(jax.jit, static_argnums=0)
-def from_noise(plan, y, noise):
+def from_noise(plan, y, noise, spread):
     """A point anywhere in the box of the solver's coordinates."""
     setting = Setting(Data.of(y), {})
     blank = plan.locate({}, setting)
@@ -79,7 +79,7 @@ def from_noise(plan, y, noise):
     noise = noise[: len(lower)]
     between = lower + (upper - lower) * jax.nn.sigmoid(2.5 * noise)
     beyond = lower + jax.numpy.exp(1.3 * noise - 2.5)
-    x = jax.numpy.select([upper < np.inf, lower > -np.inf], [between, beyond], 0.3 * noise)
+    x = jax.numpy.select([upper < np.inf, lower > -np.inf], [between, beyond], spread * noise)
     point = jax.flatten_util.ravel_pytree(blank)[1](x)
     return plan.given(point, setting)
 
@@ -104,7 +104,9 @@ def random_start(plan, fit, y, rng):
         return {**found, "volatility": random_bekk(y, rng)}
     if isinstance(process, mg.VEC):
         return mg.to_vec(mg.BEKK(), {**found, "volatility": random_bekk(y, rng)})[1]
-    start = jax.tree.map(np.asarray, from_noise(plan, y, rng.normal(size=plan.length)))
+    # Betas that respond much more than this are not invertible, and have no optimum to reach.
+    spread = 0.02 if isinstance(process, mg.CholeskyGARCH) else 0.3
+    start = jax.tree.map(np.asarray, from_noise(plan, y, rng.normal(size=plan.length), spread))
     if "theta" in start["mean"]:
         root = np.full((1, 1, 1), rng.uniform(-0.99, 0.99))
         found["mean"] |= {"phi": root, "theta": -root}

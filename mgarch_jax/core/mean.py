@@ -46,6 +46,10 @@ class Mean(eqx.Module):
     ) -> Vector:
         """`mu_t`. It receives `H_t` only if `uses_covariance`."""
 
+    def restarts(self, data: Data) -> Params | None:
+        """Starts for the global search, as `Volatility.restarts` gives them."""
+        return None
+
     def start(self, params: Params, opening: Panel) -> Tree:
         """The state after the `lags` opening rows."""
         return ()

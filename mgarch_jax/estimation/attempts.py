@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
@@ -62,6 +63,18 @@ def _stacked(like: Params, parts: list[Params], default: float | bool, dtype: DT
     return trees.rebuild(like, {p: fill(p, leaf) for p, leaf in trees.leaves_by_path(like).items()})
 
 
+def _usable(like: Params, restarts: Params | None) -> dict[trees.Path, Array]:
+    """The restarts by path, in full shape."""
+    shapes, found = trees.leaves_by_path(like), {}
+    for path, stack in trees.leaves_by_path(restarts or {}).items():
+        # A subclass may inherit restarts for a parameter that it lacks, or shapes otherwise.
+        if path in shapes and stack.shape[1:] in ((), shapes[path].shape):
+            stack = jnp.asarray(stack, shapes[path].dtype)
+            stack = lax.expand_dims(stack, range(stack.ndim, 1 + shapes[path].ndim))
+            found[path] = jnp.broadcast_to(stack, (len(stack), *shapes[path].shape))
+    return found
+
+
 def lay_out(
     chart: Callable[..., Chart],
     blank: Chart,
@@ -71,32 +84,29 @@ def lay_out(
     is_given: Bool[Array, " W"],
     effort: Array,
 ) -> tuple[Attempts, Float[Array, "R P"]]:
-    """`given` and `restarts` are stacked parameters, whose gaps the first guess fills.
+    """`given` holds stacked starts, whose gaps the first guess fills.
 
-    Also returns the global search's starts: the spare guesses and then the restarts, each NaN
-    wherever it does not differ from the first guess.
+    Also returns the global search's starts: the spare guesses and then the restarts. They are NaN
+    for each parameter that is to start from the best optimum.
     """
     dtype, is_warm = jax.tree.leaves(blank.params)[0].dtype, is_given.any()
     guesses = [guesses[0]._replace(always=True), *sorted(guesses[1:], key=lambda g: not g.always)]
-    varied = {} if restarts is None else trees.leaves_by_path(restarts)
-    count = len(next(iter(varied.values()))) if varied else 0
-
-    def column(at: Tree, guessed: Array, wanted: Array) -> Array:
-        path = tuple(step.key if hasattr(step, "key") else step.idx for step in at)
-        further = jnp.asarray(varied.get(path, guessed[:1]), dtype)
-        # A subclass may inherit restarts for a parameter that it has given another shape.
-        if further.shape[1:] not in ((), guessed.shape[1:]):
-            further = guessed[:1]
-        further = further.reshape(*further.shape, *[1] * (guessed.ndim - further.ndim))
-        further = jnp.broadcast_to(further, (count, *guessed.shape[1:]))
-        return jnp.concatenate(
-            [jnp.where(jnp.isnan(wanted), guessed[:1], wanted), guessed, further]
-        )
-
     guessed = _stacked(blank.params, [guess.params for guess in guesses], np.nan, dtype)
+    varied, spares = _usable(blank.params, restarts), sum(not guess.always for guess in guesses)
+    count = max(map(len, varied.values()), default=0)
+    wanted, coordinates = trees.leaves_by_path(given), trees.leaves_by_path(blank.coordinates)
+    values, masks = {}, {}
+    for path, column in trees.leaves_by_path(guessed).items():
+        further = varied.get(path, np.full((count, *column.shape[1:]), np.nan, dtype))
+        stack = jnp.concatenate([wanted[path], column, further])
+        values[path] = jnp.where(jnp.isnan(stack), column[:1], stack)
+        is_named = ~jnp.isnan(further).all(tuple(range(1, further.ndim)))
+        is_named = jnp.append(np.full(spares, path[0] not in ("mean", "dist")), is_named)
+        masks[path] = jnp.broadcast_to(is_named[:, None], (spares + count, coordinates[path].size))
     starts = jax.vmap(lambda values: flatten(chart(values=values).coordinates))(
-        jax.tree.map_with_path(column, guessed, given)
+        trees.rebuild(blank.params, values)
     )
+    names = jnp.concatenate(jax.tree.leaves(trees.rebuild(blank.params, masks)), axis=1)
 
     warm = len(is_given)
     runs = [(row, 0, Phase(), True) for row in range(warm)]
@@ -124,5 +134,4 @@ def lay_out(
         required=jnp.concatenate([is_given, always & is_guessing]),
         fallback=(effort != Effort.STAY.value) & np.pad(opens, (warm, 0)),
     )
-    further = starts[warm + sum(guess.always for guess in guesses) :]
-    return attempts, jnp.where(further == starts[warm][None], jnp.nan, further)
+    return attempts, jnp.where(names, starts[len(starts) - len(names) :], jnp.nan)

@@ -16,6 +16,7 @@ from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.model import Model
+from mgarch_jax.models.starts import in_turn
 
 # An optimum on the constraint gives up this much log-likelihood to stay strictly inside it.
 _BARRIER_WEIGHT = 1e-4
@@ -62,7 +63,10 @@ class Joint(Stage):
     def restarts(self, inputs: tuple[Params, Data]) -> Params | None:
         model, (_, data) = self.model, inputs
         sample = residual_sample(model.mean, model.mean.guess(data), data, model.init, False)
-        return under("volatility", model.volatility.restarts(sample))
+        return in_turn(
+            under("volatility", model.volatility.restarts(sample)),
+            under("mean", model.mean.restarts(data)),
+        )
 
     def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
         process = self._bind(own, inputs)

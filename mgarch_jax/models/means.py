@@ -32,6 +32,8 @@ from mgarch_jax.core.types import (
     option,
 )
 
+_CANCELLING_ROOTS = (0.9, -0.9, 0.985, -0.985, 0.6, -0.6)
+
 
 def lag_windows(y: Panel, count: int) -> Array:
     """For each row after the first `count`, the `count` rows before it, newest first."""
@@ -89,6 +91,18 @@ class _LinearMean(Mean):
         if self.has_intercept:
             params["mu"] = weighted_mean(y, data.weights)
         return params
+
+    def restarts(self, data: Data) -> Params | None:
+        """An ARMA has optima all along the line on which its roots cancel."""
+        if not (self.p and self.q and self.has_intercept):
+            return None
+        roots, identity = np.array(_CANCELLING_ROOTS), np.eye(data.y.shape[1])
+
+        def first_lag(lags: int) -> np.ndarray:
+            return roots[:, None, None, None] * np.eye(1, lags)[..., None, None] * identity
+
+        level = (1 - roots).astype(data.y.dtype)[:, None] * self.guess(data)["mu"][None]
+        return {"mu": level, "phi": first_lag(self.p), "theta": -first_lag(self.q)}
 
     def predict(
         self, params: Params, state: Tree, x: RegressorRow, covariance: Matrix | None

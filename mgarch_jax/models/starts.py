@@ -1,13 +1,15 @@
 """Starting values that the families share."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from mgarch_jax.core.stage import Guess, Phase
-from mgarch_jax.core.trees import stack
-from mgarch_jax.core.types import Params
+from mgarch_jax.core.trees import merge, stack
+from mgarch_jax.core.types import Params, Tree
 
 # Sums of the shock and of the memory coefficients: typical of daily returns, then alternatives.
 STARTS = ((0.06, 0.925), (0.2, 0.5), (0.02, 0.97))
@@ -78,3 +80,23 @@ def lag_restarts(
         for shock, memory in (starts if decay < 1 else (STARTS[0], *starts))
     ]
     return jax.tree.map(lambda *leaves: stack(leaves), *built)
+
+
+def in_turn(*stacks: Params | None) -> Params | None:
+    """Stacks of restarts for different parameters, one after the other."""
+    present = [found for found in stacks if found and jax.tree.leaves(found)]
+    counts = [len(jax.tree.leaves(found)[0]) for found in present]
+    joined: Params = {}
+    for at, found in enumerate(present):
+        ends = sum(counts[:at]), sum(counts[at + 1 :])
+        joined = merge(joined, jax.tree.map(partial(_padded, ends), found))
+    return joined or None
+
+
+def _padded(ends: tuple[int, int], stack: Tree) -> Tree:
+    pad = jnp.pad if isinstance(stack, jax.Array) else np.pad
+    return (
+        pad(stack, [ends, *[(0, 0)] * (stack.ndim - 1)], constant_values=np.nan)
+        if any(ends)
+        else stack
+    )

@@ -40,8 +40,8 @@ class Staging(eqx.Module):
     def restarts(self, sample: Sample) -> Params | None:
         """Starts for the global search, stacked on a leading axis, the most promising first.
 
-        Any parameter that they leave out starts from the best optimum so far. With None, the
-        search has only the guesses, and the points that it scatters around its optima.
+        Any parameter that is left out, or NaN in a start, begins at the best optimum so far. With
+        None, the search has only the guesses, and its hops from the optima that it finds.
         """
         return None
 

@@ -67,6 +67,9 @@ class ConditionalCorrelation(Volatility):
             for second in self.correlation.guesses(sample)
         ]
 
+    def restarts(self, sample: Sample) -> Params | None:
+        return self.variance.restarts(sample)
+
     def standardise(self, params: Params, sample: Sample, law: Law) -> tuple[Params, Sample, Panel]:
         """`params` with the variances' targets, the standardised residuals and the volatilities."""
         params = self.variance.with_targets(params, sample, law)

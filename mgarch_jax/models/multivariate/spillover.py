@@ -1,8 +1,10 @@
 """Variances that spill over between series, and the extended CCC built on them."""
 
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -19,7 +21,7 @@ from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.multivariate.constant import ConstantCorrelation
 from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
 from mgarch_jax.models.multivariate.margins import Variances
-from mgarch_jax.models.starts import STARTS, over_lags
+from mgarch_jax.models.starts import STARTS, lag_restarts, over_lags
 
 
 class VarianceRecursion(Variances, Recursion):
@@ -80,6 +82,28 @@ class Spillover(VarianceRecursion):
             )
             for shock, memory in STARTS[:2]
         ]
+
+    def restarts(self, sample: Sample) -> Params | None:
+        """Besides other memories, variances that follow a neighbour's past more than their own."""
+        variance, n = diagonal(sample.covariance), sample.e.shape[1]
+        ratio = variance[:, None] / variance[None, :]
+
+        def build(mixing: np.ndarray, shock: np.ndarray, memory: np.ndarray) -> Params:
+            weights = (mixing.astype(ratio.dtype) * ratio)[None]
+            shocks = shock[:, None, None] * np.eye(n)
+            return dict.fromkeys(self._lags, shocks) | {
+                "B": memory.astype(ratio.dtype)[:, None, None] * weights,
+                "omega": float(1 - shock.sum() - memory.sum()) * variance,
+            }
+
+        own, neighbour = np.eye(n), np.roll(np.eye(n), 1, axis=1)
+        # In these, one series alone follows its neighbour.
+        alone = [np.where(own[i, :, None] > 0, neighbour, own) for i in range(min(n, 3))]
+        stacks = [lag_restarts(partial(build, own), (self.p, self.q))] + [
+            lag_restarts(partial(build, mixing), (self.p, self.q), STARTS[:2])
+            for mixing in (neighbour, *alone)
+        ]
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
     def prepare(self, params: Params, law: Law) -> Params:
         if not self.split:

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Scale
 from mgarch_jax.core.space import Space
+from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Matrix, Params, Vector
 
 Driver = Callable[[Vector, Vector, Matrix], Array]
@@ -24,6 +25,7 @@ RowIndex = np.ndarray | Array
 BetaRows = Float[Array, "R N"]
 
 BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
+_MEMORIES = (0.995, -0.5, 0.95, -0.9, 0.6, 0.0, -0.98, 0.999)
 
 
 def row_layout(present: np.ndarray, rows: RowIndex, *, lagged: bool = True) -> layouts.Layout:
@@ -96,6 +98,14 @@ class Betas(eqx.Module):
             "s_plus": 0.0,
             "s_minus": 0.0,
         }
+
+    def restarts(self, long_run: BetaRows) -> Params | None:
+        """Still betas of every memory, from which the gradient finds the sign of their response."""
+        if self.is_constant:
+            return None
+        return jax.tree.map(
+            lambda *each: stack(each), *(self.guess(long_run, c) for c in _MEMORIES)
+        )
 
     def start(self, params: Params) -> BetaRows:
         return params["w"] if self.is_constant else params["w"] / (1 - params["c"][0])

@@ -17,10 +17,11 @@ from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.distributions import Independent, Normal
-from mgarch_jax.models.joint import with_barrier
+from mgarch_jax.models.joint import under, with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, Driver
 from mgarch_jax.models.multivariate.margins import Margins
+from mgarch_jax.models.starts import in_turn
 
 # The likelihood is rough near the edge of invertibility, and smooth while the shocks are bounded.
 _BOUNDED_SHOCKS = (Phase(1.0), Phase(0.1))
@@ -119,15 +120,27 @@ class Equations(Stage):
         _, states = process.run(coefs, process.start(coefs, sample), sample)
         return process.factor_path(coefs, states, sample)
 
-    def guesses(self, inputs: _Inputs) -> list[Guess]:
-        process, sample, row = self.model.volatility, inputs.sample, inputs.row
+    def _regression(self, inputs: _Inputs) -> tuple[Vector, Rows]:
+        """The equation's constant betas by least squares, and what they leave."""
+        sample, row = inputs.sample, inputs.row
         earlier = jnp.arange(self.n) < row
         covariance = sample.covariance
         system = jnp.where(
             earlier[:, None] & earlier[None], covariance, jnp.eye(self.n, dtype=covariance.dtype)
         )
         beta = jnp.linalg.solve(system, jnp.where(earlier, covariance[row], 0))
-        v = sample.e[:, row] - sample.e @ beta
+        return beta, sample.e[:, row] - sample.e @ beta
+
+    def restarts(self, inputs: _Inputs) -> Params | None:
+        beta, v = self._regression(inputs)
+        own = inputs.sample.with_residuals(v[:, None])
+        variances = None if self._margin is None else under("margins", self._margin.restarts(own))
+        betas = self.model.volatility.betas.restarts(beta[None])
+        return under("volatility", in_turn(betas, variances))
+
+    def guesses(self, inputs: _Inputs) -> list[Guess]:
+        process, sample, row = self.model.volatility, inputs.sample, inputs.row
+        beta, v = self._regression(inputs)
         if self._margin is None:
             factors = sample.with_residuals(inputs.factors.at[:, row].set(v))
             variances = [_row(guess.params, row) for guess in process.factors.guesses(factors)]
