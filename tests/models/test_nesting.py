@@ -168,3 +168,11 @@ def test_shrinkage_given_portfolios_and_a_margin_law(ecb):
     factor = mg.fit(mg.Model(mg.FactorGARCH(), mg.ZeroMean()), y, fixed={"portfolios": weights})
     portfolio = mg.fit(mg.Model(mg.GARCH(), mg.ZeroMean()), y @ weights)
     assert_allclose(mg.risk.portfolio_variance(factor, weights), portfolio.volatility**2, rtol=1e-4)
+
+
+def test_adcc_costs_one_parameter_more_than_dcc():
+    def count(process):
+        plan = plan_for(mg.Model(process), None, 10, 0)
+        return sum(b.size * b.stage.members for b in plan.blocks) + plan.count_targets({})
+
+    assert (count(mg.DCC()), count(mg.DCC(asymmetric=True))) == (87, 88)

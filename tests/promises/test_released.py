@@ -73,3 +73,8 @@ def test_a_checkpoint_resumes_to_the_study_that_its_release_gave(release, tmp_pa
     found = mg.monte_carlo(mg.GARCH(), TRUTH, replications=120, checkpoint=path, **STUDY)
     assert Path(path).read_bytes().startswith((release / "study.jsonl").read_bytes())
     assert_allclose(found.loglik, np.load(release / "study.npz")["loglik"], atol=1e-5, rtol=0)
+
+
+def test_a_saved_adcc_no_longer_counts_nbar():
+    """Three margins of four parameters, three correlations, and `a`, `b` and `g`."""
+    assert mg.load(RELEASED / "2b278b3" / "adcc.fit").n_params == 3 * 4 + 3 + 3

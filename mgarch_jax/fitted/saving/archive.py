@@ -24,6 +24,7 @@ from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.models.model import as_model
+from mgarch_jax.models.multivariate.dcc import DCC
 
 FORMAT = 2
 _KIND = "mgarch-jax fit"
@@ -157,6 +158,14 @@ def _read_landscape(archive: zipfile.ZipFile, plan: Plan, stored: Any) -> Landsc
     return Landscape(peaks, stored["unverified"], stored["position"])
 
 
+def _parameter_count(manifest: Any, plan: Plan, fixed: dict[trees.Path, np.ndarray]) -> int:
+    """Format 1 counted the entries of an ADCC's `Nbar`."""
+    path = ("volatility", "Nbar")
+    counted_it = manifest["format"] == 1 and path in plan.target_layouts and path not in fixed
+    is_adcc = isinstance(plan.model.volatility, DCC)
+    return manifest["n_params"] - (counted_it and is_adcc) * plan.n * (plan.n + 1) // 2
+
+
 def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
     if sum(member.file_size for member in archive.infolist()) > _LARGEST_CONTENT:
         raise InputError("it unpacks to more than any fit can hold")
@@ -208,7 +217,7 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
         estimated_rows=manifest["estimated_rows"],
         status=Status[manifest["status"]],
         on_boundary=manifest["on_boundary"],
-        n_params=manifest["n_params"],
+        n_params=_parameter_count(manifest, plan, fixed),
         known_loglik=np.nan if manifest["loglik"] is None else manifest["loglik"],
         searched=_read_landscape(archive, plan, manifest["optima"])
         if "optima" in manifest

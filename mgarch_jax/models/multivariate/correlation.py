@@ -87,6 +87,10 @@ class ConditionalCorrelation(Volatility):
         part = self.variance if path[0] == "margins" else self.correlation
         return part.target_layout(path, shape)
 
+    def count_targets(self, distinct: dict[Path, int], n: int) -> int:
+        # Whatever `Nbar` is, the intercept that it enters is already counted as `S`.
+        return sum(count for path, count in distinct.items() if path != ("Nbar",))
+
     def prepare(self, params: Params, law: Law) -> Params:
         return {"D": self.variance.prepare(params, law), "R": self.correlation.prepare(params, law)}
 
