@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample
+from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.types import (
     Params,
     Scalar,
@@ -26,6 +27,21 @@ class Implications(Refinements):
     def exact_forecasts(self) -> bool:
         """Whether `expected_step` gives `E[H]` exactly."""
         return False
+
+    def under_law(self, coefs: Params, params: Params, law: Law) -> Params:
+        """The coefs of the same recursion, for expectations when its shocks follow another law.
+
+        Override it if `prepare` takes from the law a constant that `step` reads.
+        """
+        return self.prepare(params, law)
+
+    def plug_in_step(self, coefs: Params, state: Tree) -> Tree:
+        """`expected_step`, or a cruder form of it that other packages use."""
+        return self.expected_step(coefs, state)
+
+    def scale_state(self, state: Tree) -> Tree:
+        """The part of the state that belongs to `scale_process`."""
+        return state
 
     def scale_process(self, coefs: Params) -> tuple["Volatility", Params]:
         """The part that sets the size of the shocks, and so decides stationarity and moments."""

@@ -63,7 +63,8 @@ class Margins(Variances):
     """Its parameters lie under `"margins"`: stacked by series, or a tuple if the families differ.
 
     Each margin has the law `dist`, whose parameters sit beside its own. With no `dist`, it has
-    its component of an `Independent` law, and otherwise the normal.
+    its component of an `Independent` law, and otherwise the normal. That law sets its constraints
+    and its filter. Its expectations are under the law of the whole model, which draws the shocks.
     """
 
     spec: MarginSpec = eqx.field(static=True)
@@ -102,17 +103,20 @@ class Margins(Variances):
     def _each(self, function: Callable[..., Tree], coefs: Params, *per_series: Tree) -> Tree:
         return self.each(function, len(coefs["series"]), coefs["margins"], *per_series)
 
+    def _each_expected(self, function: Callable[..., Tree], coefs: Params, *rest: Tree) -> Tree:
+        return self.each(function, len(coefs["series"]), coefs["expected"], *rest)
+
     def _stack(self, values: Tree) -> Tree:
         if isinstance(self.spec, tuple):
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *values)
         return values
 
     def unstack(self, coefs: Params) -> list[tuple[Volatility, Params]]:
-        """Each series' process, with its own coefficients."""
+        """Each series' process, with its coefficients under the model's law."""
         if isinstance(self.spec, tuple):
-            return list(zip(self.spec, coefs["margins"], strict=True))
+            return list(zip(self.spec, coefs["expected"], strict=True))
         series = range(len(coefs["series"]))
-        return [(self.spec, jax.tree.map(itemgetter(i), coefs["margins"])) for i in series]
+        return [(self.spec, jax.tree.map(itemgetter(i), coefs["expected"])) for i in series]
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         def one(process: Volatility, inner: Space, index: Array | int) -> None:
@@ -141,8 +145,14 @@ class Margins(Variances):
         def one(process: Volatility, index: Array | int, own: Params) -> Params:
             return process.prepare(own, self.law(own, law, index))
 
+        def expected(process: Volatility, index: Array | int, own: Params, coefs: Params) -> Params:
+            return process.under_law(coefs, own, law.component(index))
+
         n = self.count(params)
-        return {"margins": self.each(one, n, params["margins"]), "series": jnp.zeros(n, law.dtype)}
+        coefs = drawn = self.each(one, n, params["margins"])
+        if not law.dist == (self.dist or Normal()) == Normal():
+            drawn = self.each(expected, n, params["margins"], coefs)
+        return {"margins": coefs, "expected": drawn, "series": jnp.zeros(n, law.dtype)}
 
     def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
         def one(process: Volatility, index: Array | int, own: Params) -> Params:
@@ -167,7 +177,7 @@ class Margins(Variances):
         }
 
     def persistence(self, coefs: Params) -> Scalar:
-        each = self._each(lambda process, _, own: process.persistence(own), coefs)
+        each = self._each_expected(lambda process, _, own: process.persistence(own), coefs)
         return self._stack(each).max()
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
@@ -179,7 +189,7 @@ class Margins(Variances):
         return self._each(lambda process, i, own: process.start(own, _series(sample, i)), coefs)
 
     def long_run_state(self, coefs: Params) -> Tree:
-        return self._each(lambda process, _, own: process.long_run_state(own), coefs)
+        return self._each_expected(lambda process, _, own: process.long_run_state(own), coefs)
 
     def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
         return self._each(lambda process, _, own, s: process.enter(own, s, x), coefs, state)
@@ -199,7 +209,9 @@ class Margins(Variances):
         return self._each(lambda process, i, own, s: process.step(own, s, e[i][None]), coefs, state)
 
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
-        return self._each(lambda process, _, own, s: process.expected_step(own, s), coefs, state)
+        return self._each_expected(
+            lambda process, _, own, s: process.expected_step(own, s), coefs, state
+        )
 
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
         runs = self._each(lambda p, i, own, s: p.run(own, s, _series(sample, i)), coefs, state)

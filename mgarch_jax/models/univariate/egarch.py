@@ -29,7 +29,7 @@ class EGARCH(Univariate):
 
     Nelson (1991). With `news="bollerslev-engle-nelson"` (1994), `z` becomes
     `h^-theta0 z / (1 + theta2 |z|)` and `|z|` becomes `h^-gamma0 |z|^rho / (1 + gamma2 |z|^rho)`.
-    Forecasts are `exp E log h`, which is below `E h`.
+    The plug-in forecast is `exp E log h`, which is below `E h`.
     """
 
     news: Literal["nelson", "bollerslev-engle-nelson"] = option("nelson", kw_only=True)
@@ -97,6 +97,11 @@ class EGARCH(Univariate):
         sign, size = law.expect(lambda z: jnp.stack(_damped(params, z)))
         return {**params, "mean_size": size, "mean_sign": sign}
 
+    def under_law(self, coefs: Params, params: Params, law: Law) -> Params:
+        drawn = self.prepare(params, law)
+        bias = drawn["mean_size"] - coefs["mean_size"]
+        return {**drawn, "mean_size": coefs["mean_size"], "size_bias": bias}
+
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
         """Outside the invertible region the likelihood is too rough to have an optimum."""
         excess = jnp.maximum(filter_exponent(self, coefs, state, sample) / _INVERTIBLE_BY + 1, 0)
@@ -118,7 +123,11 @@ class EGARCH(Univariate):
         return self.news == "nelson"
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
-        return coefs["gamma"] * jnp.exp(-coefs.get("theta0", 0.0) * level) * coefs["mean_sign"]
+        by_sign = coefs["gamma"] * jnp.exp(-coefs.get("theta0", 0.0) * level) * coefs["mean_sign"]
+        if "size_bias" not in coefs:
+            return by_sign
+        by_size = coefs["alpha"] * jnp.exp(-coefs.get("gamma0", 0.0) * level) * coefs["size_bias"]
+        return by_sign + by_size
 
     def to_level(self, coefs: Params, covariance: Matrix) -> Array:
         return jnp.log(covariance[0, 0])

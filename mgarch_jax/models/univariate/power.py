@@ -18,7 +18,7 @@ _GUESSED_POWER = 1.5
 
 
 class _Power(Univariate):
-    """The level is `s^delta`. Forecasts are `(E s^delta)^(2 / delta)`, an approximation."""
+    """The level is `s^delta`. The plug-in forecast is `(E s^delta)^(2 / delta)`."""
 
     @property
     def exact_forecasts(self) -> bool:
