@@ -187,7 +187,12 @@ def _report(result: Fit, options: argparse.Namespace) -> str:
         report["parameters"] = result.table().to_dict("index")
     if ahead is not None:
         mean = ahead.mean.to_numpy().reshape(options.horizon, -1)
-        report["forecast"] = {"exact": ahead.exact, "mean": mean, "covariance": ahead.covariance}
+        report["forecast"] = {
+            "exact": ahead.exact,
+            "mean": mean,
+            "covariance": ahead.covariance,
+            "note": ahead.note,
+        }
     return json.dumps(_plain(report), indent=1)
 
 

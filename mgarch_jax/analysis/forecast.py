@@ -8,6 +8,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from mgarch_jax.analysis.mean_variances import mean_levels, needs_quadrature
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.linalg import cholesky, diagonal
 from mgarch_jax.core.process import Process, State
@@ -37,13 +38,23 @@ class Forecast(NamedTuple):
         return jnp.isfinite(cholesky(self.covariance)).all((-2, -1))
 
 
-def by_formula(process: Process, state: State, x: Regressors) -> Forecast:
-    """Run the recursions on expected shocks, for one step per row of `x`."""
-    mean_model, params = process.mean, process.mean_params
+def by_formula(process: Process, state: State, x: Regressors, plug_in: bool = False) -> Forecast:
+    """Run the recursions on expected shocks, for one step per row of `x`.
 
-    def one_step(carry: Tree, x: RegressorRow) -> tuple[Tree, Tree]:
-        state, uncertainty = carry
+    Unless `plug_in`, a variance that is not linear in `e^2` is then replaced by its mean.
+    """
+    mean_model, params, coefs = process.mean, process.mean_params, process.coefs
+    advance = process.volatility.plug_in_step if plug_in else process.volatility.expected_step
+    with_means = None
+    if not plug_in and len(x) > 1 and needs_quadrature(process):
+        with_means = mean_levels(process, state.volatility, x)
+
+    def one_step(carry: Tree, row: tuple[Array, RegressorRow]) -> tuple[Tree, Tree]:
+        (state, uncertainty), (step, x) = carry, row
         state, mean, covariance = process.predict(state, x)
+        if with_means is not None:
+            covariance = process.volatility.covariance(coefs, with_means(state.volatility, step))
+            mean = process.mean_given(state.mean, x, covariance)
         flat, unravel = ravel_pytree(state.mean)
         flat = flat.astype(mean.dtype)
         seen = covariance if mean_model.uses_covariance else None
@@ -61,12 +72,13 @@ def by_formula(process: Process, state: State, x: Regressors) -> Forecast:
             error, uncertainty = propagate(*of_y), propagate(*of_state)
         volatility = state.volatility
         if horizon > 1:
-            volatility = process.volatility.expected_step(process.coefs, volatility)
+            volatility = advance(coefs, volatility)
         state = State(mean_model.step(params, state.mean, mean, no_shock), volatility)
         return (state, uncertainty), (mean, covariance, error)
 
     horizon, size = len(x), ravel_pytree(state.mean)[0].size
-    mean, covariance, error = lax.scan(one_step, (state, jnp.zeros((size, size), x.dtype)), x)[1]
+    first = state, jnp.zeros((size, size), x.dtype)
+    mean, covariance, error = lax.scan(one_step, first, (jnp.arange(horizon), x))[1]
     return Forecast(mean, covariance, error)
 
 

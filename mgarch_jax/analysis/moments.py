@@ -1,7 +1,9 @@
 """Whether a process has a finite moment of a given order."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from mgarch_jax.analysis import stability
 from mgarch_jax.core.distribution import Law
@@ -14,15 +16,23 @@ from mgarch_jax.models.multivariate.margins import Variances
 from mgarch_jax.models.univariate.egarch import EGARCH
 
 
+def variance_has_mean(process: Volatility, coefs: Params, law: Law) -> Array:
+    """Whether a one-series variance has a finite mean beyond the next row."""
+    if not isinstance(process, EGARCH):
+        return jnp.array(True)
+    # A moment of exp(c |z|^power) needs thinner tails than that has (Nelson 1991).
+    tails = law.params["nu"] if isinstance(law.dist, GED) else 2.0 * isinstance(law.dist, Normal)
+    if process.news == "nelson":
+        return (coefs["alpha"] + abs(coefs["gamma"]) <= 0).all() | (tails > 1)
+    by_size = (coefs["gamma2"] > 0) | (coefs["alpha"] <= 0).all() | (tails > coefs["rho"])
+    return by_size & ((coefs["theta2"] > 0) | (coefs["gamma"] == 0).all() | (tails > 1))
+
+
 def has_moment(process: Volatility, coefs: Params, law: Law, n: int, order: float) -> bool:
     if not all(np.isfinite(law.component(i).partial_moments(order)).all() for i in range(n)):
         return False
     if isinstance(process, EGARCH) and process.news == "nelson":
-        # A moment of exp(c |z|) needs tails thinner than exponential (Nelson 1991).
-        is_ged = isinstance(law.dist, GED)
-        is_thin = law.params["nu"] > 1 if is_ged else isinstance(law.dist, Normal)
-        never_rises = (coefs["alpha"] + abs(coefs["gamma"]) <= 0).all()
-        return bool(process.persistence(coefs) < 1 and (is_thin or never_rises))
+        return bool(process.persistence(coefs) < 1 and variance_has_mean(process, coefs, law))
     if (
         not isinstance(process, Recursion)
         or isinstance(process, EGARCH)

@@ -98,9 +98,12 @@ class Process(eqx.Module):
         """The state once it has the row's regressors, `mu_t` and `H_t`."""
         state = State(state.mean, self.volatility.enter(self.coefs, state.volatility, x))
         covariance = self.volatility.covariance(self.coefs, state.volatility)
+        return state, self.mean_given(state.mean, x, covariance), covariance
+
+    def mean_given(self, state: Tree, x: RegressorRow, covariance: Matrix) -> Vector:
         seen = covariance if self.mean.uses_covariance else None
-        mean = self.mean.predict(self.mean_params, state.mean, x, seen)
-        return state, jnp.broadcast_to(mean, covariance.shape[:1]), covariance
+        mean = self.mean.predict(self.mean_params, state, x, seen)
+        return jnp.broadcast_to(mean, covariance.shape[:1])
 
     def step(self, state: State, y: Vector, e: Vector) -> State:
         return State(

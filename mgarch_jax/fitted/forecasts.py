@@ -8,6 +8,7 @@ import pandas as pd
 
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws, Forecast
+from mgarch_jax.analysis.mean_variances import have_means, needs_quadrature
 from mgarch_jax.analysis.risk import hedge_ratios
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
@@ -19,7 +20,15 @@ from mgarch_jax.data.table import Table, align_columns, check_finite, read_table
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
-from mgarch_jax.pure.passes import ForecastMethod, check_forecast
+from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecast
+
+_NO_MEAN = {
+    is_random: "Under this law an EGARCH variance has no mean beyond one step. " + sentence
+    for is_random, sentence in (
+        (False, "Its forecast is the geometric mean, exp E log h."),
+        (True, "The average over paths does not settle, but the intervals do."),
+    )
+}
 
 
 def volatilities(covariance: np.ndarray) -> np.ndarray:
@@ -57,12 +66,16 @@ def labelled_betas(
 
 @dataclass(frozen=True, repr=False)
 class LabelledForecast:
-    """Row 0 is one step after the last row. `exact` says whether `covariance` is `E[H]`."""
+    """Row 0 is one step after the last row. `exact` says whether `covariance` is `E[H]`.
+
+    `note` says what it is where that mean does not exist.
+    """
 
     _found: Forecast
     _like: Table
     method: str
     exact: bool
+    note: str = ""
 
     @property
     def index(self) -> pd.Index:
@@ -108,7 +121,8 @@ class LabelledForecast:
 
     def __repr__(self) -> str:
         quality = "exact" if self.exact else "approximate beyond one step"
-        return f"Volatility forecast ({self.method}, {quality})\n{self.volatility}"
+        title = f"Volatility forecast ({self.method}, {quality})"
+        return f"{title}\n{self.volatility}\n{self.note}".strip()
 
 
 def future_rows(record: Record, name: str, x: Any, rows: int) -> np.ndarray:
@@ -145,20 +159,27 @@ def check_paths(record: Record, horizon: int, paths: int) -> None:
     )
 
 
+@compiled("model", "plug_in")
+def _by_formula(model: Model, params: Params, state: State, x: Regressors, plug_in: bool) -> Tree:
+    """The forecast, whether it took quadrature, and whether every variance has a mean."""
+    process = model.bind(params, x.dtype)
+    found = forecasting.by_formula(process, state, x, plug_in)
+    return found, not plug_in and len(x) > 1 and needs_quadrature(process), have_means(process)
+
+
 @compiled("model", "paths", "level")
-def _forecast(
+def _by_simulation(
     model: Model,
     params: Params,
     state: State,
     x: Regressors,
-    draws: Draws | None,
+    draws: Draws,
     paths: int,
     level: float,
 ) -> Tree:
     process = model.bind(params, x.dtype)
-    if draws is None:
-        return forecasting.by_formula(process, state, x)
-    return forecasting.by_simulation(process, state, x, draws, paths, level)
+    found = forecasting.by_simulation(process, state, x, draws, paths, level)
+    return found, False, have_means(process) | (draws.pool is not None)
 
 
 def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
@@ -185,14 +206,21 @@ def forecast(
         "The forecast", 4 * horizon * (record.plan.n**2 + 4), "Ask for fewer steps."
     )
     paths, level = paths or 10_000, level or 0.95
-    if method != "formula":
+    if method in RANDOM_METHODS:
         check_paths(record, horizon, paths)
     x, model = future_rows(record, "x_future", x_future, horizon), record.plan.model
     with host.float64():
-        draws = None if method == "formula" else draws_for(record, method, key)
-        found = host.to_numpy(
-            _forecast(model, record.params, record.state_after(record.nobs), x, draws, paths, level)
+        given = model, record.params, record.state_after(record.nobs), x
+        found, took_quadrature, has_mean = host.to_numpy(
+            _by_simulation(*given, draws_for(record, method, key), paths, level)
+            if method in RANDOM_METHODS
+            else _by_formula(*given, method == "formula")
         )
     warn_if_indefinite("forecast", found.covariance)
-    is_exact = horizon == 1 or (model.volatility.exact_forecasts and not model.mean.uses_covariance)
-    return LabelledForecast(found, record.data, method, method == "formula" and is_exact)
+    note = "" if has_mean or horizon == 1 else _NO_MEAN[method in RANDOM_METHODS]
+    if method in RANDOM_METHODS:
+        return LabelledForecast(found, record.data, method, False, note)
+    is_mean = model.volatility.exact_forecasts or (took_quadrature and record.plan.n == 1)
+    is_exact = horizon == 1 or bool(is_mean and not note and not model.mean.uses_covariance)
+    name = "quadrature" if took_quadrature and (not note or record.plan.n > 1) else "formula"
+    return LabelledForecast(found, record.data, name, is_exact, note)

@@ -19,7 +19,8 @@ from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
 from mgarch_jax.pure.arguments import Observations
 
-ForecastMethod = Literal["formula", "simulation", "bootstrap"]
+ForecastMethod = Literal["auto", "formula", "simulation", "bootstrap"]
+RANDOM_METHODS = ("simulation", "bootstrap")
 
 
 def _conform(
@@ -76,8 +77,8 @@ def check_forecast(
     horizon: int, method: str, key: Tree, paths: int | None, level: float | None
 ) -> None:
     check_count("horizon", horizon, 1)
-    check_choice("method", method, ("formula", "simulation", "bootstrap"))
-    if method == "formula":
+    check_choice("method", method, ("auto", "formula", *RANDOM_METHODS))
+    if method not in RANDOM_METHODS:
         if key is not None or paths is not None or level is not None:
             raise InputError('key, paths and level are for method="simulation" or "bootstrap".')
         return
@@ -115,8 +116,8 @@ def compiled_forecast(
         if method == "bootstrap":
             draws = draws._replace(pool=forecasts.innovations(process, first, data))
     assert state is not None
-    if method == "formula":
-        return forecasts.by_formula(process, state, future)
+    if method not in RANDOM_METHODS:
+        return forecasts.by_formula(process, state, future, plug_in=method == "formula")
     return forecasts.by_simulation(process, state, future, draws, paths or 10_000, level or 0.95)
 
 
@@ -129,15 +130,17 @@ def forecast(
     x: Tree = None,
     state: State | None = None,
     x_future: Tree = None,
-    method: ForecastMethod = "formula",
+    method: ForecastMethod = "auto",
     key: PRNGKeyArray | None = None,
     paths: int | None = None,
     level: float | None = None,
 ) -> Forecast:
     """Forecasts for the `horizon` rows after `y`, or straight from `state` if `y` is None.
 
-    `"formula"` is exact where `model.volatility.exact_forecasts`. `"simulation"` and `"bootstrap"`
-    average `paths` paths (10,000), and give intervals at `level` (0.95).
+    `"auto"` gives each one-series variance its mean `E h` or, for an EGARCH under fat tails, which
+    has none, `exp E log h`. `"formula"` plugs each step's expectation into the next, as other
+    packages do, and is exact only where `model.volatility.exact_forecasts`. `"simulation"` and
+    `"bootstrap"` average `paths` paths (10,000), and give intervals at `level` (0.95).
     """
     check_forecast(horizon, method, key, paths, level)
     if y is not None:

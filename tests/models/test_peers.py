@@ -67,7 +67,8 @@ def test_rugarch(ecb, name):
     assert_allclose(
         [estimates[names[key]] for key in peer["coef"]], list(peer["coef"].values()), atol=tolerance
     )
-    assert_allclose(fit.forecast(10).volatility, peer["forecast_sigma"], rtol=max(tolerance, 2e-4))
+    ahead = fit.forecast(10, method="formula")
+    assert_allclose(ahead.volatility, peer["forecast_sigma"], rtol=max(tolerance, 2e-4))
     if "se_hessian" in peer:
         # rugarch's numerical Hessian overstates the errors of omega, alpha and beta by 15 to 30%:
         # `test_hessian_errors_match_arch` checks those.
@@ -109,7 +110,7 @@ def test_rugarch_from_its_own_start(ecb, name, process, renamed):
 
     state = start(theirs)
     assert_allclose(mg.loglik(process, theirs, y, state=state), peer["loglik"], atol=1e-3, rtol=0)
-    ahead = mg.forecast(process, theirs, y, 10, state=state).covariance[:, 0, 0]
+    ahead = mg.forecast(process, theirs, y, 10, state=state, method="formula").covariance[:, 0, 0]
     # rugarch's component forecast jumps at step 2, which the model's GARCH(2,2) form rules out.
     steps = 1 if "rho" in theirs else 10
     assert_allclose(np.sqrt(ahead[:steps]), peer["forecast_sigma"][:steps], rtol=1e-3)
@@ -203,5 +204,5 @@ def test_rmgarch(ecb, name, model):
     # The estimates are compared above, so forecast from the peer's own.
     theirs = {key: coef[f"[Joint]dcc{key}1"] for key in set("abg") & set(ours)}
     params = {**fit.params, "volatility": ours | theirs}
-    ahead = mg.forecast(model, params, ecb.to_numpy(), len(peer["forecast_H"]))
+    ahead = mg.forecast(model, params, ecb.to_numpy(), len(peer["forecast_H"]), method="formula")
     assert_allclose(ahead.covariance, peer["forecast_H"], atol=3e-4)

@@ -10,6 +10,8 @@ from importlib.metadata import entry_points
 import mgarch_jax as mg
 
 MODULES = ("datasets", "diagnostics", "evaluate", "extend", "plot", "risk")
+# A default that gave a wrong result may be corrected, while the old value stays available.
+CORRECTED_DEFAULTS = {("method", "'formula'"): "'auto'"}
 
 
 def arguments(function):
@@ -91,12 +93,15 @@ def surface():
 
 def takes_the_same_calls(old, new):
     """Positions, names and defaults stay, and whatever is added has a default."""
-    positional = [argument for argument in old if argument[1] != "KEYWORD_ONLY"]
-    by_name = {name: default for name, _, default in new}
+    positional = [argument[:2] for argument in old if argument[1] != "KEYWORD_ONLY"]
+    defaults = {name: default for name, _, default in new}
     added = [argument for argument in new if argument[0] not in {name for name, *_ in old}]
     return (
-        new[: len(positional)] == positional
-        and all(name in by_name and by_name[name] == default for name, _, default in old)
+        [argument[:2] for argument in new[: len(positional)]] == positional
+        and all(
+            defaults.get(name, "gone") in (was, CORRECTED_DEFAULTS.get((name, was), was))
+            for name, _, was in old
+        )
         and all(default is not None or kind.startswith("VAR") for _, kind, default in added)
     )
 

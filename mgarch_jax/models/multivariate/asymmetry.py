@@ -34,12 +34,21 @@ def expected_square(name: str, coefs: Params, covariance: Matrix, signs: Signs) 
         )
         kept = jax.vmap(lambda e: shock(name, coefs, covariance, e, signs))(points)
         return kept.T @ kept / len(kept)
+    if name == "D":
+        return _mean_sizes(covariance) - outer(coefs["mean_size"])
+    return mean_falls(covariance)
+
+
+def _mean_sizes(covariance: Matrix) -> Matrix:
+    """`E |z_i z_j|` for the standardised series."""
     is_diagonal = np.eye(len(covariance), dtype=bool)
     rho = jnp.where(is_diagonal, 0, to_correlation(covariance))
-    sizes = jnp.where(is_diagonal, 1, 2 / jnp.pi * (jnp.sqrt(1 - rho**2) + rho * jnp.arcsin(rho)))
-    if name == "D":
-        return sizes - outer(coefs["mean_size"])
-    return (covariance + sizes * outer(jnp.sqrt(diagonal(covariance)))) / 4
+    return jnp.where(is_diagonal, 1, 2 / jnp.pi * (jnp.sqrt(1 - rho**2) + rho * jnp.arcsin(rho)))
+
+
+def mean_falls(covariance: Matrix) -> Matrix:
+    """`E n n'` for `n = min(e, 0)`."""
+    return (covariance + _mean_sizes(covariance) * outer(jnp.sqrt(diagonal(covariance)))) / 4
 
 
 @lru_cache

@@ -132,6 +132,13 @@ class ConditionalCorrelation(Volatility):
             self.correlation.expected_step(coefs["R"], state[1]),
         )
 
+    def plug_in_step(self, coefs: Params, state: Tree) -> Tree:
+        variances, _ = self.expected_step(coefs, state)
+        return variances, self.correlation.plug_in_step(coefs["R"], state[1])
+
+    def scale_state(self, state: Tree) -> Tree:
+        return state[0]
+
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
         last, states, standardised, _ = self._run_variances(coefs["D"], state[0], sample)
         last_correlation, correlations = self.correlation.run(coefs["R"], state[1], standardised)

@@ -18,6 +18,7 @@ from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Panel, Params, Rows, Vector
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import hadamard
+from mgarch_jax.models.multivariate.asymmetry import mean_falls
 from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.multivariate.targeting import target_covariance
 from mgarch_jax.models.starts import lag_guesses
@@ -124,9 +125,16 @@ class DynamicCorrelation(Recursion):
     def long_run_state(self, coefs: Params) -> Array:
         return self.steady_state(coefs, coefs["S"])
 
-    def expected_step(self, coefs: Params, state: Array) -> Array:
+    def plug_in_step(self, coefs: Params, state: Array) -> Array:
         # Engle and Sheppard (2001): treat R as if it followed the recursion for Q.
         return super().expected_step(coefs, state.at[0].set(to_correlation(state[0])))
+
+    def expected_step(self, coefs: Params, state: Array) -> Array:
+        if not self.asymmetric:
+            return self.plug_in_step(coefs, state)
+        # Falls come together more often while the correlation is high, which `Nbar` ignores.
+        surplus = coefs["G"] * (mean_falls(to_correlation(state[0])) - coefs["Nbar"])[None]
+        return self.plug_in_step(coefs, state).at[: self.p].add(surplus)
 
     def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
         if not self.corrected:

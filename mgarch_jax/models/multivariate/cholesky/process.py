@@ -181,6 +181,9 @@ class CholeskyGARCH(Volatility):
     def scale_process(self, coefs: Params) -> tuple[Volatility, Params]:
         return self.factors, coefs["g"]
 
+    def scale_state(self, state: Tree) -> Tree:
+        return state[0]
+
     def slack(self, coefs: Params) -> Matrix | None:
         return self.factors.slack(coefs["g"])
 
