@@ -52,7 +52,7 @@ FAMILIES = {
     "targeted-bekk": several('BEKK(kind="diagonal", targeting=True)', 3),
     "scalar-bekk": several('BEKK(kind="scalar")', 3),
     "dvec": several("DVEC()"),
-    "vec": several("VEC()", windows=20),
+    "vec": several("VEC()", windows=10, restarts=12),
     "eccc": several("ECCC()"),
     "dcc": several("DCC()", 2, 100, 20),
     "adcc": several("DCC(asymmetric=True)", 2, 50, 20),

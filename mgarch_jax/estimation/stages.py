@@ -26,6 +26,8 @@ Findings: TypeAlias = tuple[Solution, Survey]
 
 # Beyond this, factorising a dense matrix at every step costs more than the likelihood.
 _DENSE_LIMIT = 1500
+# Exploration may be eased this far, and its losses still be compared with those of the optima.
+_MILD_EASE = 1e-2
 
 
 def _solve_member(
@@ -67,8 +69,8 @@ def _solve_member(
     attempts, restarts = lay_out(
         chart, blank, guesses, stage.restarts(inputs), given, is_given, effort
     )
-    # Exploration takes only the last step of any easing.
-    ease = jnp.array([0.0, *(p.ease for p in guesses[0].phases if p.ease)][-1], weights.dtype)
+    mild = [phase.ease for phase in guesses[0].phases if 0 < phase.ease <= _MILD_EASE]
+    ease = jnp.array(min(mild, default=0.0), weights.dtype)
     explorer = Explorer(
         is_active=effort + ~is_warm >= Effort.GLOBAL.value,
         box=problem(ease, held),

@@ -1,17 +1,20 @@
 """Recursions in a power of the volatility: APARCH, TARCH and NARCH."""
 
 from abc import abstractmethod
+from itertools import product
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Scale
+from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_flag
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.special import abs_power
+from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
+from mgarch_jax.models.starts import over_lags
 from mgarch_jax.models.univariate.base import Univariate
 
 _GUESSED_POWER = 1.5
@@ -54,6 +57,30 @@ class _Power(Univariate):
         level = variance ** (self._power({"delta": _GUESSED_POWER}) / 2)
         omega = float(1 - alpha.sum() - beta.sum()) * level
         return {"delta": _GUESSED_POWER, "gamma": 0.1, "kappa": 0.0, "omega": omega}
+
+    def restarts(self, sample: Sample) -> Params | None:
+        """Also the extremes of the power, with news of either sign."""
+        variance = sample.covariance[0, 0]
+        usual = super().restarts(sample)
+        assert usual is not None
+        shapes = product((0.3, 3.0), (0.8, -0.8), ((0.03, 0.94), (0.1, 0.3)))
+        extremes = [
+            {
+                "delta": delta,
+                "gamma": sign,
+                "kappa": sign * jnp.sqrt(variance),
+                "alpha": over_lags(shock, self.p),
+                "beta": over_lags(memory, self.q),
+                "omega": (1 - shock - memory * bool(self.q))
+                * variance ** (self._power({"delta": delta}) / 2),
+                "xi": 0.0,
+            }
+            for delta, sign, (shock, memory) in shapes
+        ]
+        return {
+            name: jnp.concatenate([usual[name], stack([start[name] for start in extremes])])
+            for name in extremes[0]
+        }
 
     def to_level(self, coefs: Params, covariance: Matrix) -> Array:
         return covariance[0, 0] ** (self._power(coefs) / 2)

@@ -5,6 +5,7 @@ array for the whole model, or one traced row for a single equation.
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import Literal
 
 import equinox as eqx
@@ -16,7 +17,6 @@ from jaxtyping import Array, Float
 from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Scale
 from mgarch_jax.core.space import Space
-from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Matrix, Params, Vector
 
 Driver = Callable[[Vector, Vector, Matrix], Array]
@@ -25,7 +25,8 @@ RowIndex = np.ndarray | Array
 BetaRows = Float[Array, "R N"]
 
 BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
-_MEMORIES = (0.995, -0.5, 0.95, -0.9, 0.6, 0.0, -0.98, 0.999)
+_MEMORIES = (0.995, -0.7, 0.95, -0.92, 0.6, -0.1, -0.985)
+_RESPONSES = (0.0, 0.08, -0.08)
 
 
 def row_layout(present: np.ndarray, rows: RowIndex, *, lagged: bool = True) -> layouts.Layout:
@@ -73,20 +74,29 @@ class Betas(eqx.Module):
         if not self.is_constant:
             pull = 1 - space.between("c", row_layout(below, rows), lower=-1.0, upper=1.0)[0]
         space.real("w", row_layout(below, rows, lagged=False), unit=pull * ratio[rows])
-        typical = [self.all_drivers(v, scale.y**2, ratio) for v in (scale.y, -scale.y)]
-        sizes = jax.tree.map(lambda up, down: jnp.maximum(abs(up), abs(down))[rows], *typical)
-        for name, size in sizes.items():
-            present, unit = below, ratio[rows]
-            if size.ndim == 3:
+        for name, unit in self._units(scale.y, rows).items():
+            present = below
+            if unit.ndim == 3:
                 terms = (
                     shocks_up_to_own(n)
                     if self.form == "triangular"
-                    else np.ones((n, size.shape[2]), bool)
+                    else np.ones((n, unit.shape[2]), bool)
                 )
-                present, unit = below[..., None] & terms[:, None, :], unit[..., None]
-            space.real(
-                name, row_layout(present, rows), unit=(unit / jnp.where(size > 0, size, 1))[None]
-            )
+                present = below[..., None] & terms[:, None, :]
+            space.real(name, row_layout(present, rows), unit=unit[None])
+
+    def _units(self, spread: Vector, rows: RowIndex) -> Params:
+        """For each response, the value at which a typical shock moves a beta by a typical beta."""
+        ratio = spread[:, None] / spread[None, :]
+
+        def unit(up: Array, down: Array) -> Array:
+            size = jnp.maximum(abs(up), abs(down))[rows]
+            beta = ratio[rows][..., None] if size.ndim == 3 else ratio[rows]
+            return beta / jnp.where(size > 0, size, 1)
+
+        return jax.tree.map(
+            unit, *(self.all_drivers(v, spread**2, ratio) for v in (spread, -spread))
+        )
 
     def guess(self, long_run: BetaRows, memory: float) -> Params:
         if self.is_constant:
@@ -99,13 +109,16 @@ class Betas(eqx.Module):
             "s_minus": 0.0,
         }
 
-    def restarts(self, long_run: BetaRows) -> Params | None:
-        """Still betas of every memory, from which the gradient finds the sign of their response."""
+    def restarts(self, long_run: BetaRows, spread: Vector, rows: RowIndex) -> Params | None:
+        """Betas of every memory, which respond to their drivers with either sign or not at all."""
         if self.is_constant:
             return None
-        return jax.tree.map(
-            lambda *each: stack(each), *(self.guess(long_run, c) for c in _MEMORIES)
-        )
+        response, memory = np.array(list(product(_RESPONSES, _MEMORIES)), spread.dtype).T
+        # A longer memory adds up more responses.
+        response *= np.sqrt(1 - memory**2)
+        units = self._units(spread, rows)
+        found = {name: jnp.tensordot(response, unit[None], 0) for name, unit in units.items()}
+        return {**found, "c": memory, "w": jnp.tensordot(1 - memory, long_run, 0)}
 
     def start(self, params: Params) -> BetaRows:
         return params["w"] if self.is_constant else params["w"] / (1 - params["c"][0])

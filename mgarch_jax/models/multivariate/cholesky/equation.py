@@ -12,6 +12,7 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.linalg import diagonal
 from mgarch_jax.core.scan import nonlinear_scan
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
@@ -135,7 +136,8 @@ class Equations(Stage):
         beta, v = self._regression(inputs)
         own = inputs.sample.with_residuals(v[:, None])
         variances = None if self._margin is None else under("margins", self._margin.restarts(own))
-        betas = self.model.volatility.betas.restarts(beta[None])
+        spread = jnp.sqrt(diagonal(inputs.sample.covariance))
+        betas = self.model.volatility.betas.restarts(beta[None], spread, inputs.row[None])
         return under("volatility", in_turn(betas, variances))
 
     def guesses(self, inputs: _Inputs) -> list[Guess]:
