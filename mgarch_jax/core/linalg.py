@@ -91,6 +91,16 @@ def cholesky(matrices: Stack) -> Stack:
     return jnp.linalg.cholesky(matrices)
 
 
+@jax.jit
+def lower_factor(matrices: Stack) -> Stack:
+    """`cholesky`, from the lower triangle alone.
+
+    The `jit` makes the LAPACK call a function of its own. In a function that also concatenates an
+    empty array, JAX 0.10 can fail to convert that call, and then finds no kernel for it.
+    """
+    return lax.linalg.cholesky(matrices, symmetrize_input=False)
+
+
 def solve_lower(factor: Stack, vectors: Vectors) -> Vectors:
     if factor.shape[-1] == 1:
         return vectors / factor[..., 0]
@@ -139,7 +149,7 @@ def invert(matrices: Stack) -> tuple[Stack, Scalars]:
     order = matrices.shape[-1]
     if order <= _BLOCK_ORDER:
         return _invert_by_blocks(matrices)
-    factor = lax.linalg.cholesky(matrices, symmetrize_input=False)
+    factor = lower_factor(matrices)
     identity = jnp.broadcast_to(jnp.eye(order, dtype=factor.dtype), factor.shape)
     half = solve_triangular(factor, identity, lower=True)
     return half.mT @ half, 2 * jnp.log(diagonal(factor)).sum(-1)
@@ -158,7 +168,7 @@ def _invert_jvp(
 def mahalanobis(covariance: Stack, residuals: Vectors) -> tuple[Scalars, Scalars]:
     """`e' H^-1 e` and `log det H`: all that a spherical density needs."""
     if residuals.shape[-1] > _SWEEP_ORDER:
-        factor = lax.linalg.cholesky(covariance, symmetrize_input=False)
+        factor = lower_factor(covariance)
         return (solve_lower(factor, residuals) ** 2).sum(-1), 2 * jnp.log(diagonal(factor)).sum(-1)
     inverse, log_det = invert(covariance)
     return (inverse * outer(residuals)).sum((-2, -1)), log_det

@@ -48,7 +48,9 @@ class Block(NamedTuple):
 
 
 def flatten(tree: Tree) -> Array:
-    return ravel_pytree(tree)[0]
+    leaves = jax.tree.leaves(tree)
+    filled = [jnp.ravel(leaf) for leaf in leaves if np.size(leaf)]
+    return jnp.concatenate(filled) if filled else ravel_pytree(leaves)[0]
 
 
 def with_stage(point: Point, index: int, own: Array) -> Point:

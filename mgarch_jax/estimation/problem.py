@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core import transforms
+from mgarch_jax.core.linalg import lower_factor
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
 Coordinates = Float[Array, " P"]
@@ -119,7 +120,7 @@ def newton_step(
 
     def advance(carry: Tree) -> Tree:
         step, frozen, _ = carry
-        factor = lax.linalg.cholesky(restrict(curvature, frozen), symmetrize_input=False)
+        factor = lower_factor(restrict(curvature, frozen))
         move = -cho_solve((factor, True), jnp.where(frozen, 0, gradient + curvature @ step))
         fractions = jnp.where(move == 0, jnp.inf, (jnp.where(move < 0, below, above) - step) / move)
         fraction = jnp.clip(fractions.min(), 0, 1)
@@ -143,7 +144,7 @@ def score_statistic(
     sought only if the first figure is more than `enough`.
     """
     frozen = problem.frozen(x, gradients[0])
-    factor = lax.linalg.cholesky(restrict(curvature, frozen), symmetrize_input=False)
+    factor = lower_factor(restrict(curvature, frozen))
     free = jnp.where(frozen[None], 0, gradients)
     gram = free @ cho_solve((factor, True), free.T)
     corners = jnp.eye(len(gram), dtype=gram.dtype)
