@@ -8,8 +8,8 @@ import pandas as pd
 
 from mgarch_jax.analysis import comparison, results
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
-from mgarch_jax.data import limits
 from mgarch_jax.data.table import (
     Table,
     finite_table,

@@ -44,7 +44,7 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def _is_outermost() -> bool:
+def is_outermost() -> bool:
     return get_opaque_trace_state() == _top_level()
 
 
@@ -66,7 +66,7 @@ def compiled(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
 
         @wraps(function)
         def call(*args: Any, **kwargs: Any) -> R:
-            return (outermost() if _is_outermost() else nested)(*args, **kwargs)
+            return (outermost() if is_outermost() else nested)(*args, **kwargs)
 
         return call
 

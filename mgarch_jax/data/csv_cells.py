@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data import limits
 
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice, suggestion
-from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import DataWarning, warn
 from mgarch_jax.data.dates import is_date_name, looks_like_date, parse_dates
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
-from mgarch_jax.data import limits
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
@@ -198,9 +198,6 @@ class Fit:
     def simulate(self, key: Any, n: int, *, x_future: Any = None) -> Simulation:
         """`n` rows that carry on from the last."""
         check_count("n", n, 1)
-        limits.check_result(
-            "The simulation", n * (len(self.columns) ** 2 + 4), "Ask for fewer rows."
-        )
         x = forecasts.future_rows(self._record, "x_future", x_future, n)
         with host.float64():
             found = passes.simulate(

@@ -10,11 +10,11 @@ from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws, Forecast
 from mgarch_jax.analysis.mean_variances import have_means, needs_quadrature
 from mgarch_jax.analysis.risk import hedge_ratios
+from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree
-from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import IndefiniteWarning, warn
 from mgarch_jax.data.table import Table, align_columns, check_finite, read_table
 from mgarch_jax.fitted import host

@@ -9,10 +9,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mgarch_jax.core import layouts, trees
+from mgarch_jax.core import layouts, limits, trees
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
-from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.attempts import Effort, Request

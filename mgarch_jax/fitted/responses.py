@@ -11,9 +11,9 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from mgarch_jax.analysis import vec_form
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
-from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table, by_column
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.fitted import host

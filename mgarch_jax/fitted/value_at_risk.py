@@ -12,12 +12,12 @@ from jaxtyping import Array
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws
 from mgarch_jax.analysis.risk import lower_tail
+from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
-from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table, by_column
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows

@@ -9,7 +9,8 @@ from jaxtyping import PRNGKeyArray
 from mgarch_jax.analysis import forecast as forecasts
 from mgarch_jax.analysis import vec_form
 from mgarch_jax.analysis.forecast import Draws, Forecast
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core import limits
+from mgarch_jax.core.compilation import compiled, is_outermost
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.process import Filtered, Process, Simulation, State
 from mgarch_jax.core.types import Params, Regressors, Scalar, Tree
@@ -29,6 +30,12 @@ def _conform(
     model = as_model(model)
     seen = Observations.of(model, y, x, weights, state)
     return model, arguments.parameters(model, params, *seen.sizes, seen.y.dtype), seen
+
+
+def _check_size(what: str, values: int, remedy: str) -> None:
+    """Inside a caller's `jit` an unused result is never built, so there any size may be right."""
+    if is_outermost():
+        limits.check_result(what, values, remedy)
 
 
 def _bind(model: Model, params: Params, seen: Observations) -> Process:
@@ -70,7 +77,10 @@ def filter(
     model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None, state: State | None = None
 ) -> Filtered:
     """Conditional moments for each row. Without a `state`, a mean's `p` opening lags get none."""
-    return _filter(*_conform(model, params, y, x, None, state))
+    model, params, seen = _conform(model, params, y, x, None, state)
+    remedy = "Filter it in pieces with state=, or take what you need of it inside jax.jit."
+    _check_size("The filter's paths", seen.y.size * (seen.y.shape[1] + 2), remedy)
+    return _filter(model, params, seen)
 
 
 def check_forecast(
@@ -154,6 +164,9 @@ def forecast(
         params = arguments.parameters(model, params, n, k, dtype)
         empty = jnp.zeros((0, n), dtype), jnp.zeros((0, k), dtype)
         seen = Observations(*empty, None, arguments.as_state(state, dtype))
+    n, count = seen.y.shape[1], (paths or 10_000) if method in RANDOM_METHODS else 0
+    size = 4 * horizon * (n**2 + 4) + count * n * (4 * n + 3 * horizon)
+    _check_size("The forecast", size, "Ask for fewer steps or paths.")
     future = future_regressors(x_future, horizon, seen.x.shape[1], seen.y.dtype)
     return compiled_forecast(model, params, seen, future, key, method, paths, level)
 
@@ -196,6 +209,7 @@ def simulate(
     model = as_model(model)
     k = arguments.regressors("x", x, n, float).shape[1]
     series, dtype = arguments.infer_series(model, params, k)
+    _check_size("The simulation", (n + burn) * (series**2 + 4), "Ask for fewer rows.")
     params = arguments.parameters(model, params, series, k, dtype)
     x, state = arguments.regressors("x", x, n, dtype), arguments.as_state(state, dtype)
     return _simulate(model, params, key, x, state, series, burn)

@@ -10,11 +10,11 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from mgarch_jax.analysis.replication import forecast_after
+from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Missing, Table, read_returns, row_name
 from mgarch_jax.estimation.attempts import Effort, Request

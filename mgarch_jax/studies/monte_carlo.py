@@ -16,12 +16,11 @@ from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from mgarch_jax.analysis.replication import Outcome, estimate_and_infer
-from mgarch_jax.core import trees
+from mgarch_jax.core import limits, trees
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.data import limits
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.table import Table, check_finite, read_table
 from mgarch_jax.estimation.attempts import Request

@@ -273,3 +273,20 @@ assert all(jax.config.values[name] == value for name, value in before[0].items()
 assert before[1] == dict(os.environ) and not xla_bridge.backends_are_initialized()
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda p, key: mg.simulate(mg.GARCH(), p, key, 10**9),
+        lambda p, key: mg.simulate(mg.GARCH(), p, key, 10, burn=10**9),
+        lambda p, key: mg.forecast(mg.GARCH(), p, np.ones(5), 10**9),
+        lambda p, key: mg.forecast(
+            mg.GARCH(), p, np.ones(5), 9, method="simulation", key=key, paths=10**9
+        ),
+        lambda p, key: mg.filter(mg.ConstantCovariance(), {"mu": 0, "H": 1}, np.ones((600, 1000))),
+    ],
+)
+def test_an_oversized_result_is_refused_before_any_work(call):
+    with pytest.raises(mg.InputError, match="the limit is 500,000,000"):
+        call({"mu": 0, "omega": 0.1, "alpha": 0.1, "beta": 0.8}, jax.random.key(0))

@@ -13,9 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mgarch_jax.core import trees
+from mgarch_jax.core import limits, trees
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data import limits
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
