@@ -1,5 +1,6 @@
 """Hedges, breaches and portfolio risk, against closed forms."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,7 +35,7 @@ def test_hedges_and_breaches_by_hand():
 
 def test_portfolio_risk_by_formula_and_by_simulation(fit):
     weights, ahead, nu = np.array([-0.3, 1.3]), fit.forecast(2), fit.params["dist"]["nu"]
-    formula = fit.risk({"JPY": 1.3, "USD": -0.3}, horizon=2, level=0.95)
+    formula = fit.risk({"JPY": 1.3, "USD": -0.3}, horizon=2, level=0.95, method="formula")
     law = stats.t(
         nu,
         ahead.mean.iloc[0] @ weights,
@@ -58,3 +59,50 @@ def test_portfolio_risk_by_formula_and_by_simulation(fit):
         mg.risk.minimum_variance_weights(ahead)["USD"][1],
         (second - shared) / (first + second - 2 * shared),
     )
+
+
+def gjr_paths(fit, horizon, count=1_000_000):
+    """Each step's returns under normal shocks, by a NumPy loop."""
+    own, rng = fit.params["volatility"], np.random.default_rng(0)
+    h = np.full(count, fit.forecast(1).covariance.item())
+    for _ in range(horizon):
+        e = np.sqrt(h) * rng.normal(size=count)
+        yield fit.params["mean"]["mu"] + e
+        h = own["omega"] + (own["alpha"] + own["gamma"] * (e < 0)) * e**2 + own["beta"] * h
+
+
+def losses_of(returns, level):
+    quantile = np.quantile(returns, 1 - level)
+    return [-quantile, -returns[returns <= quantile].mean()]
+
+
+LEVERAGED = {"mu": 0.0, "omega": 0.03, "alpha": 0.02, "gamma": 0.25, "beta": 0.83}
+
+
+@pytest.fixture(scope="module")
+def leveraged():
+    return np.asarray(mg.simulate(mg.GJR(), LEVERAGED, jax.random.key(0), 1010).returns)[:, 0]
+
+
+@pytest.mark.parametrize("level", [0.95, 0.995])
+def test_risk_over_several_days_is_that_of_the_sum(leveraged, level):
+    fit = mg.fit(mg.GJR(), leveraged[:1000])
+    found, expected = fit.risk(horizon=10, level=level), losses_of(sum(gjr_paths(fit, 10)), level)
+    assert_allclose(found.iloc[-1, 2:], expected, rtol=0.02)
+    assert found.equals(fit.risk(horizon=10, level=level)) and "simulation" in repr(found)
+    assert_allclose(found.iloc[0], fit.risk(level=level).iloc[0])
+    scaled = fit.risk(horizon=10, level=level, method="formula")
+    assert scaled.iloc[-1, 3] < 0.9 * expected[1] and "approximate" in scaled.attrs["method"]
+
+
+def test_a_portfolios_default_agrees_with_a_long_simulation(fit):
+    weights = [-0.3, 1.3]
+    simulated = fit.risk(weights, horizon=2, method="simulation", key=1, paths=200_000)
+    assert_allclose(fit.risk(weights, horizon=2).iloc[:, 1:], simulated.iloc[:, 1:], rtol=0.02)
+
+
+def test_a_back_tests_far_row_has_an_uncertain_variance(leveraged):
+    test = mg.backtest(mg.GJR(), leveraged, 1000, horizon=10, progress=False)
+    *_, last = gjr_paths(mg.fit(mg.GJR(), leveraged[:1000]), 10)
+    assert_allclose(test.risk().iloc[0, 1:3].astype(float), losses_of(last, 0.99), rtol=0.02)
+    assert test.risk(method="formula").iloc[0, 2] < 0.9 * losses_of(last, 0.99)[1]

@@ -5,18 +5,21 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from mgarch_jax.analysis.forecast import Forecast, by_formula
+from mgarch_jax.analysis.risk import mixture_tail
 from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data
-from mgarch_jax.core.process import State
-from mgarch_jax.core.types import Panel, Params, Regressors, Tree
+from mgarch_jax.core.process import Process, State
+from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.estimation import estimate, sandwich
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.models.model import Model
+
+_PATHS = 20_000
 
 
 class Outcome(NamedTuple):
@@ -58,3 +61,32 @@ def forecast_after(
 
     state = process.advance(state, rows, (rows.weights > 0).sum())
     return lax.scan(one_origin, state, jnp.arange(len(y)))[1]
+
+
+def target_tails(
+    process: Process,
+    states: State,
+    x: Regressors,
+    horizon: int,
+    weights: Vector,
+    probability: float,
+    key: PRNGKeyArray,
+) -> tuple[Array, Array]:
+    """For each origin of `forecast_after`, a portfolio's quantile and tail mean on the target row.
+
+    The rows before the target are simulated, and its own shock is integrated out.
+    """
+    law, origins = process.law, len(x) - horizon + 1
+    sign = jnp.where(weights[0] < 0, -1, 1).astype(x.dtype)
+    tail = mixture_tail(law.component(0), jnp.asarray(probability, x.dtype), sign)
+    z = law.dist.sample(law.params, key, (_PATHS // 500, 500, horizon, len(weights)), x.dtype)
+
+    def one_origin(origin: tuple[State, Array]) -> tuple[Array, Array]:
+        def last_row(z: Panel) -> tuple[Array, Array]:
+            path = process.simulate(origin[0], z, lax.dynamic_slice_in_dim(x, origin[1], horizon))
+            return path.mean[-1] @ weights, jnp.sqrt(weights @ path.covariance[-1] @ weights)
+
+        mean, spread = lax.map(jax.vmap(last_row), z)
+        return tail(mean.ravel(), spread.ravel())
+
+    return lax.map(one_origin, (states, jnp.arange(origins)))

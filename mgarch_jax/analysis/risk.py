@@ -1,12 +1,20 @@
 """Tail risk of a law, tests of value-at-risk breaches, and hedge ratios."""
 
+from collections.abc import Callable
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array
 from scipy.special import xlogy
 
 from mgarch_jax.analysis.results import TestResult, chi_squared
 from mgarch_jax.core.distribution import Law, half_line
 from mgarch_jax.core.types import Scalar
+
+# A law's table runs over asinh(z), this far to either side.
+_REACH, _CELLS = 12.0, 8000
 
 
 def lower_tail(law: Law, probability: Scalar, sign: Scalar) -> tuple[Scalar, Scalar]:
@@ -16,6 +24,37 @@ def lower_tail(law: Law, probability: Scalar, sign: Scalar) -> tuple[Scalar, Sca
     points = quantile - sign * nodes
     mass = weights * jnp.exp(law.log_density(points[:, None]))
     return sign * quantile, sign * (mass @ points) / mass.sum()
+
+
+def mixture_tail(
+    law: Law, probability: Scalar, sign: Scalar
+) -> Callable[[Array, Array], tuple[Scalar, Scalar]]:
+    """`lower_tail` for equal odds of `mean[i] + spread[i] * sign * z`, as a function of those."""
+    grid, step = np.linspace(-_REACH, _REACH, _CELLS + 1, retstep=True)
+    middles = jnp.asarray((grid[1:] + grid[:-1]) / 2, law.dtype)
+    z = jnp.sinh(middles)
+    mass = jnp.exp(law.log_density(sign * z[:, None])) * jnp.cosh(middles)
+    below = jnp.pad(jnp.stack([mass, mass * z]).cumsum(1) / mass.sum(), ((0, 0), (1, 0)))
+    standard = lower_tail(law, probability, sign)[0]
+
+    def integrals(z: Array) -> Array:
+        at = jnp.clip((jnp.arcsinh(z) + _REACH) / step, 0, _CELLS - 1)
+        cell = at.astype(int)
+        return below[:, cell] + (at - cell)[None] * (below[:, cell + 1] - below[:, cell])
+
+    def tail(mean: Array, spread: Array) -> tuple[Scalar, Scalar]:
+        def excess(point: Scalar) -> Scalar:
+            return jnp.log(integrals((point - mean) / spread)[0].mean() / probability)
+
+        def newton(_: Array, point: Scalar) -> Scalar:
+            value, slope = jax.jvp(excess, (point,), (jnp.ones_like(point),))
+            return point - value / slope
+
+        quantile = lax.fori_loop(0, 6, newton, (mean + spread * standard).mean())
+        chance, part = integrals((quantile - mean) / spread)
+        return quantile, (mean * chance + spread * part).sum() / chance.sum()
+
+    return tail
 
 
 def hedge_ratios(covariance: np.ndarray, target: int, factors: list[int]) -> np.ndarray:

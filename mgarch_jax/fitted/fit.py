@@ -290,8 +290,9 @@ class Fit:
     ) -> pd.DataFrame:
         """Mean, volatility, value at risk and expected shortfall of returns summed to each step.
 
-        Losses are positive. Beyond one step the formula keeps the one-step law's shape, which is
-        an approximation; `"simulation"` and `"bootstrap"` do not.
+        Losses are positive. `"auto"` is exact for one step, and beyond it simulates under a fixed
+        key until its standard error is 0.5%. `"formula"` keeps the one-step law's shape, which
+        understates the risk of a sum. The table's heading and `attrs["method"]` say what was done.
         """
         return value_at_risk.risk(
             self._record, weights, horizon, level, method, key, paths, x_future

@@ -38,3 +38,8 @@ def as_key(key: Any) -> PRNGKeyArray:
     ):
         return key
     raise InputError(f"key must be a JAX key or a whole number, not {key!r}.")
+
+
+def fixed_key() -> PRNGKeyArray:
+    """For a simulation that stands in for a formula, and so gives the same answer each time."""
+    return jax.random.key(0, impl="threefry2x32")

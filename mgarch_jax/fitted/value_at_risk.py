@@ -1,6 +1,6 @@
 """Value at risk and expected shortfall of a portfolio, from a fit."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,28 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws
+from mgarch_jax.analysis.mean_variances import have_means
 from mgarch_jax.analysis.risk import lower_tail
+from mgarch_jax.analysis.tail_sample import TailSample
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
+from mgarch_jax.data.alerts import MGARCHWarning, warn
 from mgarch_jax.data.table import Table, by_column
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
-from mgarch_jax.pure.passes import ForecastMethod, check_forecast
+from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecast
+
+# The default simulates until its standard error is this small, or it has made this many paths or
+# handled this many numbers.
+_PRECISION = 0.005
+_MOST_PATHS, _MOST_NUMBERS = 10_000_000, 3e10
+_BATCH_PATHS, _BATCH_NUMBERS = 50_000, 20_000_000
 
 
 def portfolio(weights: Any, like: Table) -> np.ndarray:
@@ -32,11 +41,14 @@ def portfolio(weights: Any, like: Table) -> np.ndarray:
     return by_column("weights", 1.0 if weights is None else weights, like)
 
 
+def _has_formula(model: Model, n: int) -> bool:
+    return n == 1 or isinstance(model.dist, Spherical)
+
+
 def check_formula(model: Model, n: int) -> None:
-    if n > 1 and not isinstance(model.dist, Spherical):
+    if not _has_formula(model, n):
         raise InputError(
-            "Under an Independent law a portfolio has no formula. Use "
-            'fit.risk(method="simulation").'
+            "Under an Independent law a portfolio has no formula. Use fit.risk(), which simulates."
         )
 
 
@@ -50,12 +62,13 @@ def standard_tail(
     )
 
 
-@compiled("model")
+@compiled("model", "plug_in")
 def _summed_moments(
-    model: Model, params: Params, state: State, x: Regressors, weights: Vector
-) -> tuple[Array, Array]:
+    model: Model, params: Params, state: State, x: Regressors, weights: Vector, plug_in: bool
+) -> tuple[Array, Array, Array]:
+    """The mean and spread of the summed returns, and whether the variances have means."""
     process = model.bind(params, x.dtype)
-    ahead = forecasting.by_formula(process, state, x)
+    ahead = forecasting.by_formula(process, state, x, plug_in)
 
     def summed(shocks: Array) -> Array:
         def one_step(past: Tree, row: Tree) -> tuple[Tree, Array]:
@@ -67,7 +80,7 @@ def _summed_moments(
 
     reach = jax.jacrev(summed)(jnp.zeros_like(ahead.mean))
     variance = jnp.einsum("hsi,sij,hsj->h", reach, ahead.covariance, reach)
-    return (ahead.mean @ weights).cumsum(), jnp.sqrt(variance)
+    return (ahead.mean @ weights).cumsum(), jnp.sqrt(variance), have_means(process)
 
 
 @compiled("model", "paths")
@@ -82,6 +95,68 @@ def _summed_paths(
 ) -> Array:
     returns = forecasting.simulate_ahead(model.bind(params, x.dtype), state, x, draws, paths)[0]
     return (returns @ weights).cumsum(0)
+
+
+class _Risk(NamedTuple):
+    """Of the returns summed to each step."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+    quantile: np.ndarray
+    shortfall: np.ndarray
+    method: str
+
+
+_Given = tuple[Model, Params, State, np.ndarray, np.ndarray]
+
+
+def _by_formula(given: _Given, probability: float, plug_in: bool) -> _Risk:
+    model, params, _, x, weights = given
+    mean, spread, _ = host.to_numpy(_summed_moments(*given, plug_in))
+    tail = standard_tail(model, params["dist"], probability, -1.0 if weights[0] < 0 else 1.0)
+    quantile, shortfall = (mean + spread * float(value) for value in tail)
+    name = "formula" if len(x) == 1 else "formula, approximate beyond one step"
+    return _Risk(mean, spread, quantile, shortfall, name)
+
+
+def _by_draws(given: _Given, probability: float, draws: Draws, paths: int, method: str) -> _Risk:
+    returns = np.asarray(_summed_paths(*given, draws, paths))
+    quantile = np.quantile(returns, probability, axis=1)
+    shortfall = returns.mean(1, where=~(returns > quantile[:, None]))
+    return _Risk(returns.mean(1), returns.std(1), quantile, shortfall, f"{method}, {paths:,} paths")
+
+
+def _to_precision(given: _Given, probability: float, has_formula: bool) -> _Risk:
+    """Simulate under a fixed key, and keep what is known in closed form."""
+    horizon, n = len(given[3]), len(given[4])
+    batch = int(np.clip(_BATCH_NUMBERS // (horizon * n + 4 * n * n), 100, _BATCH_PATHS))
+    most = min(_MOST_PATHS, _MOST_NUMBERS / (horizon * (n * n + 10)))
+    sample, wanted, key = TailSample(probability), 100 / probability, host.fixed_key()
+    while True:
+        while not sample.count or sample.count < min(wanted, most):
+            draws = Draws(jax.random.fold_in(key, sample.count))
+            returns = np.asarray(_summed_paths(*given, draws, batch))
+            if np.isnan(returns).any():
+                raise InputError(
+                    "On some simulated paths the covariance is not positive definite, so the risk "
+                    'is not defined. Use fewer steps, another model, or method="formula".'
+                )
+            sample.add(returns)
+        quantile, shortfall, error = sample.tail()
+        if error <= _PRECISION or sample.count >= most:
+            break
+        wanted = sample.count * min(1.1 * (error / _PRECISION) ** 2, 4)
+    if error > 2 * _PRECISION:
+        warn(
+            f"After {sample.count:,} paths the risk's standard error is {error:.1%}.", MGARCHWarning
+        )
+    *moments, has_mean = host.to_numpy(_summed_moments(*given, False))
+    mean, spread = moments if has_mean else sample.moments
+    if has_formula:
+        first = _by_formula(given, probability, False)
+        quantile[0], shortfall[0] = first.quantile[0], first.shortfall[0]
+    name = f"simulation, {sample.count:,} paths, standard error {error:.1%}"
+    return _Risk(mean, spread, quantile, shortfall, name)
 
 
 def risk(
@@ -104,31 +179,25 @@ def risk(
     )
     if method == "formula":
         check_formula(model, record.plan.n)
-    else:
+    elif method in RANDOM_METHODS:
         check_paths(record, horizon, paths or 10_000)
     x = future_rows(record, "x_future", x_future, horizon)
+    has_formula = _has_formula(model, record.plan.n)
     with host.float64():
-        arguments = (model, record.params, record.state_after(record.nobs), x, weights)
-        if method == "formula":
-            mean, spread = host.to_numpy(_summed_moments(*arguments))
-            tail = standard_tail(
-                model, record.params["dist"], 1 - level, -1.0 if weights[0] < 0 else 1.0
-            )
-            quantile, shortfall = (mean + spread * float(value) for value in tail)
+        given = (model, record.params, record.state_after(record.nobs), x, weights)
+        if method in RANDOM_METHODS:
+            draws = draws_for(record, method, key)
+            found = _by_draws(given, 1 - level, draws, paths or 10_000, method)
+        elif method == "formula" or (has_formula and horizon == 1):
+            found = _by_formula(given, 1 - level, method == "formula")
         else:
-            returns = np.asarray(
-                _summed_paths(*arguments, draws_for(record, method, key), paths or 10_000)
-            )
-            mean, spread, quantile = (
-                returns.mean(1),
-                returns.std(1),
-                np.quantile(returns, 1 - level, axis=1),
-            )
-            shortfall = returns.mean(1, where=~(returns > quantile[:, None]))
+            found = _to_precision(given, 1 - level, has_formula)
     columns = {
-        "mean": mean,
-        "volatility": spread,
-        "value_at_risk": -quantile,
-        "expected_shortfall": -shortfall,
+        "mean": found.mean,
+        "volatility": found.spread,
+        "value_at_risk": -found.quantile,
+        "expected_shortfall": -found.shortfall,
     }
-    return pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="step"))
+    table = pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="step"))
+    table.columns.name = table.attrs["method"] = found.method
+    return table

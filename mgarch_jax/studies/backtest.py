@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from mgarch_jax.analysis.replication import forecast_after
+from mgarch_jax.analysis.replication import forecast_after, target_tails
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
+from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
@@ -32,6 +33,24 @@ from mgarch_jax.pure.arguments import Observations, Search
 _ROWS_PER_SEARCH = 250
 
 
+class _Spell(NamedTuple):
+    """The origins that share one refit. Their states are kept only beyond one step."""
+
+    params: Params
+    origins: int
+    states: State | None
+    x: Tree
+
+
+@compiled("model", "horizon")
+def _far_tails(
+    model: Model, horizon: int, spell: _Spell, weights: Tree, probability: float
+) -> Tree:
+    process, states = model.bind(spell.params, spell.x.dtype), spell.states
+    assert states is not None
+    return target_tails(process, states, spell.x, horizon, weights, probability, host.fixed_key())
+
+
 @dataclass(frozen=True, repr=False)
 class Backtest:
     """A forecast for each origin, of the row `horizon` later. Tables are labelled by that target.
@@ -49,7 +68,7 @@ class Backtest:
     estimates: pd.DataFrame
     _mean: np.ndarray
     _realised: Table
-    _laws: list[tuple[Params, int]]
+    _spells: list[_Spell]
 
     @property
     def targets(self) -> pd.Index:
@@ -89,23 +108,44 @@ class Backtest:
         """The hedge ratios of column `y` (the last) on the columns `on` (those before it)."""
         return forecasts.labelled_betas(self.covariance, self._realised, self.targets, y, on)
 
-    def risk(self, weights: Any = None, level: float = 0.99) -> pd.DataFrame:
-        """A portfolio's return on each target row, with the risk that was forecast for that row."""
+    def risk(
+        self,
+        weights: Any = None,
+        level: float = 0.99,
+        *,
+        method: Literal["auto", "formula"] = "auto",
+    ) -> pd.DataFrame:
+        """A portfolio's return on each target row, with the risk that was forecast for that row.
+
+        Beyond one step the row's variance is itself uncertain, which fattens its tails. `"auto"`
+        simulates that under a fixed key, and `"formula"` ignores it.
+        """
         check_probability("level", level)
+        check_choice("method", method, ("auto", "formula"))
         value_at_risk.check_formula(self.model, len(self.columns))
         weights = value_at_risk.portfolio(weights, self._realised)
         with host.float64():
-            sign = -1.0 if weights[0] < 0 else 1.0
-            tails = [
-                value_at_risk.standard_tail(self.model, dist, 1 - level, sign)
-                for dist, _ in self._laws
-            ]
-        by_row: np.ndarray = np.repeat(np.array(tails), [rows for _, rows in self._laws], axis=0)
-        spread = np.sqrt(self.error_covariance @ weights @ weights)
-        at_risk, shortfall = -(self._mean @ weights + spread * by_row.T)
-        returns = self._realised.values @ weights
+            is_far = self.horizon > 1 and method == "auto"
+            tails = (self._simulated_tails if is_far else self._scaled_tails)(weights, 1 - level)
+        returns, (at_risk, shortfall) = self._realised.values @ weights, -tails
         columns = {"return": returns, "value_at_risk": at_risk, "expected_shortfall": shortfall}
         return pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
+
+    def _scaled_tails(self, weights: np.ndarray, probability: float) -> np.ndarray:
+        sign = -1.0 if weights[0] < 0 else 1.0
+        tails = [
+            value_at_risk.standard_tail(self.model, spell.params["dist"], probability, sign)
+            for spell in self._spells
+        ]
+        by_row: np.ndarray = np.repeat(np.array(tails), [s.origins for s in self._spells], axis=0)
+        return self._mean @ weights + np.sqrt(self.error_covariance @ weights @ weights) * by_row.T
+
+    def _simulated_tails(self, weights: np.ndarray, probability: float) -> np.ndarray:
+        def of_spell(spell: _Spell) -> np.ndarray:
+            tails = _far_tails(self.model, self.horizon, spell, weights, probability)
+            return np.array(tails)[:, : spell.origins]
+
+        return np.hstack([of_spell(spell) for spell in self._spells])
 
     def __repr__(self) -> str:
         return (
@@ -200,7 +240,7 @@ def backtest(
         fixed = given_values("fixed", plan, fixed)
         length, searched_at = window or padding.padded_length(ends[-1], plan.n), -_ROWS_PER_SEARCH
         runs: list[_Refit] = []
-        blocks = []
+        blocks, spells = [], []
         for end in tqdm(ends, "Refits", disable=not progress):
             sample = table.values[rows(end)], regressors.values[rows(end)]
             seen = padding.observe(*sample, length=length)
@@ -209,7 +249,10 @@ def backtest(
             runs.append(_refit(plan, seen, fixed, runs[-1] if runs else None, search, afresh))
             at = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
             later = table.values[at[:step]], regressors.values[at]
-            blocks.append(host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later)))
+            states, block = host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later))
+            blocks.append(block)
+            kept = states if horizon > 1 else None
+            spells.append(_Spell(runs[-1].params, min(step, stop - end), kept, later[1]))
 
     refitted = table.index[np.array(ends) - 1].rename("origin")
     statuses = [Status(int(run.estimate.status)) for run in runs]
@@ -229,7 +272,7 @@ def backtest(
             f"{failed[0][1].message}.",
             ConvergenceWarning,
         )
-    _, ahead = jax.tree.map(lambda *parts: np.concatenate(parts)[: stop - first], *blocks)
+    ahead = jax.tree.map(lambda *parts: np.concatenate(parts)[: stop - first], *blocks)
     forecasts.warn_if_indefinite("forecast", ahead.covariance)
     return Backtest(
         model=plan.model,
@@ -245,7 +288,5 @@ def backtest(
         ),
         _mean=ahead.mean,
         _realised=table.rows(slice(first + horizon - 1, None)),
-        _laws=[
-            (run.params["dist"], min(step, stop - end)) for run, end in zip(runs, ends, strict=True)
-        ],
+        _spells=spells,
     )
