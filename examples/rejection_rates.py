@@ -1,57 +1,122 @@
-"""Size and power of the ready-made Wald tests: how often each rejects at 5%."""
+"""The size of every test: how often it rejects a true null at 5%, under normal and t(5) shocks.
 
-import sys
+Every fit is Gaussian, as by default. Name groups to run only those; --power uses a false null.
+"""
+
+import argparse
 import warnings
+from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
+from scipy import stats
 
 import mgarch_jax as mg
 
-ROWS = 2000
 BELOW = np.tri(2, k=-1)
+GARCH = {"omega": 0.05, "alpha": 0.08, "beta": 0.87}
+CORRELATION = np.array([[1, 0.6, 0.3], [0.6, 1, 0.2], [0.3, 0.2, 1]])
+LAWS = {"normal": (mg.Normal(), {}), "t(5)": (mg.StudentT(), {"nu": 5.0})}
 
 
-def spillover(size):
-    shocks, memory = np.diag([0.3, 0.35]) + size * BELOW, np.diag([0.9, 0.87])
-    return {"C": [[0.3, 0], [0.1, 0.3]], "A": shocks, "B": memory}
+def first_series(table, prefix=""):
+    return {prefix + name: p for name, p in table["p_value"].groupby("test").first().items()}
 
 
-def no_spillover(fit):
-    return fit.spillover_test(0, 1)
+def residuals(draw, false):
+    margins = {
+        "omega": [0.05] * 3,
+        "alpha": 0.08 - 0.07 * false,
+        "gamma": 0.16 * false,
+        "beta": 0.87,
+    }
+    y = draw(mg.CCC(mg.GJR()), margins | {"R": CORRELATION})
+    found = first_series(mg.fit(mg.CCC(), y).diagnostics())
+    return {name: p for name, p in found.items() if name != "Jarque-Bera"}
 
 
-def garch(beta):
-    return {"omega": 0.05, "alpha": 0.1, "beta": beta}
+def raw(draw, false):
+    y = draw(mg.CCC(), {"omega": [1.0] * 3, "alpha": 0.1 * false, "beta": 0, "R": CORRELATION})
+    tests = mg.diagnostics
+    tables = [test(y, squares=s) for test in (tests.ljung_box, tests.portmanteau) for s in (0, 1)]
+    tables += [test(y) for test in (tests.arch_lm, tests.lee_king, tests.sign_bias)]
+    return first_series(pd.concat(tables), "Raw data: ")
 
 
-def betas(tau):
+def restrictions(draw, false):
+    y = draw(mg.GJR(), GARCH | {"alpha": 0.08 - 0.05 * false, "gamma": 0.1 * false})
+    free, held = mg.fit(mg.GJR(), y), mg.fit(mg.GJR(), y, fixed={"gamma": 0})
+    wald = free.table()["p_value"]["gamma[1]"]
+    return {"Wald": wald, "LM": held.lm_test().p_value, "LR": free.lr_test(held).p_value}
+
+
+def igarch(draw, false):
+    y = draw(mg.GARCH(stationary=False), {"omega": 0.05, "alpha": 0.1, "beta": 0.9 - 0.1 * false})
+    return {"IGARCH": mg.fit(mg.GARCH(stationary=False), y).igarch_test().p_value}
+
+
+def spillover(draw, false):
+    shocks, memory = np.diag([0.3, 0.35]) + 0.15 * false * BELOW, np.diag([0.9, 0.87])
+    y = draw(mg.BEKK(), {"C": [[0.3, 0], [0.1, 0.3]], "A": shocks, "B": memory})
+    # The model is true here, so the nearest optimum is nearly always the highest.
+    return {"No spillover": mg.fit(mg.BEKK(), y, search="local").spillover_test(0, 1).p_value}
+
+
+def betas(draw, false):
     margins = {"omega": [0.1, 0.1], "alpha": 0.1, "beta": 0.8}
-    return margins | {"w": 0.1 * BELOW, "tau": tau * BELOW, "c": 0.8 * BELOW}
+    y = draw(
+        mg.CholeskyGARCH(),
+        margins | {"w": 0.1 * BELOW, "tau": 0.05 * false * BELOW, "c": 0.8 * BELOW},
+    )
+    fit = mg.fit(mg.CholeskyGARCH(), y, search="local")
+    return {"Constant betas": fit.constant_betas_test().p_value}
 
 
-# The process that is fitted, the test, and parameters under its null and under an alternative.
-TESTS = {
-    "No spillover": (mg.BEKK(), no_spillover, spillover(0), spillover(0.15)),
-    "IGARCH": (mg.GARCH(stationary=False), mg.Fit.igarch_test, garch(0.9), garch(0.8)),
-    "Constant betas": (mg.CholeskyGARCH(), mg.Fit.constant_betas_test, betas(0), betas(0.05)),
+def forecasts(draw, false):
+    z = draw(mg.ConstantCovariance(), {"H": np.eye(2) * [1, 1 + 0.5 * false]})
+    law = stats.t(5, scale=0.6**0.5) if draw.keywords["law"] == "t(5)" else stats.norm
+    at_risk = np.full(len(z), law.ppf(0.95))
+    independence, coverage = mg.risk.christoffersen(z[:, 1], at_risk, 0.95)
+    found = [mg.risk.kupiec(z[:, 1], at_risk, 0.95), independence, coverage]
+    found += [mg.evaluate.diebold_mariano(*z.T**2), mg.evaluate.mean_test(z[:, 0] + 0.1 * false)]
+    return {result.name: result.p_value for result in found}
+
+
+GROUPS = {
+    f.__name__: f for f in (residuals, raw, restrictions, igarch, spillover, betas, forecasts)
 }
 
 
-def rejections(process, test, params, replications):
-    model = mg.Model(process, mg.ZeroMean())
-    keys = jax.random.split(jax.random.key(0), replications)
-    samples = [mg.simulate(model, params, key, ROWS, burn=500).returns for key in keys]
-    fits = mg.fit_many(model, samples)
-    p_values = np.array([test(fit).p_value if fit.converged else np.nan for fit in fits])
-    missing = np.isnan(p_values)
-    return f"{np.mean(p_values[~missing] < 0.05):.1%} ({missing.sum()} with no test)"
+def simulated(process, params, *, law, seed, rows):
+    dist, shape = LAWS[law]
+    model, key = mg.Model(process, mg.ZeroMean(), dist), jax.random.key(seed)
+    return np.asarray(SIMULATE(model, jax.tree.map(np.float64, params | shape), key, rows))
+
+
+SIMULATE = jax.jit(
+    lambda model, params, key, rows: mg.simulate(model, params, key, rows, burn=500).returns,
+    static_argnums=(0, 3),
+)
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", default=GROUPS, help=", ".join(GROUPS))
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--rows", type=int, default=2000)
+    parser.add_argument("--power", action="store_true")
+    options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", mg.MGARCHWarning)
-    replications = int(sys.argv[1]) if sys.argv[1:] else 500
-    for name, (process, test, *designs) in TESTS.items():
-        size, power = (rejections(process, test, params, replications) for params in designs)
-        print(f"{name}: size {size}, power {power}", flush=True)
+    for group in options.groups:
+        rates = {}
+        for law in LAWS:
+            draws = (
+                partial(simulated, law=law, seed=seed, rows=options.rows)
+                for seed in range(options.replications)
+            )
+            p_values = pd.DataFrame([GROUPS[group](draw, options.power) for draw in draws])
+            rates[law] = (100 * (p_values < 0.05).sum() / p_values.notna().sum()).round(1)
+            rates[f"no test, {law}"] = p_values.isna().sum()
+        print(pd.DataFrame(rates).to_string(), flush=True)

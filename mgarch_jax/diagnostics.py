@@ -1,6 +1,8 @@
 """Specification tests, on a `Fit`'s standardised residuals or on returns less their mean.
 
 Each gives a table of `statistic`, `df` and `p_value`; `df` is missing for a normal statistic.
+Tests on a fit's squared residuals allow for the estimated parameters, and use ranks to keep their
+size under fat tails. `robust=False` gives the textbook statistics, which do neither.
 """
 
 from typing import Any
@@ -14,7 +16,7 @@ from mgarch_jax.data.table import read_returns
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.inference import residual_tests
-from mgarch_jax.fitted.inference.residual_tests import Residuals
+from mgarch_jax.fitted.inference.residuals import Residuals
 from mgarch_jax.models.multivariate.dcc import CCC
 
 __all__ = [
@@ -39,36 +41,40 @@ def _residuals(source: Any) -> Residuals:
             f"data column {table.columns[is_constant.argmax()]!r} is constant. Drop it."
         )
     e = table.values - table.values.mean(0)
-    return Residuals(table.columns, e, e / e.std(0), e / e.std(0))
+    return Residuals(table.columns, e, e / e.std(0))
 
 
-def arch_lm(source: Any, lags: int = 10) -> pd.DataFrame:
+def arch_lm(source: Any, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:
     """Engle's test for ARCH."""
-    return residual_tests.arch_lm(_residuals(source), lags, one_sided=False)
+    return residual_tests.arch_lm(_residuals(source), lags, robust)
 
 
-def lee_king(source: Any, lags: int = 10) -> pd.DataFrame:
+def lee_king(source: Any, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:
     """Lee and King's one-sided test for ARCH."""
-    return residual_tests.arch_lm(_residuals(source), lags, one_sided=True)
+    return residual_tests.lee_king(_residuals(source), lags, robust)
 
 
-def sign_bias(source: Any, *, jointly: bool = True, scores: bool = False) -> pd.DataFrame:
+def sign_bias(source: Any, *, jointly: bool = True, scores: bool | None = None) -> pd.DataFrame:
     """Engle and Ng's tests, with t-ratios from one regression or from one each.
 
-    `scores` adds the derivatives of `log h` in the variance's parameters, which allow for their
-    having been estimated.
+    `scores=True` adds the derivatives of `log h` in the variance's parameters, which allow for
+    their having been estimated, and `False` does not. A fit's default adds them, and uses ranks.
     """
     return residual_tests.sign_bias(_residuals(source), jointly, scores)
 
 
-def ljung_box(source: Any, lags: int = 10, *, squares: bool = False) -> pd.DataFrame:
+def ljung_box(
+    source: Any, lags: int = 10, *, squares: bool = False, robust: bool = True
+) -> pd.DataFrame:
     """Autocorrelation in each series. On levels, a fitted mean's lags come off the freedom."""
-    return residual_tests.ljung_box(_residuals(source), lags, squares)
+    return residual_tests.ljung_box(_residuals(source), lags, squares, robust)
 
 
-def portmanteau(source: Any, lags: int = 10, *, squares: bool = False) -> pd.DataFrame:
+def portmanteau(
+    source: Any, lags: int = 10, *, squares: bool = False, robust: bool = True
+) -> pd.DataFrame:
     """Hosking's test of all auto- and cross-correlations together."""
-    return residual_tests.portmanteau(_residuals(source), lags, squares)
+    return residual_tests.portmanteau(_residuals(source), lags, squares, robust)
 
 
 def normality(source: Any) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """Tests on residuals, against statsmodels."""
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -56,6 +58,34 @@ def test_a_fits_diagnostics_and_sign_bias_with_scores(fit):
     )
     falls = (fit.residuals["USD"] < 0).to_numpy(float)[:-1]
     alone = sm.OLS(u.to_numpy()[1:] ** 2, sm.add_constant(falls)).fit().tvalues[1]
-    assert_allclose(mg.diagnostics.sign_bias(fit, jointly=False)["statistic"].iloc[0], alone)
+    textbook = mg.diagnostics.sign_bias(fit, jointly=False, scores=False)
+    assert_allclose(textbook["statistic"].iloc[0], alone)
     corrected = mg.diagnostics.sign_bias(fit, jointly=False, scores=True)["statistic"].iloc[0]
     assert corrected != alone and abs(corrected - alone) < 1
+
+
+def test_no_test_depends_on_the_order_or_the_units_of_the_columns(fit, ecb):
+    other = mg.fit(fit.model, ecb.iloc[:1000, [1, 0]] * [0.01, 1])
+    table = fit.diagnostics()
+    assert_allclose(
+        other.diagnostics().loc[table.index, "statistic"], table["statistic"], atol=2e-3
+    )
+
+
+@pytest.mark.slow
+def test_tests_on_squares_keep_their_size_under_fat_tails():
+    """examples/rejection_rates.py measures every test, more finely."""
+    truth, correlation = mg.Model(mg.CCC(), dist=mg.StudentT()), np.array([[1, 0.6], [0.6, 1]])
+    params = {"mu": 0, "omega": [0.05] * 2, "alpha": 0.08, "beta": 0.87, "R": correlation, "nu": 5}
+    samples = [
+        mg.simulate(truth, params, jax.random.key(seed), 1000).returns for seed in range(500)
+    ]
+    tables = pd.concat([fit.diagnostics() for fit in mg.fit_many(mg.CCC(), samples)])
+    sizes = (tables["p_value"] < 0.05).groupby("test").mean().drop("Jarque-Bera")
+    assert sizes.between(0.025, 0.085).all(), sizes
+
+
+def test_a_variance_that_was_missed_is_found(ecb):
+    table = mg.fit(mg.ConstantCovariance(), ecb.iloc[2000:3000, :2]).diagnostics()
+    found = table.loc[["ARCH-LM", "Lee-King", "Ljung-Box on squares", "Portmanteau on squares"]]
+    assert found["p_value"].max() < 1e-6

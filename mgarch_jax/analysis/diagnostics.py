@@ -1,9 +1,14 @@
 """Specification tests on NumPy arrays of residuals."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtri
 
 from mgarch_jax.analysis.results import TestResult, chi_squared, normal
+
+_MULTIPLIER_DRAWS = 1999
 
 
 def _with_lags(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -116,3 +121,66 @@ def constant_correlation(u: np.ndarray, lags: int) -> TestResult:
     return chi_squared(
         "Constant correlation", count * explained / (moments[0, 0] - explained), lags
     )
+
+
+def ranked_squares(z: np.ndarray) -> np.ndarray:
+    """The squares that normal draws of the same ranks would have, whose tails are never fat."""
+    # Ties share their mean rank, so that zero returns do not trend with the row.
+    ranks = []
+    for sizes in np.abs(z).reshape(len(z), -1).T:
+        ordered = np.sort(sizes)
+        ranks.append(ordered.searchsorted(sizes, "left") + ordered.searchsorted(sizes, "right"))
+    shares = (np.array(ranks).T + 1) / (2 * len(z) + 2)
+    return ndtri((1 + shares) / 2).reshape(z.shape) ** 2
+
+
+def _basis(x: np.ndarray) -> np.ndarray:
+    size = np.linalg.norm(x, axis=0)
+    vectors, values, _ = np.linalg.svd(x / np.where(size > 0, size, 1), full_matrices=False)
+    return vectors[:, values > 1e-9]
+
+
+def _partialled(
+    now: np.ndarray, past: np.ndarray, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Both sides less what a constant and the scores explain, and the freedom that is left.
+
+    What is left of the past cannot feel an error in the estimate (Wooldridge 1991).
+    """
+    known = _basis(np.column_stack([np.ones(len(scores)), scores])[-len(past) :])
+    now, past = (side.reshape(len(past), -1) for side in (now[-len(past) :], past))
+    now, past = (side - known @ (known.T @ side) for side in (now, past))
+    return now, past, len(past) - known.shape[1]
+
+
+def _lagged(z: np.ndarray, lags: int) -> np.ndarray:
+    return sliding_window_view(z[:-1], lags, axis=0).reshape(len(z) - lags, -1)
+
+
+def remaining_arch(
+    name: str, now: np.ndarray, z: np.ndarray, lags: int, scores: np.ndarray
+) -> TestResult:
+    """The LM test that lagged ranked squares of `z` do not predict `now`, in one series or many."""
+    now, past, freedom = _partialled(now, _lagged(ranked_squares(z), lags), scores)
+    df = now.shape[1] * past.shape[1]
+    if freedom <= past.shape[1] + now.shape[1]:
+        return TestResult(name, np.nan, df, np.nan, "There are too few rows for so many lags.")
+    return chi_squared(name, freedom * ((_basis(past).T @ _basis(now)) ** 2).sum(), df)
+
+
+def remaining_arch_one_sided(z: np.ndarray, lags: int, scores: np.ndarray) -> TestResult:
+    now, past, freedom = _partialled(z**2, _lagged(ranked_squares(z), lags).sum(1), scores)
+    correlation = np.corrcoef(now[:, 0], past[:, 0])[0, 1]
+    return normal("Lee-King", np.sqrt(freedom) * correlation, one_sided=True)
+
+
+def largest_lm(name: str, scores: Iterable[np.ndarray]) -> TestResult:
+    """The largest LM statistic over several sets of scores, with Hansen's (1996) p-value."""
+    bases = [_basis(one) for one in scores]
+    # NumPy keeps this generator's stream the same in every release.
+    multipliers = np.random.RandomState(0).normal(size=(_MULTIPLIER_DRAWS + 1, len(bases[0])))
+    multipliers[0] = 1
+    largest = np.max([((multipliers @ basis) ** 2).sum(1) for basis in bases], axis=0)
+    note = f"The p-value is not from that law, but from {_MULTIPLIER_DRAWS:,} multiplier draws."
+    p_value = float(np.mean(largest >= largest[0]))
+    return TestResult(name, float(largest[0]), bases[0].shape[1], p_value, note)

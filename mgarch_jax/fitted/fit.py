@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import limits
-from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
@@ -19,6 +19,7 @@ from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, responses, value_at_risk
 from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions
+from mgarch_jax.fitted.inference.constant_betas import constant_betas
 from mgarch_jax.fitted.inference.delta import delta_method
 from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
@@ -234,8 +235,12 @@ class Fit:
         """Test the values that this fit was given in `fixed=`, without fitting the free model."""
         return hypotheses.lagrange_multiplier(self._record, robust)
 
-    def lr_test(self, restricted: "Fit", *, robust: bool = False) -> TestResult:
-        """Test a smaller fit on the same rows against this one."""
+    def lr_test(self, restricted: "Fit", *, robust: bool | None = None) -> TestResult:
+        """Test a smaller fit on the same rows against this one.
+
+        `robust` rescales the ratio for a wrong law. It is the default for a Gaussian fit that
+        nests the other.
+        """
         if not isinstance(restricted, Fit):
             raise InputError("restricted must be the Fit of the smaller model.")
         return hypotheses.likelihood_ratio(restricted._record, self._record, robust)
@@ -248,13 +253,22 @@ class Fit:
         """Test that the persistence is one. The model must have `stationary=False`."""
         return restrictions.integrated(self._record, kind)
 
-    def constant_betas_test(self, y: Any = None, kind: Kind = "robust") -> TestResult:
-        """Test that the betas of a Cholesky GARCH do not move: all, or those of column `y`."""
-        return restrictions.constant_betas(self._record, y, kind)
+    def constant_betas_test(
+        self, y: Any = None, kind: Kind = "robust", *, method: Literal["sup-lm", "wald"] = "sup-lm"
+    ) -> TestResult:
+        """Test that the betas of a Cholesky GARCH do not move: all, or those of column `y`.
 
-    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """Tests on the standardised residuals, as one table."""
-        return residual_tests.everything(self._record, lags)
+        `"wald"` rejects too often, since the null leaves `c` unidentified. A `kind` other than
+        `"robust"` also asks for it.
+        """
+        check_choice("method", method, ("sup-lm", "wald"))
+        if method == "wald" or kind != "robust":
+            return restrictions.constant_betas(self._record, y, kind)
+        return constant_betas(self._record, y)
+
+    def diagnostics(self, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:
+        """Tests on the standardised residuals, as one table. See `mg.diagnostics` for `robust`."""
+        return residual_tests.everything(self._record, lags, robust)
 
     def spillovers(self, kind: Kind = "robust") -> pd.DataFrame:
         """How each series' squared shock and variance enter each series' next variance."""

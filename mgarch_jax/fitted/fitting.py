@@ -13,14 +13,12 @@ from mgarch_jax.data.alerts import ConvergenceWarning, InvertibilityWarning, war
 from mgarch_jax.data.checks import check_fittable, check_orientation, most_repeated
 from mgarch_jax.data.table import Missing, Table, read_returns
 from mgarch_jax.estimation.attempts import Effort, Request
-from mgarch_jax.estimation.estimate import Estimate
-from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
-from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Search, partial_parameters, search_request
@@ -47,24 +45,6 @@ def given_values(name: str, plan: Plan, given: Any) -> Params:
                 "at all."
             )
     return values
-
-
-def record_of(
-    plan: Plan, found: Estimate, surveys: list[Survey], fixed: Params, table: Table, x: Table
-) -> Record:
-    return Record(
-        plan=plan,
-        params=found.params,
-        fixed=fixed,
-        data=table,
-        x=x,
-        estimated_rows=len(table),
-        status=Status(int(found.status)),
-        on_boundary=bool(found.on_boundary),
-        n_params=int(found.n_params),
-        known_loglik=float(found.loglik),
-        searched=surveys,
-    )
 
 
 def warn_of_failure(record: Record) -> None:

@@ -15,6 +15,7 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.attempts import Effort, Request
+from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference, Kind
@@ -196,4 +197,22 @@ def distinct_values(plan: Plan, params: Params, targets: bool) -> np.ndarray:
     chosen = sandwich.reported(plan, targets).items()
     return np.concatenate(
         [np.ravel(leaves[path])[layouts.representatives(layout)] for path, layout in chosen]
+    )
+
+
+def record_of(
+    plan: Plan, found: Estimate, surveys: list[Survey], fixed: Params, table: Table, x: Table
+) -> Record:
+    return Record(
+        plan=plan,
+        params=found.params,
+        fixed=fixed,
+        data=table,
+        x=x,
+        estimated_rows=len(table),
+        status=Status(int(found.status)),
+        on_boundary=bool(found.on_boundary),
+        n_params=int(found.n_params),
+        known_loglik=float(found.loglik),
+        searched=surveys,
     )

@@ -19,8 +19,8 @@ from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
-from mgarch_jax.fitted.fitting import given_values, record_of
-from mgarch_jax.fitted.record import Record, names_of
+from mgarch_jax.fitted.fitting import given_values
+from mgarch_jax.fitted.record import Record, names_of, record_of
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
 from mgarch_jax.studies import scheduling

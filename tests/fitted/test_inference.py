@@ -205,9 +205,11 @@ def test_score_and_likelihood_ratio_tests(gjr, symmetric, y):
     ratio = (
         2 * (gjr_rows(gjr.table()["estimate"].to_numpy(), values) - gjr_rows(theta, values)).sum()
     )
-    assert_allclose(gjr.lr_test(symmetric)[1:4], [ratio, 1, stats.chi2.sf(ratio, 1)], rtol=1e-6)
+    assert_allclose(
+        gjr.lr_test(symmetric, robust=False)[1:4], [ratio, 1, stats.chi2.sf(ratio, 1)], rtol=1e-6
+    )
     inflation = gjr.vcov().iloc[3, 3] / gjr.vcov("hessian").iloc[3, 3]
-    assert_allclose(gjr.lr_test(symmetric, robust=True).statistic, ratio / inflation, rtol=1e-6)
+    assert_allclose(gjr.lr_test(symmetric).statistic, ratio / inflation, rtol=1e-6)
     with pytest.raises(mg.InputError, match="fewer parameters"):
         symmetric.lr_test(gjr)
 

@@ -67,8 +67,9 @@ def test_betas_checks_and_reuse(y):
     assert (
         fit.invertibility < 0 and "(invertible)" in str(fit) and "(strictly stationary)" in str(fit)
     )
-    test = fit.constant_betas_test()
-    assert test.df == 3 and test.p_value < 0.001 and "unidentified" in test.note
+    test, wald = fit.constant_betas_test(), fit.constant_betas_test(method="wald")
+    assert test.df == wald.df == 3 and max(test.p_value, wald.p_value) < 0.001
+    assert "unidentified" in wald.note and fit.constant_betas_test("stock").df == 2
 
     other = y.assign(stock=y["stock"] + 0.5 * y["size"])
     assert_allclose(

@@ -77,7 +77,7 @@ def test_rugarch(ecb, name):
         assert_allclose(errors, [peer["se_hessian"][key] for key in kept], rtol=0.05)
     if "sign_bias" in peer:
         assert_allclose(
-            mg.diagnostics.sign_bias(fit)["statistic"].abs(),
+            mg.diagnostics.sign_bias(fit, scores=False)["statistic"].abs(),
             list(peer["sign_bias"].values()),
             rtol=1e-3,
         )

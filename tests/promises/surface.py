@@ -11,7 +11,11 @@ import mgarch_jax as mg
 
 MODULES = ("datasets", "diagnostics", "evaluate", "extend", "plot", "risk")
 # A default that gave a wrong result may be corrected, while the old value stays available.
-CORRECTED_DEFAULTS = {("method", "'formula'"): "'auto'"}
+CORRECTED_DEFAULTS = {
+    ("method", "'formula'"): "'auto'",
+    ("scores", "False"): "None",
+    ("robust", "False"): "None",
+}
 
 
 def arguments(function):

@@ -5,7 +5,7 @@ import numpy as np
 from mgarch_jax.analysis.results import TestResult, chi_squared
 from mgarch_jax.core import trees
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.errors import InputError, check_flag
+from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.plan import Plan
@@ -15,6 +15,7 @@ from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function
 from mgarch_jax.fitted.record import Record, distinct_values
 from mgarch_jax.fitted.reports.coefficients import NOTES
+from mgarch_jax.models.distributions import Normal
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
@@ -42,7 +43,7 @@ def _quadratic_form(value: np.ndarray, influence: np.ndarray) -> tuple[float, in
     return float(whitened @ whitened), int(kept.sum())
 
 
-def _convergence_notes(*records: Record) -> list[str]:
+def convergence_notes(*records: Record) -> list[str]:
     has_failed = any(record.status for record in records)
     return ["A fit did not converge, so the test is not valid."] if has_failed else []
 
@@ -116,7 +117,7 @@ def wald(
     irregular = _null_notes(record, delta.moved(record.plan, record.params, change), tested)
     result = chi_squared(name, *_quadratic_form(found.value, found.influence))
     rivals = _rival_notes(record, restriction, kind, tested, result.p_value)
-    caveats = dict.fromkeys([*_convergence_notes(record), *rivals, *notes, *irregular])
+    caveats = dict.fromkeys([*convergence_notes(record), *rivals, *notes, *irregular])
     return result._replace(note=" ".join(caveats))
 
 
@@ -167,12 +168,21 @@ def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
     return _chi_squared(
         name,
         *_quadratic_form(influence[tested].sum(1), influence[tested]),
-        _convergence_notes(record) + notes,
+        convergence_notes(record) + notes,
     )
 
 
-def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
-    check_flag("robust", robust)
+def _inflation(large: Record, tested: np.ndarray) -> float:
+    """Rao and Scott's correction: the mean eigenvalue of the two covariances' ratio."""
+    sandwiched, classical = (
+        np.asarray(large.inference(kind, False).influence)[tested] for kind in ("robust", "hessian")
+    )
+    ratio = np.linalg.pinv(np.nan_to_num(classical @ classical.T)) @ sandwiched @ sandwiched.T
+    return float(np.trace(ratio) / tested.sum())
+
+
+def likelihood_ratio(small: Record, large: Record, robust: bool | None) -> TestResult:
+    check_choice("robust", robust, (None, True, False))
     if small.nobs != large.nobs or not np.array_equal(
         small.data.values[-small.nobs :], large.data.values[-large.nobs :]
     ):
@@ -189,7 +199,7 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
         raise InputError(
             "The restricted fit must have fewer parameters: call larger.lr_test(smaller)."
         )
-    notes = _convergence_notes(small, large)
+    notes = convergence_notes(small, large)
     if statistic < -1e-3:
         return TestResult(
             "LR",
@@ -217,20 +227,14 @@ def likelihood_ratio(small: Record, large: Record, robust: bool) -> TestResult:
             "The smaller model is not the larger with entries at zero or fixed. Check that it "
             "is nested, and not on a boundary, as the normal is of the t."
         )
-    if robust:
-        if not is_nested:
-            raise InputError(
-                "A robust likelihood ratio needs the smaller model to be the larger with "
-                "entries at zero or in fixed=."
-            )
-        # Rao and Scott's correction: divide by the mean eigenvalue of the two covariances' ratio.
-        sandwiched, classical = (
-            np.asarray(large.inference(kind, False).influence)[tested]
-            for kind in ("robust", "hessian")
+    if robust and not is_nested:
+        raise InputError(
+            "A robust likelihood ratio needs the smaller model to be the larger with entries at "
+            "zero or in fixed=."
         )
-        statistic *= (
-            df / np.trace(np.linalg.pinv(classical @ classical.T) @ sandwiched @ sandwiched.T)
-            if statistic > 1e-6
-            else 1
-        )
+    if robust is None and isinstance(large.plan.model.dist, Normal):
+        robust = bool(is_nested and _inflation(large, tested) > 0)
+        notes += ["It assumes normal shocks, and rejects too often under fat tails."] * (not robust)
+    if robust and statistic > 1e-6:
+        statistic /= _inflation(large, tested)
     return _chi_squared("Robust LR" if robust else "LR", max(statistic, 0), df, notes)

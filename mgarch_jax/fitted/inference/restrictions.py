@@ -76,9 +76,13 @@ def integrated(record: Record, kind: Kind) -> TestResult:
     return wald(record, Reusable(_excess_persistence, (model,)), kind, "IGARCH")
 
 
-def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
+def check_moving_betas(record: Record) -> None:
     if ("volatility", "tau") not in record.plan.layouts:
         raise InputError("The test of constant betas needs a CholeskyGARCH whose betas move.")
+
+
+def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
+    check_moving_betas(record)
     rows = slice(None) if y is None else [record.data.position(y, "y")]
     entries = _entries(record, ("tau", "s_plus", "s_minus"), (slice(None), rows))
     return wald(record, entries, kind, "Constant betas", (UNIDENTIFIED,))

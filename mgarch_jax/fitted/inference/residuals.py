@@ -1,0 +1,126 @@
+"""The residuals that tests run on, and the scores that allow for their having been fitted."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from mgarch_jax.core import limits
+from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.linalg import diagonal, matvec, to_correlation
+from mgarch_jax.core.scan import blockwise
+from mgarch_jax.core.types import Panel, Params, Tree
+from mgarch_jax.estimation.plan import Plan, Setting
+from mgarch_jax.fitted.record import Record
+from mgarch_jax.models.model import Model
+from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
+from mgarch_jax.pure.arguments import Observations
+
+
+@compiled("model")
+def _decorrelated(model: Model, params: Params, seen: Observations) -> Panel:
+    """`R^(-1/2) D^-1 e` with the symmetric root, which neither order nor units can change."""
+    process = model.bind(params, seen.y.dtype)
+    state, data = process.start(seen.data)
+
+    def one_block(state: Tree, block: Sample) -> tuple[Tree, Panel]:
+        state, states = model.volatility.run(process.coefs, state, block)
+        covariances = model.volatility.covariances(process.coefs, states, len(block.e))
+        values, vectors = jnp.linalg.eigh(to_correlation(covariances))
+        u = block.e / jnp.sqrt(diagonal(covariances))
+        return state, matvec(vectors, matvec(vectors.mT, u) / jnp.sqrt(values))
+
+    return blockwise(one_block, state.volatility, process.sample(state, data), data.y.shape[1] ** 2)
+
+
+def _directions(plan: Plan) -> np.ndarray:
+    """The moves of the coordinates that can change a variance."""
+    owned = [
+        at for path, found in plan.positions.items() if path[0] == "volatility" for at in found.flat
+    ]
+    sizes = [block.stage.members * block.size for block in plan.blocks]
+    # A margin moves only its own variance, so one direction serves them all.
+    are_apart = isinstance(plan.model.volatility, ConditionalCorrelation)
+    moves = [np.zeros((0, sum(sizes)))]
+    for at, block in enumerate(plan.blocks):
+        if any(np.isin(leaf, owned).any() for leaf in jax.tree.leaves(block.positions)):
+            own = (
+                np.tile(np.eye(block.size), block.stage.members) if are_apart else np.eye(sizes[at])
+            )
+            moves.append(np.pad(own, ((0, 0), (sum(sizes[:at]), sum(sizes[at + 1 :])))))
+    return np.concatenate(moves)
+
+
+@compiled("plan")
+def _log_variance_scores(plan: Plan, params: Params, seen: Observations, fixed: Params) -> Array:
+    setting = Setting(seen.data, fixed)
+    flat, unravel = ravel_pytree(plan.locate(params, setting))
+
+    def log_variances(flat: Array) -> Array:
+        # The mean stays put: its scores are signed, and would soak up the asymmetry being sought.
+        moved = {**plan.params(unravel(flat), setting), "mean": params["mean"]}
+        process = plan.model.bind(moved, flat.dtype)
+        return jnp.log(process.variances(*process.start(setting.data))[1])
+
+    return lax.map(lambda move: jax.jvp(log_variances, (flat,), (move,))[1], _directions(plan))
+
+
+class Residuals(NamedTuple):
+    """`e`, and `u`, which is each series of it over its own volatility."""
+
+    columns: list[Any]
+    e: np.ndarray
+    u: np.ndarray
+    record: Record | None = None
+
+    @staticmethod
+    def of(record: Record) -> "Residuals":
+        e = record.path("residuals")
+        return Residuals(record.data.columns, e, e / np.sqrt(record.path("variance")), record)
+
+    @property
+    def z(self) -> np.ndarray:
+        """`u`, freed of the fitted correlations."""
+        record = self.record
+        if record is None or record.plan.n == 1:
+            return self.u
+        found = record.remember(
+            "decorrelated", lambda: _decorrelated(record.plan.model, record.params, record.seen)
+        )
+        return found[: record.nobs]
+
+    @property
+    def scores(self) -> list[np.ndarray]:
+        """For each series, the derivatives of `log h` in the parameters of the variances."""
+        record = self.record
+        if record is None:
+            return [self.u[:, :0]] * len(self.columns)
+        remedy = "Pass robust=False, or scores=False."
+        limits.check_result("The scores", len(_directions(record.plan)) * self.u.size, remedy)
+        slopes = record.remember(
+            "scores",
+            lambda: _log_variance_scores(record.plan, record.params, record.seen, record.fixed),
+        )
+        return [own[:, np.abs(own).max(0, initial=0) > 1e-10] for own in slopes[:, : record.nobs].T]
+
+    def check(self, lags: int) -> None:
+        check_count("lags", lags, 1)
+        if 2 * lags + 2 > len(self.e):
+            raise InputError(
+                f"lags={lags} is too many for {len(self.e)} rows. Use fewer than half."
+            )
+
+    def fitted(self, lags: int) -> tuple[int, int]:
+        """The mean's lagged coefficients: on a series' own past, and in all."""
+        layouts = {} if self.record is None else self.record.plan.layouts
+        lagged = [layouts[path] for path in (("mean", "phi"), ("mean", "theta")) if path in layouts]
+        own = sum(map(len, lagged))
+        if own >= lags:
+            raise InputError(f"lags must be more than the {own} lags of the fitted mean.")
+        return own, sum(int((layout >= 0).sum()) for layout in lagged)
