@@ -222,5 +222,4 @@ def forecast(
         return LabelledForecast(found, record.data, method, False, note)
     is_mean = model.volatility.exact_forecasts or (took_quadrature and record.plan.n == 1)
     is_exact = horizon == 1 or bool(is_mean and not note and not model.mean.uses_covariance)
-    name = "quadrature" if took_quadrature and (not note or record.plan.n > 1) else "formula"
-    return LabelledForecast(found, record.data, name, is_exact, note)
+    return LabelledForecast(found, record.data, "formula", is_exact, note)
