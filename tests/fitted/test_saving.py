@@ -1,15 +1,19 @@
 """Saved fits."""
 
+import datetime
 import json
 import zipfile
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 from own_model import CappedGARCH
 
 import mgarch_jax as mg
+from mgarch_jax.fitted.saving import zones
 
 
 @pytest.fixture(scope="module")
@@ -86,3 +90,65 @@ def test_a_users_model_fits_and_loads_with_its_model(ecb, tmp_path):
     with pytest.raises(mg.InputError, match="not the model"):
         mg.load(tmp_path / "fit", mg.GARCH())
     assert mg.load(tmp_path / "fit", CappedGARCH()).loglik == original.loglik
+
+
+DAYS = pd.date_range("2021-01-01", periods=1000)
+ZONES = [
+    "dateutil/Europe/Berlin",
+    "UTC",
+    tz.tzutc(),
+    tz.tzlocal(),
+    tz.tzoffset("east", 19800),
+    tz.tzstr("EST5EDT"),
+    datetime.timezone(datetime.timedelta(hours=-3), "mine"),
+]
+INDEXES = [
+    *(DAYS.tz_localize(zone) for zone in ZONES),
+    DAYS.as_unit("s").rename("day"),
+    pd.MultiIndex.from_arrays([DAYS.tz_localize("Asia/Tokyo"), DAYS.to_period("M")]),
+    pd.MultiIndex.from_arrays([DAYS.date]),
+    DAYS - DAYS[0],
+    pd.interval_range(0, 1000),
+    pd.CategoricalIndex([f"r{row}" for row in range(1000)], ordered=True),
+    pd.Index(np.arange(1000, dtype="uint16")),
+    pd.Index([(row, "a") for row in range(1000)], tupleize_cols=False),
+    pd.RangeIndex(5, 2005, 2),
+]
+NAMES = [
+    datetime.date(2020, 1, 2),
+    pd.Timestamp("2020-01-02", tz="Asia/Tokyo"),
+    np.datetime64("2020-01-02T00:00:00.000000001"),
+    pd.Period("2020Q1"),
+    Decimal("1.10"),
+    b"raw",
+    (1.5, None, True),
+]
+
+
+@pytest.mark.parametrize("index", INDEXES, ids=lambda index: str(index.dtype))
+def test_any_index_comes_back_whole(ecb, index, tmp_path):
+    mg.fit(mg.GARCH(), ecb["USD"].iloc[:1000].set_axis(index)).save(tmp_path / "fit")
+    found = mg.load(tmp_path / "fit").index
+    assert type(found) is type(index) and found.names == index.names and found.equals(index)
+    assert list(map(str, found)) == list(map(str, index))
+
+
+@pytest.mark.parametrize("name", NAMES, ids=str)
+def test_any_name_comes_back_whole(ecb, name, tmp_path):
+    original = mg.fit(mg.GARCH(), ecb["USD"].iloc[:1000].rename(name))
+    original.save(tmp_path / "fit")
+    assert repr(mg.load(tmp_path / "fit").columns) == repr(original.columns)
+
+
+@pytest.mark.parametrize(
+    ("text", "hours"),
+    [("tzutc()", 0), ("tzoffset('x', 7200)", 2), ("pytz.FixedOffset(-60)", -1), ("UTC+03:00", 3)],
+)
+def test_the_zones_that_format_1_wrote_as_text_are_read(text, hours):
+    assert zones.decode(text).utcoffset(None) == datetime.timedelta(hours=hours)
+
+
+def test_a_label_that_could_not_come_back_is_refused_before_saving(ecb, tmp_path):
+    with pytest.raises(mg.InputError, match="cannot be saved"):
+        mg.fit(mg.GARCH(), ecb["USD"].iloc[:1000].rename(frozenset("a"))).save(tmp_path / "fit")
+    assert not list(tmp_path.iterdir())

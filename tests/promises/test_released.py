@@ -47,8 +47,6 @@ def test_a_break_is_noticed(spoil):
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
 def test_a_saved_fit_keeps_its_parameters_and_paths(path):
-    if "dateutil" in path.name:
-        pytest.xfail("the release could not load this file either")
     fit, recorded = mg.load(path), np.load(path.with_suffix(".npz"))
     assert np.array_equal(fit._record.estimates(False), recorded["estimates"])
     assert_allclose(fit.loglik, recorded["loglik"], rtol=1e-12)
@@ -78,3 +76,9 @@ def test_a_checkpoint_resumes_to_the_study_that_its_release_gave(release, tmp_pa
 def test_a_saved_adcc_no_longer_counts_nbar():
     """Three margins of four parameters, three correlations, and `a`, `b` and `g`."""
     assert mg.load(RELEASED / "2b278b3" / "adcc.fit").n_params == 3 * 4 + 3 + 3
+
+
+def test_a_zone_that_was_saved_by_its_file_opens(ecb):
+    index = mg.load(RELEASED / "2b278b3" / "garch-dateutil-zone.fit").index
+    assert index.tz_localize(None).equals(ecb.index[2250:2550])
+    assert index.equals(ecb.index[2250:2550].tz_localize("dateutil/Europe/Berlin"))

@@ -1,6 +1,5 @@
 """The saved form of a fit: a zip of JSON and NumPy arrays, described in docs/files.md."""
 
-import datetime
 import io
 import json
 import os
@@ -11,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mgarch_jax.core import limits, trees
 from mgarch_jax.core.errors import InputError
@@ -22,6 +20,7 @@ from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.fitted.saving import specs
+from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_index, encode_label
 from mgarch_jax.models.model import as_model
 from mgarch_jax.models.multivariate.dcc import DCC
 
@@ -30,50 +29,6 @@ _KIND = "mgarch-jax fit"
 _MANIFEST = "fit.json"
 _PEAK = ("shortfall", "hits", "starts", "stage", "member")
 _LARGEST_CONTENT = 32 * limits.MOST_VALUES
-
-
-def _encode_label(label: Any) -> Any:
-    if isinstance(label, tuple):
-        return [_encode_label(part) for part in label]
-    if isinstance(label, datetime.date):
-        return {"time": label.isoformat()}
-    label = label.item() if isinstance(label, np.generic) else label
-    if label is None or isinstance(label, str | int | float):
-        return label
-    raise InputError(f"The label {label!r} cannot be saved. Use text, numbers or dates as labels.")
-
-
-def _decode_label(stored: Any) -> Any:
-    if isinstance(stored, list):
-        return tuple(map(_decode_label, stored))
-    return pd.Timestamp(stored["time"]) if isinstance(stored, dict) else stored
-
-
-def _encode_index(index: pd.Index | None) -> Any:
-    if index is None:
-        return None
-    stored = {"names": _encode_label(tuple(index.names))}
-    if isinstance(index, pd.DatetimeIndex):
-        zone = index.tz and str(index.tz)
-        return {**stored, "ticks": index.asi8.tolist(), "unit": index.unit, "zone": zone}
-    if isinstance(index, pd.PeriodIndex):
-        return {**stored, "ticks": index.asi8.tolist(), "period": index.freqstr}
-    return {**stored, "labels": _encode_label(tuple(index))}
-
-
-def _decode_index(stored: Any) -> pd.Index | None:
-    if stored is None:
-        return None
-    if "labels" in stored:
-        index = pd.Index(
-            list(_decode_label(stored["labels"])), tupleize_cols=len(stored["names"]) > 1
-        )
-    elif "period" in stored:
-        index = pd.PeriodIndex.from_ordinals(stored["ticks"], freq=stored["period"])
-    else:
-        index = pd.DatetimeIndex(np.array(stored["ticks"], f"datetime64[{stored['unit']}]"))
-        index = index.tz_localize("UTC").tz_convert(stored["zone"]) if stored["zone"] else index
-    return index.set_names(list(_decode_label(stored["names"])))
 
 
 def _member(group: str, path: trees.Path) -> str:
@@ -91,9 +46,9 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         "n_params": record.n_params,
         "estimated_rows": record.estimated_rows,
         "loglik": None if np.isnan(record.loglik) else record.loglik,
-        "index": _encode_index(record.data.row_labels),
+        "index": encode_index(record.data.row_labels),
         "columns": {
-            name: _encode_label(table.names)
+            name: encode_label(table.names)
             for name, table in (("data", record.data), ("x", record.x))
         },
         "is_series": record.data.is_series,
@@ -179,10 +134,10 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
     if model is not None and specs.encode(as_model(model)) != manifest["model"]:
         raise InputError("model= is not the model that was saved")
 
-    names = {name: _decode_label(stored) for name, stored in manifest["columns"].items()}
+    names = {name: decode_label(stored) for name, stored in manifest["columns"].items()}
     data = Table(
         _array(archive, "data.npy"),
-        _decode_index(manifest["index"]),
+        decode_index(manifest["index"]),
         names["data"],
         manifest["is_series"],
     )
