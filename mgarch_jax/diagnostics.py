@@ -12,7 +12,7 @@ import pandas as pd
 
 from mgarch_jax.analysis import diagnostics as tests
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data.table import read_returns
+from mgarch_jax.data.arguments import read_returns
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.inference import residual_tests

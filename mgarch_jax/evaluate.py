@@ -10,11 +10,8 @@ from mgarch_jax.analysis import comparison, results
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
-from mgarch_jax.data.table import (
-    Table,
-    finite_table,
-    one_series,
-)
+from mgarch_jax.data.arguments import finite_table, one_series
+from mgarch_jax.data.table import Table
 from mgarch_jax.fitted import host
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]

@@ -9,15 +9,9 @@ import pandas as pd
 from mgarch_jax.analysis import risk as formulas
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_probability
-from mgarch_jax.data.table import (
-    Table,
-    align_columns,
-    align_rows,
-    by_column,
-    finite_table,
-    one_series,
-    read_table,
-)
+from mgarch_jax.data.arguments import by_column, finite_table, one_series
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, align_columns, align_rows
 
 __all__ = [
     "beta_turnover",

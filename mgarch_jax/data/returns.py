@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.data.table import Missing, read_returns, read_table
+from mgarch_jax.data.arguments import Missing, read_returns
+from mgarch_jax.data.conversion import read_table
 
 
 def log_returns(prices: Any, *, missing: Missing = "raise") -> Any:

@@ -10,8 +10,9 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, InvertibilityWarning, warn
+from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import check_fittable, check_orientation, most_repeated
-from mgarch_jax.data.table import Missing, Table, read_returns
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.stages import Solver

@@ -16,7 +16,8 @@ from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree
 from mgarch_jax.data.alerts import IndefiniteWarning, warn
-from mgarch_jax.data.table import Table, align_columns, check_finite, read_table
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, align_columns, check_finite
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model

@@ -7,14 +7,8 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data.table import (
-    Table,
-    align_columns,
-    align_rows,
-    check_finite,
-    read_table,
-    row_name,
-)
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, align_columns, align_rows, check_finite, row_name
 from mgarch_jax.fitted.record import Record
 
 

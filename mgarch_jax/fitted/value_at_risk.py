@@ -21,7 +21,8 @@ from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
 from mgarch_jax.data.alerts import MGARCHWarning, warn
-from mgarch_jax.data.table import Table, by_column
+from mgarch_jax.data.arguments import by_column
+from mgarch_jax.data.table import Table
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows
 from mgarch_jax.fitted.record import Record

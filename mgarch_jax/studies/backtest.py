@@ -17,7 +17,8 @@ from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
-from mgarch_jax.data.table import Missing, Table, read_returns, row_name
+from mgarch_jax.data.arguments import Missing, read_returns
+from mgarch_jax.data.table import Table, row_name
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.optima import Survey

@@ -13,7 +13,8 @@ from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
-from mgarch_jax.data.table import Table, align_rows, read_table
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, align_rows
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status

@@ -22,7 +22,8 @@ from mgarch_jax.core.errors import InputError, check_choice, check_count, check_
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
-from mgarch_jax.data.table import Table, check_finite, read_table
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, check_finite
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan, plan_for

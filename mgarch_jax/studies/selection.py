@@ -14,7 +14,7 @@ from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
-from mgarch_jax.data.table import Missing, read_returns
+from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit

@@ -1,0 +1,71 @@
+"""Arguments that are tables: read, checked and matched to the data."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.data.alerts import DataWarning, warn
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, align_rows, check_finite, row_name, without_empty_opening
+
+Missing = Literal["raise", "drop"]
+
+
+def read_returns(
+    data: Any, x: Any = None, missing: Missing = "raise", name: str = "data"
+) -> tuple[Table, Table]:
+    """Finite returns, and the regressors of the same rows (perhaps with no columns)."""
+    check_choice("missing", missing, ("raise", "drop"))
+    original = read_table(name, data)
+    if not original.values.size:
+        raise InputError(f"{name} is empty: its shape is {original.values.shape}.")
+    table = without_empty_opening(original)
+    regressors = Table(np.zeros((len(table), 0)))
+    if x is not None:
+        regressors = align_rows("x", read_table("x", x), table, original)
+    for argument, part in ((name, table), ("x", regressors)):
+        check_finite(argument, part, allow_gaps=missing == "drop")
+    if missing == "drop":
+        gaps = np.isnan(table.values).any(1) | np.isnan(regressors.values).any(1)
+        if gaps.any():
+            shown = ", ".join(map(row_name, table.index[gaps][:5]))
+            shown += ", ..." if gaps.sum() > 5 else ""
+            warn(f"Dropped {gaps.sum()} of {len(table)} rows with gaps: {shown}.", DataWarning)
+            table, regressors = table.rows(~gaps), regressors.rows(~gaps)
+    return table, regressors
+
+
+def finite_table(name: str, values: Any, like: Table | None = None) -> Table:
+    """With `like`, the same rows as it has, matched by label."""
+    table = read_table(name, values)
+    if like is not None:
+        if len(table) != len(like):
+            raise InputError(f"{name} has {len(table)} rows, where {len(like)} are needed.")
+        table = align_rows(name, table, like, like)
+    check_finite(name, table)
+    if len(table) < 2:
+        raise InputError(f"{name} needs two or more rows.")
+    return table
+
+
+def one_series(name: str, values: Any, like: Table | None = None) -> Table:
+    table = finite_table(name, values, like)
+    if table.values.shape[1] != 1:
+        raise InputError(f"{name} must be one series, not {table.values.shape[1]}.")
+    return table
+
+
+def by_column(name: str, values: Any, like: Table) -> np.ndarray:
+    """A number for each series, from a sequence, or by label with zero for any left out."""
+    if isinstance(values, Mapping | pd.Series):
+        vector = np.zeros(len(like.columns))
+        for column, value in values.items():
+            vector[like.position(column, name)] = value
+    else:
+        vector = np.atleast_1d(np.asarray(values, np.float64))
+    if vector.shape != (len(like.columns),) or not np.isfinite(vector).all():
+        raise InputError(f"{name} needs a finite number for each of {like.columns}.")
+    return vector

@@ -1,0 +1,125 @@
+"""Data as people hold it, turned into a `Table` of float64, oldest row first."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from mgarch_jax.core import limits
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.data.dates import is_date_name, looks_like_date, parse_dates
+from mgarch_jax.data.table import Table, row_name
+
+
+def read_table(name: str, data: Any) -> Table:
+    """Numbers and labels, in time order. Gaps are still NaN."""
+    if isinstance(data, Table):
+        return data
+    if isinstance(data, jax.core.Tracer):
+        raise InputError(f"{name} is traced by JAX. Inside jit, vmap or grad, use mg.estimate.")
+    if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
+        raise InputError(f"{name} is text or a path. Read a file with mg.read_csv first.")
+    shape: tuple[int, ...] = getattr(data, "shape", ())
+    if len(shape) in (1, 2):
+        limits.check_shape(name, shape[0], shape[1] if len(shape) == 2 else 1)
+    if type(data).__module__.startswith("polars"):
+        data = _from_polars(data)
+    if isinstance(data, pd.Series | pd.DataFrame):
+        return _from_pandas(name, data)
+    try:
+        if isinstance(data, Mapping):
+            return _from_pandas(name, pd.DataFrame(data))
+        array = (
+            np.ma.filled(data.astype(float), np.nan)
+            if np.ma.isMaskedArray(data)
+            else np.asarray(data)
+        )
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a table with rows of one length ({error}).") from None
+    if array.dtype.names:
+        return _from_pandas(name, pd.DataFrame(array))
+    if array.ndim not in (1, 2):
+        raise InputError(
+            f"{name} has shape {array.shape}; it must be (T,) or (T, N). For a batch, use "
+            "mg.fit_many."
+        )
+    table = array[:, None] if array.ndim == 1 else array
+    limits.check_shape(name, *table.shape)
+    if array.dtype.kind not in "fiub":
+        found = _from_pandas(name, pd.DataFrame(table).infer_objects())
+        labels = found.row_labels if isinstance(found.row_labels, pd.DatetimeIndex) else None
+        return replace(found, row_labels=labels, names=None, is_series=array.ndim == 1)
+    return Table(table.astype(np.float64), is_series=array.ndim == 1)
+
+
+def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
+    data = data.collect() if hasattr(data, "collect") else data
+    if not hasattr(data, "columns"):
+        return pd.Series(data.to_numpy(), name=data.name or None)
+    return pd.DataFrame({column: data[column].to_numpy() for column in data.columns})
+
+
+def _holds_dates(values: pd.Series | pd.Index, name: Any) -> bool:
+    if types.is_datetime64_any_dtype(values.dtype) or isinstance(values.dtype, pd.PeriodDtype):
+        return True
+    if not len(values) or types.is_float_dtype(values.dtype) or isinstance(values, pd.RangeIndex):
+        return False
+    if types.is_integer_dtype(values.dtype) and not is_date_name(name):
+        return False
+    return looks_like_date(str(values.array[0]).strip())
+
+
+def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
+    is_series = isinstance(data, pd.Series)
+    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()][0]
+        raise InputError(f"{name} has two columns named {repeated!r}. Rename or drop one.")
+    if not all(types.is_float_dtype(dtype) for dtype in frame.dtypes):
+        dated = [column for column in frame if _holds_dates(frame[column], column)]
+        if len(dated) > 1:
+            raise InputError(f"{name} has several date columns, {dated}. Keep one.")
+        frame = frame.set_index(dated[0]) if dated else frame
+        frame = pd.DataFrame(
+            {c: _numbers(name, frame[c]) for c in frame}, frame.index, frame.columns
+        )
+    was_in_order = True
+    index, values = frame.index, frame.to_numpy(np.float64, na_value=np.nan, copy=True)
+    if not isinstance(index, pd.MultiIndex) and _holds_dates(index, index.name):
+        if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
+            index = parse_dates(index, f"The dates of {name}").rename(index.name)
+        if index.hasnans:
+            raise InputError(
+                f"{name} has no date in row {index.isna().argmax()}. Fill it, or drop the row."
+            )
+        was_in_order = index.is_monotonic_increasing
+        if not was_in_order:
+            order = index.argsort()
+            index, values = index[order], values[order]
+    if index.has_duplicates:
+        repeated = row_name(index[index.duplicated()][0])
+        raise InputError(f"{name} has two rows labelled {repeated}. Keep one, or reset the index.")
+    is_unnamed = is_series and data.name is None
+    return Table(
+        values, index, None if is_unnamed else tuple(frame.columns), is_series, was_in_order
+    )
+
+
+def _numbers(name: str, column: pd.Series) -> np.ndarray:
+    if types.is_complex_dtype(column.dtype) or types.is_timedelta64_dtype(column.dtype):
+        raise InputError(f"{name} column {column.name!r} holds {column.dtype}, not real numbers.")
+    numbers = pd.to_numeric(column, errors="coerce")
+    is_text = (numbers.isna() & column.notna()).to_numpy()
+    if is_text.any():
+        row = is_text.argmax()
+        raise InputError(
+            f"{name} has the text {column.iloc[row]!r} in column {column.name!r}, row "
+            f"{row_name(column.index[row])}. Convert the column to numbers, or drop it."
+        )
+    return numbers.to_numpy(np.float64, na_value=np.nan)
