@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from datetime import datetime
 from typing import Any
 
 import jax
@@ -59,10 +60,23 @@ def read_table(name: str, data: Any) -> Table:
 
 
 def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
+    def values(series: Any) -> Any:
+        zone = getattr(series.dtype, "time_zone", None)
+        found = series.to_numpy()
+        return pd.DatetimeIndex(found, tz="UTC").tz_convert(zone) if zone else found
+
     data = data.collect() if hasattr(data, "collect") else data
     if not hasattr(data, "columns"):
-        return pd.Series(data.to_numpy(), name=data.name or None)
-    return pd.DataFrame({column: data[column].to_numpy() for column in data.columns})
+        return pd.Series(values(data), name=data.name or None)
+    return pd.DataFrame({column: values(data[column]) for column in data.columns})
+
+
+def _as_dates(index: pd.Index, where: str) -> pd.DatetimeIndex:
+    """Date objects keep their zone, if they share one. Anything else is read as text."""
+    zones = {str(label.tzinfo) if isinstance(label, datetime) else None for label in index.dropna()}
+    if len(zones) == 1 and None not in zones:
+        return pd.DatetimeIndex(list(index))
+    return parse_dates(index, where)
 
 
 def _holds_dates(values: pd.Series | pd.Index, name: Any) -> bool:
@@ -93,7 +107,7 @@ def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
     index, values = frame.index, frame.to_numpy(np.float64, na_value=np.nan, copy=True)
     if not isinstance(index, pd.MultiIndex) and _holds_dates(index, index.name):
         if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex):
-            index = parse_dates(index, f"The dates of {name}").rename(index.name)
+            index = _as_dates(index, f"The dates of {name}").rename(index.name)
         if index.hasnans:
             raise InputError(
                 f"{name} has no date in row {index.isna().argmax()}. Fill it, or drop the row."
