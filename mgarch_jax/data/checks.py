@@ -46,12 +46,13 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
     if plan.n > 1:
         centred = values - values.mean(0)
         _check_independent("data", table.columns, centred, plan.model.volatility.needs_full_rank)
-    if plan.k:
-        _check_regressors(plan, x)
+    check_regressors(plan, x)
     _warn_of_levels(table, lowest > 0)
 
 
-def _check_regressors(plan: Plan, x: Table) -> None:
+def check_regressors(plan: Plan, x: Table) -> None:
+    if not plan.k:
+        return
     in_mean = plan.model.mean.columns(plan.k), ("mean", "mu") in plan.layouts
     for used, has_intercept in (in_mean, (plan.model.volatility.columns(plan.k), True)):
         values, names = x.values[:, list(used)], [x.columns[column] for column in used]

@@ -1,7 +1,7 @@
 """Between the host and JAX: double precision on the way in, and NumPy on the way out."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from numbers import Integral
 from typing import Any
 
@@ -29,8 +29,9 @@ def as_key(key: Any) -> PRNGKeyArray:
     """A JAX key from a key or a seed."""
     if isinstance(key, Integral) and not isinstance(key, bool):
         return jax.random.key(int(key))
-    if getattr(key, "dtype", None) == np.uint32 and np.shape(key) == (2,):
-        return jax.random.wrap_key_data(key)
+    if getattr(key, "dtype", None) == np.uint32 and np.shape(key) in ((2,), (4,)):
+        with suppress(TypeError):
+            return jax.random.wrap_key_data(key)
     if (
         isinstance(key, jax.Array)
         and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)

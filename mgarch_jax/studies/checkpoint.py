@@ -15,13 +15,22 @@ _FORMAT = 2
 class Checkpoint:
     """JSON lines: a header that identifies the study, then one line for each finished chunk.
 
-    `search` is the one that the study began with. Format 1 knew only the local one.
+    `draws` names the random generator. `search` is the one that the study began with.
+    Format 1 knew only the local one.
     """
 
-    def __init__(self, path: str | os.PathLike[str], study: str, search: Search | None) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], study: str, draws: str, search: Search | None
+    ) -> None:
         self.path, self.finished = Path(path), dict[int, Any]()
         self.search: Search = search or "global"
-        header = {"kind": _KIND, "format": _FORMAT, "study": study, "search": self.search}
+        header = {
+            "kind": _KIND,
+            "format": _FORMAT,
+            "study": study,
+            "draws": draws,
+            "search": self.search,
+        }
         content = self.path.read_bytes() if self.path.exists() else b""
         # A kill may cut the last line short, even the header.
         whole = content[: content.rfind(b"\n") + 1]
@@ -42,7 +51,7 @@ class Checkpoint:
             )
         if version not in range(1, _FORMAT + 1):
             raise InputError(f"checkpoint={str(path)!r} has format {version}. Upgrade mgarch-jax.")
-        if owner != study:
+        if owner != study or found.get("draws", draws) != draws:
             raise InputError(
                 f"checkpoint={str(path)!r} belongs to a study with other settings. Choose "
                 "another path."

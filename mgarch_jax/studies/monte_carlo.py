@@ -22,6 +22,7 @@ from mgarch_jax.core.errors import InputError, check_choice, check_count, check_
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.checks import check_regressors
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, check_finite
 from mgarch_jax.estimation.attempts import Request
@@ -40,6 +41,8 @@ from mgarch_jax.pure.fitting import check_kind
 from mgarch_jax.pure.passes import simulate
 from mgarch_jax.studies import scheduling
 from mgarch_jax.studies.checkpoint import Checkpoint
+
+_THREEFRY = "threefry2x32"
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,6 +95,7 @@ class _Design(NamedTuple):
     model: Model
     params: Params
     key_data: np.ndarray
+    generator: str
     x: np.ndarray
     burn: int
     plans: tuple[Plan, ...]
@@ -101,11 +105,11 @@ class _Design(NamedTuple):
     search: Search | None
 
 
-@compiled("model", "burn")
+@compiled("model", "burn", "generator")
 def _draw(
-    model: Model, burn: int, params: Params, key_data: Array, index: Array, x: Array
+    model: Model, burn: int, generator: str, params: Params, key_data: Array, index: Array, x: Array
 ) -> Array:
-    key = jax.random.fold_in(jax.random.wrap_key_data(key_data), index)
+    key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
     return simulate(model, params, key, len(x), x=x, burn=burn).returns
 
 
@@ -121,8 +125,10 @@ def _run_chunk(design: _Design, indices: list[int]) -> dict[int, Any]:
     each = partial(scheduling.map_members, size=design.chunk_size)
     samples = each(
         _draw,
-        (design.model, design.burn),
+        (design.model, design.burn, design.generator),
         [(design.params, design.key_data, i, design.x) for i in indices],
+        # Other generators draw other numbers under vmap.
+        may_vectorise=design.generator == _THREEFRY,
     )
     by_method = []
     for plan, fixed in zip(design.plans, design.fixed, strict=True):
@@ -238,16 +244,21 @@ def monte_carlo(
         if not plans or n < max(map(fewest_rows, plans)):
             raise InputError("A study needs a method, and n large enough to fit the model.")
         for plan in plans:
+            check_regressors(plan, regressors)
             check_kind(plan, kind or "robust", False)
         held = tuple(given_values("fixed", plan, fixed) for plan in plans)
-        key_data = np.asarray(jax.random.key_data(host.as_key(key)))
+        key = host.as_key(key)
+        key_data, generator = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     limits.check_result("Each sample", (n + burn) * series**2, "Use fewer rows.")
     limits.check_result("The study", 20 * replications * plans[0].length, "Use fewer replications.")
     design = _Design(
-        model, params, key_data, regressors.values, burn, plans, held, kind, size, search
+        model, params, key_data, generator, regressors.values, burn, plans, held, kind, size, search
     )
 
-    log = None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(design), search)
+    draws = f"{generator}, partitionable={jax.config.jax_threefry_partitionable}"  # type: ignore[attr-defined]
+    log = (
+        None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(design), draws, search)
+    )
     design = design if log is None else design._replace(search=log.search)
     finished = {} if log is None else log.finished
     missing = [index for index in range(replications) if index not in finished]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from functools import partial
 from itertools import chain
 from operator import itemgetter
@@ -29,6 +29,7 @@ Static = tuple[Any, ...]
 # a call.
 _SMALL_MEMBER = 20_000
 _PER_CALL = 32
+_SETTINGS = ("threefry_partitionable", "default_prng_impl", "default_matmul_precision")
 
 
 def _cores() -> int:
@@ -59,10 +60,14 @@ def _in_turn(function: Callable[..., Tree], static: Static, stacked: Tree, count
 
 
 def map_members(
-    function: Callable[..., Tree], static: Static, members: Sequence[tuple[Tree, ...]], size: int
+    function: Callable[..., Tree],
+    static: Static,
+    members: Sequence[tuple[Tree, ...]],
+    size: int,
+    may_vectorise: bool = True,
 ) -> list[Tree]:
     """`function(*static, *member)` for up to `size` members of one shape, as NumPy values."""
-    if is_vectorised():
+    if may_vectorise and is_vectorised():
         return _in_one_call(partial(_at_once, function, static), members, size)
     if sum(map(np.size, jax.tree.leaves(members[0]))) > _SMALL_MEMBER:
         return [host.to_numpy(function(*static, *member)) for member in members]
@@ -87,22 +92,38 @@ def as_executor(executor: Any) -> Executor | None:
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     if executor is not None and not isinstance(executor, Executor):
         raise InputError("executor must be a Dask client or a concurrent.futures.Executor.")
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "executor forks its workers, and JAX hangs in a forked process. Leave executor out, "
+            'which uses every core, or give it mp_context=multiprocessing.get_context("spawn").'
+        )
     return executor
 
 
-def _in_float64(task: Callable[[T], R], chunk: T) -> R:
-    with host.float64():
-        return task(chunk)
+def _scoped_settings() -> dict[str, Any]:
+    """JAX keeps these for each thread, so a worker would not see its caller's."""
+    return {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
+
+
+def _as_caller(settings: dict[str, Any], task: Callable[[T], R], chunk: T) -> R:
+    with ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(getattr(jax, name)(value))
+        with host.float64():
+            return task(chunk)
 
 
 def run_chunks(
     task: Callable[[T], R], chunks: Sequence[T], executor: Executor | None = None
 ) -> Iterator[tuple[T, R]]:
     """Each chunk with its result, as they finish. With no executor, threads share them out."""
+    task = partial(_as_caller, _scoped_settings(), task)
     if executor is not None:
-        yield from _completed(executor, partial(_in_float64, task), chunks)
+        yield from _completed(executor, task, chunks)
         return
-    devices, idle = jax.local_devices(), SimpleQueue[Any]()
+    chosen, idle = jax.config.jax_default_device, SimpleQueue[Any]()  # type: ignore[attr-defined]
+    devices = jax.local_devices() if chosen is None else [chosen]
     # A spare thread keeps the cores busy while another waits for the interpreter's lock.
     workers = len(devices) if is_vectorised() else max(len(devices), _cores() + 1)
     for worker in range(workers):
@@ -111,8 +132,8 @@ def run_chunks(
     def on_idle_device(chunk: T) -> R:
         device = idle.get()
         try:
-            with jax.default_device(device) if len(devices) > 1 else nullcontext():
-                return _in_float64(task, chunk)
+            with jax.default_device(device) if len(devices) > 1 or chosen else nullcontext():
+                return task(chunk)
         finally:
             idle.put(device)
 

@@ -7,8 +7,9 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 
 import jax
 import numpy as np
@@ -138,3 +139,31 @@ def test_fit_many_names_bad_members_and_leaves_the_rest(ecb, vectorised, monkeyp
         rtol=1e-12,
     )
     assert "constant" in str(fits["flat"])
+
+
+@pytest.mark.parametrize(
+    ("generator", "partitionable"), [("rbg", True), ("threefry2x32", False)], ids=["rbg", "scoped"]
+)
+def test_a_replication_is_drawn_as_its_caller_would_draw_it(generator, partitionable, tmp_path):
+    key, path = jax.random.key(0, impl=generator), tmp_path / "study"
+    with jax.threefry_partitionable(partitionable):
+        found = study(key=key, replications=3, checkpoint=path)
+        y = mg.simulate(mg.GARCH(), PARAMS, jax.random.fold_in(key, 2), 1000, burn=500).returns
+    assert_allclose(found.loglik.iloc[2], mg.fit(mg.GARCH(), y).loglik, rtol=1e-9)
+    with jax.threefry_partitionable(not partitionable), pytest.raises(mg.InputError, match="other"):
+        study(key=key, replications=3, checkpoint=path)
+
+
+def test_an_executor_that_forks_is_refused_at_once(ecb):
+    with (
+        ProcessPoolExecutor(1, get_context("fork")) as executor,
+        pytest.raises(mg.InputError, match="spawn"),
+    ):
+        mg.fit_many(mg.GARCH(), ecb, executor=executor)
+
+
+@pytest.mark.slow
+def test_spawned_workers_give_the_same_fits(ecb):
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        found = mg.fit_many(mg.GARCH(), ecb.iloc[:1000], executor=executor)
+    pd.testing.assert_frame_equal(found.table(), mg.fit_many(mg.GARCH(), ecb.iloc[:1000]).table())
