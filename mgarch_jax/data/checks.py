@@ -1,5 +1,7 @@
 """Checks that a model can be fitted to finite data, made before anything compiles."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mgarch_jax.core.errors import InputError
@@ -47,7 +49,7 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
         centred = values - values.mean(0)
         _check_independent("data", table.columns, centred, plan.model.volatility.needs_full_rank)
     check_regressors(plan, x)
-    _warn_of_levels(table, lowest > 0)
+    warn_of_prices([("data", table)])
 
 
 def check_regressors(plan: Plan, x: Table) -> None:
@@ -83,16 +85,23 @@ def _check_independent(name: str, columns: list[object], centred: np.ndarray, fu
         raise InputError(f"{name} columns {involved} are linearly dependent. Drop one of them.")
 
 
-def _warn_of_levels(table: Table, is_positive: np.ndarray) -> None:
-    for column in np.flatnonzero(is_positive):
-        series = table.values[:, column] - table.values[:, column].mean()
-        if len(series) > 10 and series[1:] @ series[:-1] > 0.7 * (series @ series):
-            warn(
-                f"data column {table.columns[column]!r} is always positive and drifts, as "
-                "prices do. The models are for returns: see mg.log_returns.",
-                DataWarning,
-            )
-            return
+def _drifts(series: np.ndarray) -> bool:
+    centred = series - series.mean()
+    return len(series) > 10 and centred[1:] @ centred[:-1] > 0.7 * (centred @ centred)
+
+
+def warn_of_prices(tables: Iterable[tuple[str, Table]]) -> None:
+    """Once, for the first column of any of the named tables that looks like prices."""
+    for name, table in tables:
+        for column in np.flatnonzero(~(table.values <= 0).any(0)):
+            series = table.values[:, column]
+            if np.isfinite(series).any() and _drifts(series[np.isfinite(series)]):
+                warn(
+                    f"{name} column {table.columns[column]!r} is always positive and drifts, as "
+                    "prices do. The models are for returns: see mg.log_returns.",
+                    DataWarning,
+                )
+                return
 
 
 def most_repeated(table: Table) -> str:

@@ -1,5 +1,6 @@
 """`fit`: check the data, estimate in float64, and say so if anything went wrong."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -56,10 +57,21 @@ def warn_of_failure(record: Record) -> None:
         if record.status == Status.COLLAPSED:
             message += f" {most_repeated(record.data)}"
         warn(message, ConvergenceWarning)
-    if record.invertibility is not None and not record.invertibility < 0:
+    warn_if_noninvertible([record])
+
+
+def warn_if_noninvertible(records: Iterable[Record]) -> None:
+    exponents = (record.invertibility for record in records)
+    warn_of_exponents(exponent for exponent in exponents if exponent is not None)
+
+
+def warn_of_exponents(exponents: Iterable[float]) -> None:
+    exponents = list(exponents)
+    if failed := [exponent for exponent in exponents if not exponent < 0]:
+        share = f" in {len(failed)} of {len(exponents)} fits" if len(exponents) > 1 else ""
         warn(
-            f"The beta filter is not invertible along the data: its Lyapunov exponent is "
-            f"{record.invertibility:.3f}. Do not trust the betas; try another form.",
+            f"The beta filter is not invertible along the data{share}: its Lyapunov exponent is "
+            f"{failed[0]:.3f}. Do not trust the betas; try another form.",
             InvertibilityWarning,
         )
 

@@ -25,7 +25,7 @@ from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
-from mgarch_jax.fitted.fitting import checked_plan, given_values
+from mgarch_jax.fitted.fitting import checked_plan, given_values, warn_of_exponents
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.rivals import warm_starts
 from mgarch_jax.models.model import Model
@@ -241,13 +241,15 @@ def backtest(
         fixed = given_values("fixed", plan, fixed)
         length, searched_at = window or padding.padded_length(ends[-1], plan.n), -_ROWS_PER_SEARCH
         runs: list[_Refit] = []
-        blocks, spells = [], []
+        blocks, spells, exponents = [], [], []
         for end in tqdm(ends, "Refits", disable=not progress):
             sample = table.values[rows(end)], regressors.values[rows(end)]
             seen = padding.observe(*sample, length=length)
             afresh = end - searched_at >= _ROWS_PER_SEARCH
             searched_at = end if afresh else searched_at
             runs.append(_refit(plan, seen, fixed, runs[-1] if runs else None, search, afresh))
+            if plan.model.volatility.may_be_noninvertible and runs[-1].estimate.converged:
+                exponents.append(float(programs.invertibility(plan.model, runs[-1].params, seen)))  # type: ignore[arg-type]
             at = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
             later = table.values[at[:step]], regressors.values[at]
             states, block = host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later))
@@ -255,6 +257,7 @@ def backtest(
             kept = states if horizon > 1 else None
             spells.append(_Spell(runs[-1].params, min(step, stop - end), kept, later[1]))
 
+    warn_of_exponents(exponents)
     refitted = table.index[np.array(ends) - 1].rename("origin")
     statuses = [Status(int(run.estimate.status)) for run in runs]
     refits = pd.DataFrame(

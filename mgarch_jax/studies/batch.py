@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
@@ -12,7 +13,8 @@ from tqdm.auto import tqdm
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.alerts import ConvergenceWarning, DataWarning, warn
+from mgarch_jax.data.checks import check_regressors, warn_of_prices
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, align_rows
 from mgarch_jax.estimation.attempts import Request
@@ -20,7 +22,7 @@ from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
-from mgarch_jax.fitted.fitting import given_values
+from mgarch_jax.fitted.fitting import given_values, warn_if_noninvertible
 from mgarch_jax.fitted.record import Record, names_of, record_of
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
@@ -97,6 +99,36 @@ def _members(name: str, datasets: Any) -> dict[Any, Any]:
     )
 
 
+def _regressors(x: Any, members: dict[Any, Any]) -> dict[Any, Any]:
+    """Each member's own `x`, or else one table for them all."""
+    if isinstance(x, Mapping) or (isinstance(x, list | tuple) and x and np.ndim(x[0])):
+        own = _members("x", x)
+    elif isinstance(x, np.ndarray | jax.Array):
+        own = _members("x", list(x)) if x.ndim > 1 and len(x) == len(members) else {}
+    else:
+        own = _members("x", x) if set(getattr(x, "columns", ())) == set(members) else {}
+    if own.keys() == members.keys():
+        return own
+    if isinstance(x, Mapping) or (own and len(own) != len(next(iter(members.values())))):
+        raise InputError(
+            f"x has the members {list(own)[:5]}, and datasets {list(members)[:5]}. Give one x for "
+            "each member, or one table that they all share."
+        )
+    return dict.fromkeys(members, read_table("x", x))
+
+
+def _warn_of_data(plan: Plan, members: dict[Any, tuple[Table, Table]]) -> None:
+    """What `fit` would say of a member's data, where no status says it."""
+    warn_of_prices((f"datasets[{name!r}]", table) for name, (table, _) in members.items())
+    for name, (_, x) in members.items():
+        try:
+            if np.isfinite(x.values).all():
+                check_regressors(plan, x)
+        except InputError as error:
+            warn(f"For datasets[{name!r}], {error}", DataWarning)
+            return
+
+
 def _read_member(name: Any, data: Any, x: Any) -> tuple[Table, Table]:
     """A member without the empty rows at its ends. Bad values are left for its status to name."""
     table = original = read_table(f"datasets[{name!r}]", data)
@@ -142,14 +174,15 @@ def fit_many(
     """Fit one model to each data set, on every core or device. Lengths may differ.
 
     `datasets` is a list or dict, an array whose first axis counts them, or a DataFrame with a
-    series in each column; `x` is a list or dict to match. A member with bad values gets a status,
-    and leaves the others as they would be alone. `search` is as in `fit`.
+    series in each column; `x` is one table for them all, or a list or dict to match. A member with
+    bad values gets a status, and leaves the others as they would be alone.
+    `search` is as in `fit`.
     """
     model, executor = as_model(model), scheduling.as_executor(executor)
     given = _members("datasets", datasets)
-    regressors = dict.fromkeys(given) if x is None else _members("x", x)
-    if not given or regressors.keys() != given.keys():
-        raise InputError("datasets needs one or more members, and any x the same ones.")
+    if not given:
+        raise InputError("datasets needs one or more members.")
+    regressors = dict.fromkeys(given) if x is None else _regressors(x, given)
     size = _default_chunk_size(len(given)) if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
 
@@ -162,6 +195,7 @@ def fit_many(
     with host.float64():
         for (n, k, _), members in groups.items():
             plan, names = plan_for(model, method, n, k), list(members)
+            _warn_of_data(plan, members)
             request = search_request(plan, given_values("start", plan, start), search, np.float64)
             shared = plan, request, given_values("fixed", plan, fixed)
             chunks += [
@@ -183,4 +217,5 @@ def fit_many(
             f"{fits[failed[0]].status.message}.",
             ConvergenceWarning,
         )
+    warn_if_noninvertible(fits[name]._record for name in given)
     return Fits({name: fits[name] for name in given})

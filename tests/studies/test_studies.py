@@ -167,3 +167,25 @@ def test_spawned_workers_give_the_same_fits(ecb):
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:
         found = mg.fit_many(mg.GARCH(), ecb.iloc[:1000], executor=executor)
     pd.testing.assert_frame_equal(found.table(), mg.fit_many(mg.GARCH(), ecb.iloc[:1000]).table())
+
+
+def test_fit_many_warns_as_fit_does_and_shares_one_x(ecb):
+    with pytest.warns(mg.DataWarning, match=r"datasets\['USD'\].*as prices do"):
+        mg.fit_many(mg.GARCH(), mg.datasets.ecb_rates().iloc[:1000, :1])
+    y, x = ecb.iloc[:1000, :2], ecb["GBP"].iloc[:1000]
+    expected = [mg.fit(mg.GARCH(), y[name], x=x).loglik for name in y]
+    for shared in (
+        x,
+        x.to_frame(),
+        x.to_numpy(),
+        x.to_numpy()[:, None],
+        list(x),
+        {"USD": x, "JPY": x},
+    ):
+        assert_allclose(mg.fit_many(mg.GARCH(), y, x=shared).table()["loglik"], expected)
+    with pytest.raises(mg.InputError, match="one table that they all share"):
+        mg.fit_many(mg.GARCH(), y, x=[x, x, x])
+    with pytest.warns(mg.DataWarning, match="is constant"):
+        mg.fit_many(mg.GARCH(), y, x=np.ones(1000))
+    with pytest.raises(mg.InputError, match="is constant"):
+        study(x=np.ones(1000))
