@@ -1,6 +1,7 @@
 """The command line: `mgarch-jax fit` and `mgarch-jax forecast`."""
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -206,6 +207,9 @@ def _say(kind: str, message: object) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        # A Windows pipe cannot spell every column's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -1,6 +1,8 @@
 """The command line."""
 
+import io
 import json
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -59,3 +61,12 @@ def test_a_fit_that_did_not_converge_is_an_error(run, fit):
     mg.Fit(replace(fit._record, status=mg.Status.STALLED)).save("stalled")
     code, _, err = run("forecast stalled")
     assert (code, err.count("\n")) == (1, 1) and "did not converge" in err
+
+
+def test_a_name_that_the_output_cannot_spell_is_escaped(run, monkeypatch):
+    rates = mg.datasets.ecb_rates().iloc[:1001, :1].set_axis(["美元"], axis=1)
+    rates.to_csv("chinese.csv", encoding="utf-8")
+    pipe = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(sys, "stdout", pipe)
+    assert run("fit chinese.csv --model garch --prices")[0] == 0
+    assert rb"\u7f8e\u5143" in pipe.buffer.getvalue()
