@@ -82,10 +82,10 @@ def normality(source: Any) -> pd.DataFrame:
     return residual_tests.each_series(_residuals(source), tests.jarque_bera)
 
 
-def constant_correlation(source: Any, lags: int = 5) -> pd.DataFrame:
+def constant_correlation(source: Any, lags: int = 5, *, robust: bool = True) -> pd.DataFrame:
     """Engle and Sheppard's test. Raw returns are first standardised by GARCH(1,1) fits."""
     return residual_tests.constant_correlation(
-        _residuals(source if isinstance(source, Fit) else fit(CCC(), source)), lags
+        _residuals(source if isinstance(source, Fit) else fit(CCC(), source)), lags, robust
     )
 
 

@@ -104,7 +104,7 @@ def jarque_bera(z: np.ndarray) -> TestResult:
     )
 
 
-def constant_correlation(u: np.ndarray, lags: int) -> TestResult:
+def constant_correlation(u: np.ndarray, lags: int, ranks: bool = False) -> TestResult:
     """Engle and Sheppard (2001): whitened cross products, pooled, on their lags.
 
     Whitening by the sample's own moments makes their mean zero, so the constant adds no degree
@@ -112,6 +112,7 @@ def constant_correlation(u: np.ndarray, lags: int) -> TestResult:
     """
     values, vectors = np.linalg.eigh(u.T @ u / len(u))
     z = u @ (vectors / np.sqrt(values)) @ vectors.T
+    z = np.sign(z) * np.sqrt(ranked_squares(z)) if ranks else z
     # Summing the moments a series at a time keeps all T N^2 products out of memory.
     moments, count = np.zeros((lags + 1, lags + 1)), 0
     for i in range(1, u.shape[1]):

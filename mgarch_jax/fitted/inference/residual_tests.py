@@ -73,11 +73,11 @@ def portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.
     return as_table([("all", result)])
 
 
-def constant_correlation(found: Residuals, lags: int) -> pd.DataFrame:
-    found.check(lags)
+def constant_correlation(found: Residuals, lags: int, robust: bool) -> pd.DataFrame:
+    ranks = _is_adjusted(found, lags, robust)
     if len(found.columns) < 2:
         raise InputError("The test of constant correlation needs two or more series.")
-    return as_table([("all", tests.constant_correlation(found.u, lags))])
+    return as_table([("all", tests.constant_correlation(found.u, lags, ranks))])
 
 
 def sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> pd.DataFrame:
@@ -107,5 +107,5 @@ def everything(record: Record, lags: int, robust: bool) -> pd.DataFrame:
         tables += [portmanteau(found, lags, squares, robust) for squares in (False, True)]
     # Any other model expects the correlations of these residuals to move.
     if "R" in record.params["volatility"]:
-        tables.append(constant_correlation(found, lags))
+        tables.append(constant_correlation(found, lags, robust))
     return pd.concat(tables)
