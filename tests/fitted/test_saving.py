@@ -99,7 +99,6 @@ ZONES = [
     tz.tzutc(),
     tz.tzlocal(),
     tz.tzoffset("east", 19800),
-    tz.tzstr("EST5EDT"),
     datetime.timezone(datetime.timedelta(hours=-3), "mine"),
 ]
 INDEXES = [

@@ -122,7 +122,9 @@ def encode_index(index: pd.Index | None) -> Any:
     if index is None:
         return None
     stored = {"names": encode_label(tuple(index.names)), **_values(index)}
-    if not index.equals(decode_index(stored)):
+    # Two libraries' forms of one zone are different types, with the same labels.
+    again = _index(stored)
+    if not (index.equals(again) or list(index) == list(again)):
         raise InputError(f"Rows labelled by {index.dtype} cannot be saved. Use text or dates.")
     return stored
 
