@@ -11,7 +11,7 @@ from mgarch_jax.data.alerts import (
     InvertibilityWarning,
     MGARCHWarning,
 )
-from mgarch_jax.data.csv_files import read_csv
+from mgarch_jax.data.files import read_csv, read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted.fit import Fit, load
@@ -58,6 +58,7 @@ __all__ = [
     "plot",
     "properties",
     "read_csv",
+    "read_file",
     "risk",
     "select",
     "simulate",

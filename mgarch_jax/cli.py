@@ -16,7 +16,7 @@ import numpy as np
 from mgarch_jax import plot
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.data.alerts import ConvergenceWarning
-from mgarch_jax.data.csv_files import read_csv
+from mgarch_jax.data.files import read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
@@ -129,7 +129,7 @@ def _fit(options: argparse.Namespace) -> Fit:
                 f"Writing {str(path)!r} would overwrite another of this command's files."
             )
     figure = _figure(options.plot) if options.plot else None
-    data = read_csv(
+    data = read_file(
         options.files,
         columns=options.column,
         dayfirst=options.dayfirst,

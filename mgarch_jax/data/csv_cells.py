@@ -13,6 +13,8 @@ import pandas as pd
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError
 
+Row = tuple[int, list[str]]
+
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,19 +31,17 @@ _SPELLINGS = {
 }
 
 
-def read_text(path: Path, encoding: str | None) -> str:
+def read_bytes(path: Path) -> bytes:
     if not path.is_file():
         raise InputError("there is no such file")
-    with path.open("rb") as file:
-        raw = (
-            file.read(limits.LARGEST_CSV_BYTES + 1)
-            if path.stat().st_size <= limits.LARGEST_CSV_BYTES
-            else None
-        )
-    if raw is None:
+    if path.stat().st_size > limits.LARGEST_CSV_BYTES:
         raise InputError(f"it is larger than the limit of {limits.LARGEST_CSV_BYTES:,} bytes")
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise InputError("it is a workbook or an archive. Save or unpack it as CSV")
+    return path.read_bytes()
+
+
+def decode(raw: bytes, encoding: str | None) -> str:
+    if raw.startswith(b"\x1f\x8b"):
+        raise InputError("it is an archive. Unpack it")
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     if marked is None and b"\x00" in raw[:200]:
         marked = "utf-16-be" if raw[:200:2].count(0) > raw[1:200:2].count(0) else "utf-16-le"
@@ -53,10 +53,17 @@ def read_text(path: Path, encoding: str | None) -> str:
     raise InputError("its encoding is unknown. Save it as UTF-8, or give encoding=")
 
 
-def split_cells(text: str) -> list[tuple[int, list[str]]]:
+def _is_spaced(lines: list[str], otherwise: int) -> bool:
+    """Whether spaces separate the cells, as R writes them, and no other separator does better."""
+    split = [line.split() for line in lines if not is_number(line.strip())]
+    spaced = sum(len(cells) > 1 and (is_number(cells[-1]) or is_gap(cells[-1])) for cells in split)
+    return spaced > max(2 * otherwise, len(lines) / 2)
+
+
+def split_cells(text: str) -> list[Row]:
     """The rows that are not empty, with their line numbers."""
 
-    def rows(text: str, separator: str) -> list[tuple[int, list[str]]]:
+    def rows(text: str, separator: str) -> list[Row]:
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=separator != "\t"
         )
@@ -74,6 +81,8 @@ def split_cells(text: str) -> list[tuple[int, list[str]]]:
         # A comma comes last, since it may also be the decimal mark.
         scores = {separator: agreement(separator) for separator in "\t;|,"}
         separator = next(s for s, score in scores.items() if score >= 0.8 * max(scores.values()))
+        if _is_spaced(text[:200_000].splitlines()[1:], max(scores.values())):
+            separator = " "
         # Judge the size by the opening rows, before the slow work of splitting them all.
         width = max((len(cells) for _, cells in rows(text[:200_000], separator)), default=0)
         limits.check_shape("it", max(text.count("\n"), text.count("\r")), width - 1)
@@ -96,9 +105,9 @@ def is_number(cell: str) -> bool:
     return any(map(str.isdigit, bare)) and any(form.fullmatch(bare) for form in _SPELLINGS.values())
 
 
-def decimal_mark(cells: pd.DataFrame) -> str | None:
+def decimal_mark(cells: pd.Series) -> str | None:
     """The mark that the cells' spelling allows, if they rule out the other."""
-    for cell in cells.to_numpy().flat:
+    for cell in cells:
         allowed = [mark for mark, form in _SPELLINGS.items() if form.fullmatch(_bare(cell))]
         if len(allowed) == 1 and is_number(cell):
             return allowed[0]

@@ -87,7 +87,7 @@ def test_gaps_and_missing_value_codes_become_nan(write):
         ("date,a\n2024-01-02,1.5\n2024-01-03,oops\n", "line 3, column 'a': 'oops'"),
         ("date,a\n2024-01-02,1.5\n2024-01-03,2.5\n2024-01-04,1,234.5\n", "line 4 has 3 cells"),
         ("date,a\n2024-01-02,1.5\n2024-01-02,2.5\n", "repeats the date"),
-        ("date,a\n45293,1.5\n45294,2.5\n", "not a date"),
+        ("date,a\n19724,1.5\n19725,2.5\n", "not a date"),
         ("2024-01-02,1.5\n2024-01-03,2.5\n", "no header"),
         ("date,a\nsoon,1.5\n2024-01-03,2.5\n2024-01-04,2.5\n", "'soon' is not a date"),
         ("date,a\n,1.5\n,2.5\n", "not a date"),
