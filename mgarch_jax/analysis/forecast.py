@@ -83,15 +83,16 @@ def by_formula(process: Process, state: State, x: Regressors, plug_in: bool = Fa
 
 
 def innovations(process: Process, state: State, data: Data) -> Panel:
-    """Each row's `z`, under the model's own root of `H`."""
+    """Each row's `z`, under the model's own root of `H`; NaN for a row with a gap."""
 
-    def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Vector]:
-        state, mean, _ = process.predict(state, row[1])
-        root = process.volatility.root(process.coefs, state.volatility)
-        e = row[0] - mean
-        return process.step(state, row[0], e), jnp.linalg.solve(root, e)
+    def one_row(state: State, row: Tree) -> tuple[State, Vector]:
+        y, x, presence = row
+        entered, mean, _ = process.predict(state, x)
+        z = jnp.linalg.solve(process.volatility.root(process.coefs, entered.volatility), y - mean)
+        z = z if presence is None else jnp.where(presence.seen.all(), z, jnp.nan)
+        return process.after_row(state, *row), z
 
-    return lax.scan(one_row, state, (data.y, data.x))[1]
+    return lax.scan(one_row, state, (data.y, data.x, data.presence))[1]
 
 
 class Draws(NamedTuple):

@@ -11,6 +11,7 @@ from mgarch_jax.analysis.forecast import Forecast, by_formula
 from mgarch_jax.analysis.risk import mixture_tail
 from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data
+from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.estimation import estimate, sandwich
@@ -48,16 +49,16 @@ def forecast_after(
 ) -> tuple[State, Forecast]:
     """Before each of the rows `y` that follow the window: the state, and a forecast's last step.
 
-    `x` runs on beyond `y` to the last forecast's target.
+    `x` runs on beyond `y` to the last forecast's target. If the window has gaps, `y` may hold NaN.
     """
     process, horizon = model.bind(params, y.dtype), len(x) - len(y) + 1
     state, rows = process.start(window)
 
     def one_origin(state: State, t: Array) -> tuple[State, Tree]:
         forecast = by_formula(process, state, lax.dynamic_slice_in_dim(x, t, horizon))
-        entered, mean, _ = process.predict(state, x[t])
+        seen = window.presence and Presence(~jnp.isnan(y[t]), jnp.ones(y.shape[1], bool))
         furthest = jax.tree.map(lambda steps: steps[-1], forecast)
-        return process.step(entered, y[t], y[t] - mean), (state, furthest)
+        return process.after_row(state, y[t], x[t], seen), (state, furthest)
 
     state = process.advance(state, rows, (rows.weights > 0).sum())
     return lax.scan(one_origin, state, jnp.arange(len(y)))[1]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core.gaps import Presence, Seen, shared_covariance
+from mgarch_jax.core.linalg import outer, to_correlation
 from mgarch_jax.core.types import Init, Matrix, Panel, RegressorRow, Regressors, Rows, Tree, Vector
 
 _BACKCAST_DECAY = 0.94
@@ -31,10 +33,16 @@ class Scale(NamedTuple):
         return Scale(self.center[index][None], self.y[index][None], self.x)
 
     @staticmethod
-    def of(y: Panel, x: Regressors, weights: Rows) -> "Scale":
+    def of(y: Panel, x: Regressors, weights: Rows, seen: Seen | None = None) -> "Scale":
         y, x, weights = lax.stop_gradient((y, x, weights))
-        center = weighted_mean(y, weights)
-        spread = jnp.sqrt(weighted_mean((y - center[None]) ** 2, weights))
+
+        def mean(values: Panel) -> Vector:
+            if seen is None:
+                return weighted_mean(values, weights)
+            return weighted_mean(jnp.where(seen, values, 0), weights) / weighted_mean(seen, weights)
+
+        center = mean(y)
+        spread = jnp.sqrt(mean((y - center[None]) ** 2))
         return Scale(center, spread, jnp.sqrt(weighted_mean(x**2, weights)))
 
 
@@ -43,7 +51,7 @@ class Data(eqx.Module):
 
     `tilt` is None except inside the sandwich, where it is a vector of zeros: the derivative in
     `tilt[t]` is the effect of row t through the targeted moments. A `state` to carry on from
-    replaces the start-up.
+    replaces the start-up. With a `presence`, the entries of `y` that were not seen are harmless.
     """
 
     y: Panel
@@ -52,9 +60,12 @@ class Data(eqx.Module):
     scale: Scale
     tilt: Rows | None = None
     state: Tree = None
+    presence: Presence | None = None
 
     @staticmethod
-    def of(y: Panel, x: Regressors | None = None, weights: Rows | None = None) -> "Data":
+    def of(
+        y: Panel, x: Regressors | None = None, weights: Rows | None = None, seen: Seen | None = None
+    ) -> "Data":
         """Cut the data to the span from its first weighted row to its last, keeping its shape."""
         x = jnp.zeros((len(y), 0), y.dtype) if x is None else x
         if weights is None:
@@ -67,26 +78,40 @@ class Data(eqx.Module):
             # Padding repeats real rows, so it is as harmless to the recursion as they are.
             source = first + row % span
             y, x, weights = y[source], x[source], jnp.where(row < span, weights[source], 0)
-        return Data(y, x, weights, Scale.of(y, x, weights))
+            seen = None if seen is None else seen[source]
+        return aligned(y, x, weights, seen)
 
     @property
     def covariance(self) -> Matrix:
         centred = self.y - weighted_mean(self.y, self.weights)[None]
-        return Sample(centred, self.x, self.weights).covariance
+        return Sample(centred, self.x, self.weights, presence=self.presence).covariance
 
     def after(self, count: int) -> Self:
         """Without the first `count` rows."""
-        y, x, weights, tilt = jax.tree.map(
-            lambda rows: rows[count:], (self.y, self.x, self.weights, self.tilt)
+        y, x, weights, tilt, presence = jax.tree.map(
+            lambda rows: rows[count:], (self.y, self.x, self.weights, self.tilt, self.presence)
         )
-        return replace(self, y=y, x=x, weights=weights, tilt=tilt)
+        return replace(self, y=y, x=x, weights=weights, tilt=tilt, presence=presence)
 
     def series(self, index: int | Array) -> Self:
-        return replace(self, y=self.y[:, index][:, None], scale=self.scale.series(index))
+        y, presence = jax.tree.map(lambda rows: rows[:, index][:, None], (self.y, self.presence))
+        return replace(self, y=y, scale=self.scale.series(index), presence=presence)
+
+
+def aligned(y: Panel, x: Regressors, weights: Rows, seen: Seen | None) -> Data:
+    """Data whose rows of zero weight are all at the end already."""
+    scale = Scale.of(y, x, weights, seen)
+    if seen is None:
+        return Data(y, x, weights, scale)
+    y = jnp.where(seen, y, jnp.nan_to_num(scale.center)[None])
+    return Data(y, x, weights, scale, presence=Presence.of(seen))
 
 
 class Sample(eqx.Module):
-    """The residuals that a volatility process runs on, and how it is to start and to scan."""
+    """The residuals that a volatility process runs on, and how it is to start and to scan.
+
+    With a `presence`, the residuals that were not seen are zero.
+    """
 
     e: Panel
     x: Regressors
@@ -94,14 +119,19 @@ class Sample(eqx.Module):
     tilt: Rows | None = None
     init: Init = eqx.field(static=True, default="presample")
     parallel: bool = eqx.field(static=True, default=False)
+    presence: Presence | None = None
 
     def mean(self, values: Array) -> Array:
-        """The weighted mean over the leading axis."""
-        return weighted_mean(values, self.weights)
+        """The weighted mean over the leading axis, less any rows in which nothing was seen."""
+        if self.presence is None:
+            return weighted_mean(values, self.weights)
+        return weighted_mean(values, jnp.where(self.presence.seen.any(1), self.weights, 0))
 
     @property
     def covariance(self) -> Matrix:
         """The mean of `e e'`."""
+        if self.presence is not None:
+            return shared_covariance(self.e, self.weights, self.presence.seen)
         if self.e.shape[1] == 1:
             return self.mean(self.e**2)[None]
         return (self.e * self.weights[:, None]).T @ self.e / self.weights.sum()
@@ -111,9 +141,21 @@ class Sample(eqx.Module):
         """The covariance to start from: the sample's, or under a backcast its first rows'."""
         if self.init != "backcast":
             return self.covariance
+        if self.presence is not None:
+            # Each series has first rows of its own, which a pair may not share.
+            age = (self.presence.seen.cumsum(0) - 1).astype(self.e.dtype)
+            shares = jnp.where(self.presence.seen & (age < _BACKCAST_ROWS), _BACKCAST_DECAY**age, 0)
+            shares *= self.weights[:, None]
+            spread = jnp.sqrt((shares * self.e**2).sum(0) / shares.sum(0))
+            return to_correlation(self.covariance) * outer(spread)
         head = jax.tree.map(lambda rows: rows[:_BACKCAST_ROWS], self)
         decay = _BACKCAST_DECAY ** jnp.arange(len(head.e), dtype=self.e.dtype)
         return replace(head, weights=head.weights * decay).covariance
 
     def with_residuals(self, e: Panel) -> Self:
         return replace(self, e=e)
+
+
+def columns_of(sample: Sample, index: Array) -> Sample:
+    presence = sample.presence and sample.presence.columns(index)
+    return replace(sample, e=sample.e.T[index].T, presence=presence)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.linalg import (
     Scalars,
     Stack,
@@ -170,8 +171,18 @@ class Law(eqx.Module):
     params: Params
     dtype: DTypeLike = eqx.field(static=True)
 
-    def log_likelihood(self, e: Vectors, covariance: Stack) -> Scalars:
-        return self.dist.log_likelihood(self.params, e, covariance)
+    def log_likelihood(
+        self, e: Vectors, covariance: Stack, presence: Presence | None = None
+    ) -> Scalars:
+        """With a `presence`, the log density of the entries that were seen."""
+        if presence is None:
+            return self.dist.log_likelihood(self.params, e, covariance)
+        if e.shape[-1] == 1:
+            return jnp.where(presence.seen[..., 0], self.log_likelihood(e, covariance), 0)
+        assert isinstance(self.dist, Spherical)
+        distance, log_det = mahalanobis(masked(covariance, presence.seen), e)
+        count: Any = presence.seen.sum(-1, dtype=e.dtype)
+        return self.dist.log_radial(self.params, distance, count) - log_det / 2
 
     def log_density(self, z: Vectors) -> Scalars:
         return self.dist.log_density(self.params, z)

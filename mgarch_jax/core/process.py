@@ -1,5 +1,6 @@
 """A mean, a volatility process and a law at given parameters, run over data."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.linalg import diagonal, matvec
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.scan import blockwise
@@ -59,15 +61,38 @@ class Simulation(NamedTuple):
 
 def _mean_start(mean: Mean, params: Params, data: Data) -> tuple[Tree, Data]:
     if data.state is not None:
-        return data.state.mean, data
-    return mean.start(params, data.y[: mean.lags]), data.after(mean.lags)
+        state, rows = data.state.mean, data
+    else:
+        state, rows = mean.start(params, data.y[: mean.lags]), data.after(mean.lags)
+    if rows.presence is None:
+        return state, rows
+
+    def fill(state: Tree, row: Tree) -> tuple[Tree, Vector]:
+        """A value that was not seen is its own prediction, so its residual is zero."""
+        y, x, seen = row
+        predicted = mean.predict(params, state, x, None)
+        y = jnp.where(seen, y, predicted)
+        return mean.step(params, state, y, y - predicted), y
+
+    given = rows.y, rows.x, rows.presence.seen
+    if jax.tree.leaves(state):
+        return state, replace(rows, y=lax.scan(fill, state, given)[1])
+    return state, replace(rows, y=jax.vmap(partial(fill, state))(given)[1])
+
+
+def _as_sample(e: Panel, rows: Data, init: Init, parallel: bool) -> Sample:
+    e = e if rows.presence is None else jnp.where(rows.presence.seen, e, 0)
+    return Sample(e, rows.x, rows.weights, rows.tilt, init, parallel, rows.presence)
 
 
 def residual_sample(mean: Mean, params: Params, data: Data, init: Init, parallel: bool) -> Sample:
     """The residuals of the rows in the likelihood, exact unless the mean uses `H_t`."""
     state, rows = _mean_start(mean, params, data)
-    e = mean.residuals(params, state, rows)
-    return Sample(e, rows.x, rows.weights, rows.tilt, init, parallel)
+    return _as_sample(mean.residuals(params, state, rows), rows, init, parallel)
+
+
+def with_gaps(values: Panel, presence: Presence | None) -> Panel:
+    return values if presence is None else jnp.where(presence.seen, values, jnp.nan)
 
 
 class Process(eqx.Module):
@@ -84,7 +109,7 @@ class Process(eqx.Module):
     def start(self, data: Data) -> tuple[State, Data]:
         """The state before the first row in the likelihood, and the rows from there on."""
         if data.state is not None:
-            return data.state, data
+            return data.state, _mean_start(self.mean, self.mean_params, data)[1]
         sample = residual_sample(self.mean, self.mean_params, data, self.init, self.parallel)
         mean_state, rows = _mean_start(self.mean, self.mean_params, data)
         return State(mean_state, self.volatility.start(self.coefs, sample)), rows
@@ -111,12 +136,23 @@ class Process(eqx.Module):
             self.volatility.step(self.coefs, state.volatility, e),
         )
 
+    def after_row(self, state: State, y: Vector, x: RegressorRow, seen: Presence | None) -> State:
+        entered, mean, _ = self.predict(state, x)
+        if seen is None:
+            return self.step(entered, y, y - mean)
+        e, row = jnp.where(seen.seen, y - mean, 0), Presence(seen.seen[None], seen.listed[None])
+        sample = Sample(e[None], x[None], jnp.ones(1, e.dtype), presence=row)
+        return State(
+            self.mean.step(self.mean_params, state.mean, mean + e, e),
+            self.volatility.run(self.coefs, state.volatility, sample)[0],
+        )
+
     def advance(self, state: State, data: Data, count: int | Array) -> State:
         """The state after the first `count` rows, keeping no path."""
 
         def one_row(t: Array, state: State) -> State:
-            state, mean, _ = self.predict(state, data.x[t])
-            return self.step(state, data.y[t], data.y[t] - mean)
+            row = jax.tree.map(lambda rows: rows[t], (data.y, data.x, data.presence))
+            return self.after_row(state, *row)
 
         return lax.fori_loop(0, count, one_row, state)
 
@@ -131,7 +167,7 @@ class Process(eqx.Module):
             e = lax.scan(one_row, state, (data.y, data.x))[1]
         else:
             e = self.mean.residuals(self.mean_params, state.mean, data)
-        return Sample(e, data.x, data.weights, data.tilt, self.init, self.parallel)
+        return _as_sample(e, data, self.init, self.parallel)
 
     def loglik(self, state: State, data: Data) -> Rows:
         return self.volatility.loglik(
@@ -163,7 +199,7 @@ class Process(eqx.Module):
         return Filtered(
             mean=data.y - sample.e,
             covariance=self.volatility.covariances(self.coefs, states, len(data.y)),
-            residuals=sample.e,
+            residuals=with_gaps(sample.e, data.presence),
             loglik=self.volatility.log_density(self.coefs, states, sample, self.law),
             state=State(mean_state, last),
             components=jax.vmap(components, axis_size=len(data.y))(states),

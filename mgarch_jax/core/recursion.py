@@ -143,7 +143,7 @@ class Recursion(Volatility):
         return _add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
 
     def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        if not self.linear:
+        if not self.linear or sample.presence is not None:
             return super().run(coefs, state, sample)
         empty = jnp.zeros_like(state)
 

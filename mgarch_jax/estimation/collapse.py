@@ -18,13 +18,15 @@ _FEW_REPEATS = 0.005
 def has_collapsed(process: Process, state: State, data: Data) -> Bool[Array, ""]:
     process, state, data = lax.stop_gradient((process, state, data))
     used = (data.weights > 0)[:, None]
-    repeats = (data.y[1:] == data.y[:-1]) & used[1:]
-    is_sticky = repeats.sum(0) > _FEW_REPEATS * used.sum()
+    used = used if data.presence is None else used & data.presence.seen
+    are_paired = used[1:] & used[:-1]
+    repeats = (data.y[1:] == data.y[:-1]) & are_paired
+    is_sticky = repeats.sum(0) > _FEW_REPEATS * used.sum(0)
     is_sticky |= (repeats[2:] & repeats[1:-1] & repeats[:-2]).any(0)
 
     def has_spike() -> Bool[Array, ""]:
         moves = jnp.abs(data.y[1:] - data.y[:-1])
-        has_moved = used[1:] & ~repeats
+        has_moved = are_paired & ~repeats
         typical = jnp.exp(log(jnp.where(has_moved, moves, 1)).sum(0) / has_moved.sum(0))
         centre = jnp.zeros((1,), data.y.dtype)
         peak = process.law.each(len(typical), lambda one: jnp.exp(one.log_density(centre)))

@@ -66,13 +66,17 @@ def _data_status(plan: Plan, data: Data) -> Int[Array, ""]:
     used = (data.weights > 0)[:, None]
     finite = jnp.isfinite(flatten((data.y, data.x, data.weights))).all() & (data.weights >= 0).all()
     constant = (~used | (data.y == data.y[:1])).all(0).any()
+    if data.presence is not None:
+        used = used & data.presence.seen
+        lowest, highest = (jnp.where(used, sign * data.y, jnp.inf).min(0) for sign in (1, -1))
+        constant = (lowest == -highest).any()
     collinear = jnp.array(False)
     if plan.model.volatility.needs_full_rank:
         unexplained = diagonal(cholesky(to_correlation(data.covariance))) ** 2
         collinear = ~(unexplained > 1000 * jnp.finfo(data.y.dtype).eps).all()
     causes = {
         Status.NON_FINITE_DATA: ~finite,
-        Status.TOO_FEW_ROWS: used.sum() < fewest_rows(plan),
+        Status.TOO_FEW_ROWS: used.sum(0).min() < fewest_rows(plan),
         Status.CONSTANT_SERIES: constant,
         Status.COLLINEAR_SERIES: collinear,
     }

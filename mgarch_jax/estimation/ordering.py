@@ -39,9 +39,11 @@ def solve_in_any_order(
     kurtosis = weighted_mean(((data.y - center[None]) / spread[None]) ** 4, data.weights)
     is_free = (request.effort > Effort.LOCAL.value) & jnp.isnan(request.starts).all()
     order = jnp.where(is_free, jnp.argsort(kurtosis), jnp.arange(plan.n))
-    ranked = Setting(
-        replace(data, y=data.y[:, order], scale=Scale(center[order], spread[order], x)), {}
+    scale, presence = (
+        Scale(center[order], spread[order], x),
+        data.presence and data.presence.columns(order),
     )
+    ranked = Setting(replace(data, y=data.y[:, order], scale=scale, presence=presence), {})
     point, ((solution, survey),) = solve(plan, ranked, request, solver)
     shapes, structure = jax.tree.flatten(jax.tree.map(lambda at: at[0], block.positions))
 

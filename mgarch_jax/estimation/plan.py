@@ -281,9 +281,18 @@ def _cached_plan(model: Model, method: str, n: int, k: int) -> Plan:
     return Plan(model, method, n, k)
 
 
-def plan_for(model: Model, method: str | None, n: int, k: int) -> Plan:
+def plan_for(model: Model, method: str | None, n: int, k: int, has_gaps: bool = False) -> Plan:
     """The plan, shared between calls so that it can key a compilation."""
     methods = model.volatility.methods
-    method = methods[0] if method is None else method
-    check_choice("method", method, methods)
-    return _cached_plan(model, method, n, k)
+    check_choice("method", methods[0] if method is None else method, methods)
+    if has_gaps:
+        model.check_gaps(n)
+        methods = model.volatility.methods_with_gaps
+        if method not in (None, *methods):
+            raise InputError(f"With gaps, {model.volatility} needs method={methods[0]!r}.")
+    plan = _cached_plan(model, method or methods[0], n, k)
+    if has_gaps and plan.method != "qmle" and model.mean.equation(n, k) != model.mean:
+        raise InputError(
+            'With gaps, stages need a mean of own lags alone. Use diagonal=True, or method="qmle".'
+        )
+    return plan

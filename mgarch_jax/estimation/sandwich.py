@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core import layouts, trees
 from mgarch_jax.core.data import Data
+from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.space import Role
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.estimation.equations import Linearisation, linearise, pinned, tilted
@@ -142,6 +143,11 @@ def infer(
     tested: Params | None = None,
 ) -> Inference:
     """The entries that `tested` names are free to leave a bound, as a score test needs."""
+    if kind == "expected" and data.presence is not None:
+        raise InputError(
+            'With gaps there is no expected information. Use kind="robust", or in a score test '
+            "robust=False."
+        )
     setting = tilted(Setting(normalised(data), fixed), jnp.zeros_like(data.weights))
     point = plan.locate(params, setting)
     flat, unravel = ravel_pytree(point)

@@ -9,7 +9,7 @@ from jax.scipy.special import betainc, gammaincc, gammaln, ndtr, ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
-from mgarch_jax.core.distribution import Distribution, Spherical, half_line
+from mgarch_jax.core.distribution import Distribution, Law, Spherical, half_line
 from mgarch_jax.core.errors import InputError, check_instance
 from mgarch_jax.core.linalg import Scalars, Stack, Vectors, diagonal
 from mgarch_jax.core.space import Space
@@ -268,3 +268,9 @@ class Independent(Distribution):
         mixing = stretch * (1 - jnp.eye(n, dtype=shift.dtype))
         crossed = jnp.einsum("i,...ij->...", location, mixing**2)
         return own.sum(0) + crossed + (mixing * mixing.mT).sum((-2, -1))
+
+
+def tail_weight(law: Law) -> Array:
+    """A t law's `1 / (nu - 2)`, and otherwise zero, as a weight for every entry of a matrix."""
+    weight = 1 / (law.params["nu"] - 2) if isinstance(law.dist, StudentT) else 0
+    return jnp.full((1, 1), weight, law.dtype)

@@ -17,7 +17,7 @@ from mgarch_jax.core.process import Process, residual_sample
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Init, Params, option
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.distributions import Normal
+from mgarch_jax.models.distributions import Normal, StudentT
 from mgarch_jax.models.means import ConstantMean
 
 
@@ -64,6 +64,20 @@ class Model(eqx.Module):
             )
         if unread := sorted(set(range(k)) - read):
             raise InputError(f"The model reads no column {unread} of x. Drop it, or use it.")
+
+    def check_gaps(self, n: int) -> None:
+        """Raise an `InputError` unless the model takes data with gaps."""
+        if not self.volatility.methods_with_gaps:
+            raise InputError(
+                f"{self.volatility} cannot keep rows with gaps. DCC(), BEKK(), DVEC() and the "
+                'factor models can; or pass missing="drop".'
+            )
+        if n > 1 and type(self.dist) not in (Normal, StudentT):
+            raise InputError(f"With gaps, dist must be Normal() or StudentT(), not {self.dist}.")
+        if self.mean.uses_covariance:
+            raise InputError(
+                f"{self.mean} cannot keep rows with gaps. ConstantMean() and VAR() can."
+            )
 
     def declare(self, space: Space, scale: Scale) -> None:
         dist = space.nest("dist", lambda inner: self.dist.declare(inner, len(scale.y)))

@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from mgarch_jax.core import trees
-from mgarch_jax.core.data import Data, Scale
+from mgarch_jax.core.data import Data, aligned
 from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation.attempts import Effort, Request
@@ -63,11 +64,14 @@ class Observations:
     x: Array
     weights: Array | None
     state: State | None
+    observed: Array | None = None
     # True if the rows of zero weight are all at the end already, and hold harmless values.
     aligned: bool = field(default=False, metadata={"static": True})
 
     @staticmethod
-    def of(model: Model, y: Tree, x: Tree, weights: Tree, state: State | None) -> "Observations":
+    def of(
+        model: Model, y: Tree, x: Tree, weights: Tree, state: State | None, observed: Tree
+    ) -> "Observations":
         y = as_rows("y", y)
         lags = model.mean.lags if state is None else 0
         if len(y) <= lags or not y.shape[1]:
@@ -78,9 +82,14 @@ class Observations:
                 raise InputError(
                     f"weights has shape {weights.shape}; it needs one for each of {len(y)} rows."
                 )
-        return Observations(
-            y, regressors("x", x, len(y), y.dtype), weights, as_state(state, y.dtype)
-        )
+        if observed is not None:
+            model.check_gaps(y.shape[1])
+            observed = jnp.asarray(observed)
+            observed = observed[:, None] if observed.ndim == 1 else observed
+            if observed.shape != y.shape or observed.dtype != bool:
+                raise InputError(f"observed must be true or false for each entry of y, {y.shape}.")
+        x = regressors("x", x, len(y), y.dtype)
+        return Observations(y, x, weights, as_state(state, y.dtype), observed)
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -89,8 +98,11 @@ class Observations:
     @property
     def data(self) -> Data:
         if self.aligned and self.weights is not None:
-            return Data(self.y, self.x, self.weights, Scale.of(self.y, self.x, self.weights))
-        return replace(Data.of(self.y, self.x, self.weights), state=self.state)
+            return aligned(self.y, self.x, self.weights, self.observed)
+        data = Data.of(self.y, self.x, self.weights, self.observed)
+        if self.state is not None and data.presence is not None:
+            data = replace(data, presence=Presence.of(data.presence.seen, has_begun=True))
+        return replace(data, state=self.state)
 
 
 def as_state(state: Tree, dtype: DTypeLike) -> State | None:

@@ -30,10 +30,11 @@ def _plan(
     x: Tree,
     weights: Tree,
     state: State | None,
+    observed: Tree = None,
 ) -> tuple[Plan, Observations]:
     model = as_model(model)
-    seen = Observations.of(model, y, x, weights, state)
-    plan = plan_for(model, method, *seen.sizes)
+    seen = Observations.of(model, y, x, weights, state, observed)
+    plan = plan_for(model, method, *seen.sizes, observed is not None)
     if state is not None and plan.method != "qmle":
         raise InputError(
             f'The stages of {plan.method!r} start up from the data. With state=, use method="qmle".'
@@ -76,15 +77,17 @@ def estimate(
     fixed: Tree = None,
     solver: Solver = None,
     search: Search | None = None,
+    observed: Tree = None,
 ) -> Estimate:
     """Estimate a model. The result is differentiable in `y`, `x`, `weights` and `fixed`.
 
     `start` and `fixed` name some of the parameters, with NaN for any entries left out. `solver`
     replaces the built-in quasi-Newton method by an optax optimiser. Failure is a `.status`.
     `search` is `"global"` or `"local"`; by default it is global unless there is a `start`.
+    `observed` is as in `loglik`.
     """
     check_solver(solver)
-    plan, seen = _plan(model, y, method, x, weights, state)
+    plan, seen = _plan(model, y, method, x, weights, state, observed)
     start = arguments.partial_parameters("start", plan, start, seen.y.dtype)
     fixed = arguments.partial_parameters("fixed", plan, fixed, seen.y.dtype)
     request = arguments.search_request(plan, start, search, seen.y.dtype)
@@ -110,12 +113,13 @@ def std_errors(
     weights: Tree = None,
     fixed: Tree = None,
     targets: bool = False,
+    observed: Tree = None,
 ) -> Params:
     """Standard errors of the estimate `params`, in its shape. Pass what `estimate` was given.
 
     An entry that is fixed, structurally zero, on a boundary or not identified gets NaN.
     """
-    plan, seen = _plan(model, y, method, x, weights, state)
+    plan, seen = _plan(model, y, method, x, weights, state, observed)
     check_kind(plan, kind, targets)
     params = arguments.parameters(plan.model, params, *seen.sizes, seen.y.dtype)
     fixed = arguments.partial_parameters("fixed", plan, fixed, seen.y.dtype)
@@ -132,18 +136,20 @@ def _box(plan: Plan, seen: Observations) -> tuple[Setting, Array, Array, Tree]:
 
 
 def unconstrain(
-    model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None
+    model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None, observed: Tree = None
 ) -> Float[Array, " P"]:
     """The parameters as one unconstrained vector, free of the units of `y`. It has no targets."""
-    plan, seen = _plan(model, y, None, x, None, None)
+    plan, seen = _plan(model, y, None, x, None, None, observed)
     setting, lower, upper, _ = _box(plan, seen)
     params = arguments.parameters(plan.model, params, *seen.sizes, seen.y.dtype)
     return unsquash(flatten(plan.locate(params, setting)), lower, upper)
 
 
-def constrain(model: Model | Volatility, free: Tree, y: Tree, *, x: Tree = None) -> Params:
+def constrain(
+    model: Model | Volatility, free: Tree, y: Tree, *, x: Tree = None, observed: Tree = None
+) -> Params:
     """The inverse of `unconstrain`, with the targets taken from `y`."""
-    plan, seen = _plan(model, y, None, x, None, None)
+    plan, seen = _plan(model, y, None, x, None, None, observed)
     setting, lower, upper, unravel = _box(plan, seen)
     free = jnp.asarray(free, seen.y.dtype)
     if free.shape != lower.shape:

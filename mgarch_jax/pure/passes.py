@@ -25,10 +25,16 @@ RANDOM_METHODS = ("simulation", "bootstrap")
 
 
 def _conform(
-    model: Model | Volatility, params: Tree, y: Tree, x: Tree, weights: Tree, state: State | None
+    model: Model | Volatility,
+    params: Tree,
+    y: Tree,
+    x: Tree,
+    weights: Tree,
+    state: State | None,
+    observed: Tree,
 ) -> tuple[Model, Params, Observations]:
     model = as_model(model)
-    seen = Observations.of(model, y, x, weights, state)
+    seen = Observations.of(model, y, x, weights, state, observed)
     return model, arguments.parameters(model, params, *seen.sizes, seen.y.dtype), seen
 
 
@@ -58,13 +64,16 @@ def loglik(
     x: Tree = None,
     state: State | None = None,
     weights: Tree = None,
+    observed: Tree = None,
 ) -> Scalar:
     """The log-likelihood of `y`, with all its constants. It is NaN where some `H_t` is indefinite.
 
     Rows of zero weight before the first weighted row, or after the last, are ignored altogether.
     Any in between are left out of the sum but still drive the recursion.
+
+    `observed` is false for each entry of `y` that is a gap, whatever that entry holds.
     """
-    return _loglik(*_conform(model, params, y, x, weights, state))
+    return _loglik(*_conform(model, params, y, x, weights, state, observed))
 
 
 @compiled("model")
@@ -74,10 +83,16 @@ def _filter(model: Model, params: Params, seen: Observations) -> Filtered:
 
 
 def filter(
-    model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None, state: State | None = None
+    model: Model | Volatility,
+    params: Tree,
+    y: Tree,
+    *,
+    x: Tree = None,
+    state: State | None = None,
+    observed: Tree = None,
 ) -> Filtered:
     """Conditional moments for each row. Without a `state`, a mean's `p` opening lags get none."""
-    model, params, seen = _conform(model, params, y, x, None, state)
+    model, params, seen = _conform(model, params, y, x, None, state, observed)
     remedy = "Filter it in pieces with state=, or take what you need of it inside jax.jit."
     _check_size("The filter's paths", seen.y.size * (seen.y.shape[1] + 2), remedy)
     return _filter(model, params, seen)
@@ -125,6 +140,9 @@ def compiled_forecast(
         state = process.advance(first, data, len(data.y))
         if method == "bootstrap":
             draws = draws._replace(pool=forecasts.innovations(process, first, data))
+            if data.presence is not None:
+                is_whole = data.presence.seen.all(1).astype(data.y.dtype)
+                draws = draws._replace(weights=is_whole / is_whole.sum())
     assert state is not None
     if method not in RANDOM_METHODS:
         return forecasts.by_formula(process, state, future, plug_in=method == "formula")
@@ -144,6 +162,7 @@ def forecast(
     key: PRNGKeyArray | None = None,
     paths: int | None = None,
     level: float | None = None,
+    observed: Tree = None,
 ) -> Forecast:
     """Forecasts for the `horizon` rows after `y`, or straight from `state` if `y` is None.
 
@@ -154,9 +173,9 @@ def forecast(
     """
     check_forecast(horizon, method, key, paths, level)
     if y is not None:
-        model, params, seen = _conform(model, params, y, x, None, state)
-    elif state is None or x is not None or method == "bootstrap":
-        raise InputError("With y=None, pass state= and no x. A bootstrap needs y.")
+        model, params, seen = _conform(model, params, y, x, None, state, observed)
+    elif state is None or x is not None or observed is not None or method == "bootstrap":
+        raise InputError("With y=None, pass state= and no x or observed. A bootstrap needs y.")
     else:
         model = as_model(model)
         k = arguments.regressors("x_future", x_future, horizon, float).shape[1]

@@ -13,7 +13,7 @@ class Volatility(FastPaths, Targeting, Staging, Implications):
     `covariance`, and `expected_step` for forecasts beyond one row.
 
     Everything else has a default, in a base class named for its purpose. Override from
-    `Refinements` for constants, regressors and checks; `FastPaths` for speed; `Targeting` for
-    parameters that are sample moments; `Staging` for other estimators; and `Implications` for
-    persistence and the exactness of forecasts.
+    `Refinements` for constants, regressors and checks; `FastPaths` for speed; `PartialRows` for
+    data with gaps; `Targeting` for parameters that are sample moments; `Staging` for other
+    estimators and restarts; and `Implications` for persistence and the exactness of forecasts.
     """

@@ -1,6 +1,7 @@
 """Passes over all rows, which a process with structure can run faster."""
 
 import jax
+import jax.numpy as jnp
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
@@ -13,10 +14,10 @@ from mgarch_jax.core.types import (
     Tree,
     Vector,
 )
-from mgarch_jax.core.volatility.refinements import Refinements
+from mgarch_jax.core.volatility.partial_rows import PartialRows
 
 
-class FastPaths(Refinements):
+class FastPaths(PartialRows):
     """Each default follows from `step` and `covariance`. An override must give the same numbers."""
 
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
@@ -25,7 +26,17 @@ class FastPaths(Refinements):
         def step(coefs: Params, state: Tree, row: tuple[Vector, RegressorRow]) -> Tree:
             return self.step(coefs, self.enter(coefs, state, row[1]), row[0])
 
-        last, states = nonlinear_scan(step, coefs, state, (sample.e, sample.x))
+        def with_gaps(coefs: Params, state: Tree, row: Tree) -> Tree:
+            e, x, (seen, listed) = row
+            after = self.partial_step(coefs, self.enter(coefs, state, x), e, seen)
+            # A late starter's own recursion begins on its first row.
+            return jax.tree.map(lambda *pair: jnp.where(listed.any(), *pair), after, state)
+
+        if sample.presence is None:
+            last, states = nonlinear_scan(step, coefs, state, (sample.e, sample.x))
+        else:
+            rows = sample.e, sample.x, sample.presence
+            last, states = nonlinear_scan(with_gaps, coefs, state, rows)
         return last, jax.vmap(self.enter, (None, 0, 0))(coefs, states, sample.x)
 
     def covariances(self, coefs: Params, states: Tree, length: int) -> Matrices:
@@ -33,7 +44,8 @@ class FastPaths(Refinements):
 
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
         """Each row's log density given the states from `run`. Override it to use structure."""
-        return law.log_likelihood(sample.e, self.covariances(coefs, states, len(sample.e)))
+        covariances = self.covariances(coefs, states, len(sample.e))
+        return law.log_likelihood(sample.e, covariances, sample.presence)
 
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
         """Each row's log density, in memory that does not grow as `T N^2`."""

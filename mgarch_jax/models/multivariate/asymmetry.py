@@ -5,8 +5,10 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
+from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.linalg import cholesky, diagonal, outer, to_correlation
 from mgarch_jax.core.types import Matrix, Params, Vector
 
@@ -49,6 +51,25 @@ def _mean_sizes(covariance: Matrix) -> Matrix:
 def mean_falls(covariance: Matrix) -> Matrix:
     """`E n n'` for `n = min(e, 0)`."""
     return (covariance + _mean_sizes(covariance) * outer(jnp.sqrt(diagonal(covariance)))) / 4
+
+
+def unseen_falls(mean: Vector, covariance: Matrix, seen: Seen) -> Matrix:
+    """What uncertainty adds to `n n'` at the mean, for `n = min(e, 0)` and a normal `e`.
+
+    Between two unseen series it has the first two terms of their Hermite series.
+    """
+    spread = jnp.sqrt(jnp.where(seen, 1, diagonal(covariance)))
+    chance, density = (
+        ndtr(-mean / spread),
+        jnp.exp(-((mean / spread) ** 2) / 2) / (2 * np.pi) ** 0.5,
+    )
+    falls = jnp.where(seen, jnp.minimum(mean, 0), mean * chance - spread * density)
+    squares = jnp.where(seen, falls**2, mean * falls + spread**2 * chance)
+    products = outer(falls) + covariance * (
+        outer(chance) + covariance * outer(density / spread) / 2
+    )
+    products = jnp.where(np.eye(len(mean), dtype=bool), squares[None], products)
+    return products - outer(jnp.minimum(mean, 0))
 
 
 @lru_cache

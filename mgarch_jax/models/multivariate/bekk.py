@@ -12,11 +12,13 @@ from mgarch_jax.core import layouts, trees
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
+from mgarch_jax.core.gaps import Seen, given_seen
 from mgarch_jax.core.linalg import cholesky, diagonal, matvec, outer, unvech, vech, vech_operator
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Phase, Stage
 from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
+from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import asymmetry as forms
 from mgarch_jax.models.multivariate.bekk_restarts import whitened_restarts
@@ -233,7 +235,7 @@ class BEKK(Targetable):
         return self.targeted and self.kind != "scalar"
 
     def prepare(self, params: Params, law: Law) -> Params:
-        coefs = dict(params)
+        coefs = {**params, "tail": tail_weight(law)}
         for name in ("A", "B", *self._terms):
             terms = params[name] if params[name].ndim == 4 else params[name][:, None]
             weights = vech_operator(terms) if self.kind == "full" else outer(diagonal(terms))
@@ -273,6 +275,17 @@ class BEKK(Targetable):
         squares = {n: forms.expected_square(n, coefs, covariance, self.signs) for n in self._terms}
         squares["A"] = covariance + outer(coefs["g"]) if "shift" in self._forms else covariance
         return self._apply_each(coefs, squares)
+
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        return self.methods if self._terms in ([], ["G"]) else ()
+
+    def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
+        e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])
+        squares = {"A": unsure} | {
+            name: forms.unseen_falls(e, unsure, seen) for name in self._terms
+        }
+        return self.step(coefs, state, e).at[: self.p].add(self._apply_each(coefs, squares))
 
     def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
         return (Recursion if self._forms else Targetable).mean_impulse(self, coefs, sample)

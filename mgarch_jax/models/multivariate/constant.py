@@ -8,6 +8,7 @@ from jax.scipy.linalg import solve_triangular
 
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.linalg import cholesky, diagonal, outer, to_correlation
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
@@ -41,7 +42,16 @@ class _Constant(Volatility):
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
         return state
 
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        return self.methods
+
+    def partial_step(self, coefs: Params, state: Tree, e: Vector, seen: Seen) -> Tree:
+        return state
+
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+        if sample.presence is not None:
+            return super().loglik(coefs, state, sample, law)
         root = cholesky(self.covariance(coefs, state))
         z = solve_triangular(root, sample.e.T, lower=True).T
         return law.log_density(z) - jnp.log(diagonal(root)).sum()

@@ -11,6 +11,7 @@ from mgarch_jax.core import layouts
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.gaps import sum_seen
 from mgarch_jax.core.linalg import outer, to_correlation
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.special import log
@@ -147,7 +148,7 @@ class ConditionalCorrelation(Volatility):
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
         _, _, standardised, spread = self._run_variances(coefs["D"], state[0], sample)
         rows = self.correlation.loglik(coefs["R"], state[1], standardised, law)
-        return rows - log(spread).sum(1)
+        return rows - sum_seen(log(spread), sample.presence)
 
     def _run_variances(
         self, coefs: Params, state: Tree, sample: Sample

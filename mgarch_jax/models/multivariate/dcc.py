@@ -52,6 +52,10 @@ class _OverMargins(ConditionalCorrelation):
         # The joint likelihood says nothing about a law that only the margins have.
         return ("two-step", "qmle") if self.margin_dist == Normal() else ("two-step",)
 
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        return self.methods if self.variance.methods_with_gaps else ()
+
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
         if method == "qmle":
             return None

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.data import Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.gaps import Seen, given_seen, sum_seen
 from mgarch_jax.core.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.special import log
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Panel, Params, Rows, Vector
+from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import hadamard
-from mgarch_jax.models.multivariate.asymmetry import mean_falls
+from mgarch_jax.models.multivariate.asymmetry import mean_falls, unseen_falls
 from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.multivariate.targeting import target_covariance
 from mgarch_jax.models.starts import lag_guesses
@@ -84,7 +86,7 @@ class DynamicCorrelation(Recursion):
         return hadamard.weights(params, (self.a, self.b))
 
     def prepare(self, params: Params, law: Law) -> Params:
-        coefs = {**self._weights(params), "S": params["S"]}
+        coefs = {**self._weights(params), "S": params["S"], "tail": tail_weight(law)}
         if self.asymmetric:
             coefs |= {"G": params["g"][:, None, None], "Nbar": params["Nbar"]}
         return coefs
@@ -136,8 +138,16 @@ class DynamicCorrelation(Recursion):
         surplus = coefs["G"] * (mean_falls(to_correlation(state[0])) - coefs["Nbar"])[None]
         return self.plug_in_step(coefs, state).at[: self.p].add(surplus)
 
+    def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
+        e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])
+        scale = self.shock(coefs, state, jnp.ones_like(e))
+        extra = coefs["A"] * (unsure * outer(scale))[None]
+        if self.asymmetric:
+            extra += coefs["G"] * unseen_falls(e, unsure, seen)[None]
+        return self.step(coefs, state, e).at[: self.p].add(extra)
+
     def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        if not self.corrected:
+        if not self.corrected or sample.presence is not None:
             return super().run(coefs, state, sample)
         # Given its diagonal, which each series settles alone, the corrected recursion is linear.
         rescaled = self._rescaled(coefs, state, sample)
@@ -145,21 +155,20 @@ class DynamicCorrelation(Recursion):
 
     def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
         # u given R is u sqrt(diag Q) given Q, which saves forming R.
-        squares = diagonal(states[:, 0])
-        return (
-            law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0]) + log(squares).sum(1) / 2
-        )
+        squares, presence = diagonal(states[:, 0]), sample.presence
+        rows = law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0], presence)
+        return rows + sum_seen(log(squares), presence) / 2
 
     def _rescaled(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
         """`u_t sqrt(diag Q_t)`, from the recursion run on each series by itself."""
 
         def one_series(index: Array) -> Rows:
             own = self.select_series({"A": coefs["A"], "B": coefs["B"]}, index)
-            own["S"] = jnp.ones((1, 1), sample.e.dtype)
+            own["S"], own["tail"] = jnp.ones((1, 1), sample.e.dtype), 0.0
             first = (
                 self.long_run_state(own) if state is None else hadamard.select_series(state, index)
             )
-            _, states = Recursion.run(self, own, first, sample.with_residuals(sample.e[:, index]))
+            _, states = Recursion.run(self, own, first, columns_of(sample, index))
             return states[:, 0, 0, 0]
 
         squares = jax.vmap(one_series, out_axes=1)(jnp.arange(sample.e.shape[1])[:, None])

@@ -8,14 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from mgarch_jax.core import layouts
-from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.data import Data, Sample, Scale, weighted_mean
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.linalg import cholesky, diagonal, matvec, to_correlation
+from mgarch_jax.core.gaps import Seen, given_seen
+from mgarch_jax.core.linalg import cholesky, congruence, diagonal, matvec, to_correlation
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
@@ -31,7 +33,7 @@ from mgarch_jax.core.types import (
     option,
 )
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.distributions import Independent, Normal
+from mgarch_jax.models.distributions import Independent, Normal, tail_weight
 from mgarch_jax.models.means import ZeroMean
 from mgarch_jax.models.multivariate.margins import (
     Margins,
@@ -54,6 +56,14 @@ Weights = Float[Array, "N K"]
 
 def _unit_scale(scale: Scale, count: int) -> Scale:
     return Scale(jnp.zeros(count, scale.y.dtype), jnp.ones(count, scale.y.dtype), scale.x)
+
+
+def _factors(weights: Weights, sample: Sample) -> Sample:
+    """With gaps they serve only the start-up and the targets, so they get their known variance."""
+    factors = sample.e @ weights
+    if sample.presence is not None:
+        factors *= lax.rsqrt(weighted_mean(factors**2, sample.weights))[None]
+    return replace(sample, e=factors, presence=None)
 
 
 class Factors(Volatility):
@@ -150,7 +160,7 @@ class Factors(Volatility):
         return self.variance.slack(coefs["t"])
 
     def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
-        return self.variance.strain(coefs["t"], state, sample.with_residuals(sample.e @ coefs["F"]))
+        return self.variance.strain(coefs["t"], state, _factors(coefs["F"], sample))
 
     def _maps(self, params: Params) -> tuple[Weights, Weights]:
         """F and B."""
@@ -158,7 +168,7 @@ class Factors(Volatility):
         return jnp.linalg.solve(portfolios.T @ loadings, portfolios.T).T, loadings
 
     def factor_sample(self, params: Params, sample: Sample) -> Sample:
-        return sample.with_residuals(sample.e @ self._maps(params)[0])
+        return _factors(self._maps(params)[0], sample)
 
     def prepare(self, params: Params, law: Law) -> Params:
         weights, loadings = self._maps(params)
@@ -168,11 +178,12 @@ class Factors(Volatility):
             "F": weights,
             "B": loadings,
             "Psi": residual,
+            "tail": tail_weight(law),
             "t": self.variance.prepare(params, law),
         }
 
     def start(self, coefs: Params, sample: Sample) -> Tree:
-        return self.variance.start(coefs["t"], sample.with_residuals(sample.e @ coefs["F"]))
+        return self.variance.start(coefs["t"], _factors(coefs["F"], sample))
 
     def long_run_state(self, coefs: Params) -> Tree:
         return self.variance.long_run_state(coefs["t"])
@@ -200,11 +211,28 @@ class Factors(Volatility):
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
         return self.variance.expected_step(coefs["t"], state)
 
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        """What an unseen factor was depends on all the variances, so they are fitted together."""
+        return ("qmle",)
+
+    def partial_step(self, coefs: Params, state: Tree, e: Vector, seen: Seen) -> Tree:
+        e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])
+        factors, variances = matvec(coefs["F"].T, e), diagonal(congruence(coefs["F"].T, unsure))
+        spread = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+        # These two points have each factor's mean and variance.
+        up, down = (self.variance.step(coefs["t"], state, factors + s) for s in (spread, -spread))
+        return jax.tree.map(lambda first, second: (first + second) / 2, up, down)
+
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
-        return self.variance.run(coefs["t"], state, sample.with_residuals(sample.e @ coefs["F"]))
+        if sample.presence is not None:
+            return super().run(coefs, state, sample)
+        return self.variance.run(coefs["t"], state, _factors(coefs["F"], sample))
 
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
         """One factorisation serves all rows: `H_t` differs from `Psi + B B'` only along `B`."""
+        if sample.presence is not None:
+            return super().log_density(coefs, states, sample, law)
         variances = self.variance.variance_path(coefs["t"], states, len(sample.e))
         factors = sample.e @ coefs["F"]
         z = factors / jnp.sqrt(variances)
@@ -216,6 +244,8 @@ class Factors(Volatility):
         return law.log_density(z) - jnp.log(variances).sum(1) / 2 - jnp.log(diagonal(root)).sum()
 
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+        if sample.presence is not None:
+            return super().loglik(coefs, state, sample, law)
         return self.log_density(coefs, self.run(coefs, state, sample)[1], sample, law)
 
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:

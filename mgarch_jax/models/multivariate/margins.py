@@ -78,6 +78,10 @@ class Margins(Variances):
     def exact_forecasts(self) -> bool:
         return all(family.exact_forecasts for family in self.families)
 
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        return self.methods if all(family.methods_with_gaps for family in self.families) else ()
+
     def check(self, model: Any, n: int) -> None:
         if isinstance(self.spec, tuple) and len(self.spec) != n:
             raise InputError(f"margins has {len(self.spec)} models for {n} series. Give one each.")
@@ -221,4 +225,5 @@ class Margins(Variances):
 
 
 def _series(sample: Sample, index: Array | int) -> Sample:
-    return replace(sample, e=sample.e[:, index][:, None])
+    e, presence = jax.tree.map(lambda rows: rows[:, index][:, None], (sample.e, sample.presence))
+    return replace(sample, e=e, presence=presence)

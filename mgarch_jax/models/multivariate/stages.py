@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.data import Data, Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.space import Space
@@ -212,7 +212,7 @@ class Dynamics(Stage):
         return jnp.asarray(np.stack(pairs, axis=1))
 
     def _select(self, coefs: Params, sample: Sample, pair: Array) -> tuple[Tree, Sample]:
-        return self.process.select_series(coefs, pair), sample.with_residuals(sample.e.T[pair].T)
+        return self.process.select_series(coefs, pair), columns_of(sample, pair)
 
 
 def law_stages(model: Model) -> tuple[Stage, ...]:

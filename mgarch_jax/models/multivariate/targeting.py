@@ -92,6 +92,8 @@ class Targetable(Recursion):
 
     def target_error(self, params: Params, sample: Sample, law: Law, tilt: Rows) -> Params:
         """The martingale representation: `S` errs by `(I - A - B)^-1 (I - B) mean(e e' - H)`."""
+        if sample.presence is not None:
+            return super().target_error(params, sample, law, tilt)
         coefs = self.prepare(params, law)
 
         def surprises(direction: Matrix) -> Rows:

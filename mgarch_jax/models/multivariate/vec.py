@@ -11,6 +11,7 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
+from mgarch_jax.core.gaps import Seen, given_seen
 from mgarch_jax.core.linalg import cholesky, diagonal, invert, matvec, outer, unvech, vech
 from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
@@ -18,7 +19,7 @@ from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Params, Rows, Vector, option
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.distributions import Normal
+from mgarch_jax.models.distributions import Normal, tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import hadamard
 from mgarch_jax.models.multivariate.bekk import BEKK
@@ -99,7 +100,16 @@ class DVEC(_OptionallyTargeted):
         return lag_restarts(partial(self._scalar_start, sample.covariance), (self.p, self.q))
 
     def prepare(self, params: Params, law: Law) -> Params:
-        return self.with_intercept({**params, **hadamard.weights(params, (self.a, self.b))})
+        weights = hadamard.weights(params, (self.a, self.b))
+        return self.with_intercept({**params, **weights, "tail": tail_weight(law)})
+
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        return self.methods
+
+    def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
+        e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])
+        return self.step(coefs, state, e).at[: self.p].add(self.expected_impulse(coefs, unsure))
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
         return self.expected_impulse(coefs, outer(shock))

@@ -9,10 +9,11 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.errors import InputError, check_columns, check_flag, check_lags
+from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, option
+from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, Vector, option
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 
@@ -71,6 +72,16 @@ class Univariate(Recursion):
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
         """What differs from the GARCH with these coefficients and this variance."""
         return {}
+
+    @property
+    def methods_with_gaps(self) -> tuple[str, ...]:
+        # A subclass's own fast path would not know of them.
+        passes = ("run", "log_density", "loglik")
+        is_usual = all(getattr(type(self), name) is getattr(Recursion, name) for name in passes)
+        return self.methods if is_usual else ()
+
+    def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
+        return jnp.where(seen[0], self.step(coefs, state, e), self.expected_step(coefs, state))
 
     def intercept(self, coefs: Params) -> Array:
         return coefs["omega"]
