@@ -3,6 +3,7 @@
 Each gives a table of `statistic`, `df` and `p_value`; `df` is missing for a normal statistic.
 Tests on a fit's squared residuals allow for the estimated parameters, and use ranks to keep their
 size under fat tails. `robust=False` gives the textbook statistics, which do neither.
+Where there are gaps, a test of one series reads its own rows, and a joint test the complete ones.
 """
 
 from typing import Any
@@ -34,14 +35,14 @@ __all__ = [
 def _residuals(source: Any) -> Residuals:
     if isinstance(source, Fit):
         return Residuals.of(source._record)
-    table, _ = read_returns(source)
-    is_constant = np.ptp(table.values, axis=0) == 0
+    table, _ = read_returns(source, missing="keep")
+    is_constant = ~(np.fmax.reduce(table.values) > np.fmin.reduce(table.values))
     if is_constant.any():
         raise InputError(
             f"data column {table.columns[is_constant.argmax()]!r} is constant. Drop it."
         )
-    e = table.values - table.values.mean(0)
-    return Residuals(table.columns, e, e / e.std(0))
+    e = table.values - np.nanmean(table.values, 0)
+    return Residuals(table.columns, e, e / np.nanstd(e, 0))
 
 
 def arch_lm(source: Any, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:
@@ -85,15 +86,18 @@ def normality(source: Any) -> pd.DataFrame:
 def constant_correlation(source: Any, lags: int = 5, *, robust: bool = True) -> pd.DataFrame:
     """Engle and Sheppard's test. Raw returns are first standardised by GARCH(1,1) fits."""
     return residual_tests.constant_correlation(
-        _residuals(source if isinstance(source, Fit) else fit(CCC(), source)), lags, robust
+        _residuals(source if isinstance(source, Fit) else fit(CCC(), source, missing="keep")),
+        lags,
+        robust,
     )
 
 
 def cross_correlogram(source: Any, lags: int = 20, *, squares: bool = False) -> pd.DataFrame:
     """By lag, the correlation of each `series` with the earlier values of each `lagged` one."""
     found = _residuals(source)
-    found.check(lags)
-    values = tests.cross_correlations(found.z**2 if squares else found.z, lags)
+    found.check(lags, jointly=True)
+    z = found.z[found.is_whole]
+    values = tests.cross_correlations(z**2 if squares else z, lags)
     pairs = [(first, second) for first in found.columns for second in found.columns]
     return pd.DataFrame(
         values.reshape(lags + 1, -1),

@@ -11,7 +11,8 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.data.arguments import finite_table, one_series
-from mgarch_jax.data.table import Table
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import Table, check_finite
 from mgarch_jax.fitted import host
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
@@ -21,7 +22,12 @@ def _errors(source: Any) -> tuple[Table, np.ndarray]:
     if not hasattr(source, "residuals"):
         raise InputError("Give a Fit, for losses in sample, or a Backtest.")
     covariance = getattr(source, "error_covariance", source.covariance)
-    return finite_table("residuals", source.residuals), covariance
+    errors = read_table("residuals", source.residuals)
+    check_finite("residuals", errors, allow_gaps=True)
+    if not errors.has_gaps:
+        return errors, covariance
+    has_value = ~np.isnan(errors.values).all(1)
+    return errors.rows(has_value), covariance[has_value]
 
 
 def loss(source: Any, kind: str = "qlike") -> pd.Series:
@@ -29,12 +35,13 @@ def loss(source: Any, kind: str = "qlike") -> pd.Series:
 
     `"mae"`, `"mse"`, `"hmae"` and `"hmse"` average over the `N^2` entries; the last two take each
     error relative to its forecast. `"qlike"` is `log det H + e' H^-1 e`.
+    A row with gaps has the loss of the series that were seen, and one with none seen is left out.
     """
     check_choice("kind", kind, (*comparison.ELEMENTWISE_LOSSES, "qlike"))
     errors, covariance = _errors(source)
     if kind != "qlike":
         return pd.Series(
-            comparison.elementwise_loss(kind, errors.values, covariance).mean((1, 2)),
+            np.nanmean(comparison.elementwise_loss(kind, errors.values, covariance), (1, 2)),
             errors.index,
             name=kind,
         )
@@ -49,7 +56,7 @@ def loss_by_element(source: Any, kind: str = "mse") -> pd.DataFrame:
     check_choice("kind", kind, comparison.ELEMENTWISE_LOSSES)
     errors, covariance = _errors(source)
     return pd.DataFrame(
-        comparison.elementwise_loss(kind, errors.values, covariance).mean(0),
+        np.nanmean(comparison.elementwise_loss(kind, errors.values, covariance), 0),
         errors.columns,
         errors.columns,
     )

@@ -181,9 +181,10 @@ def qq(fit: Fit, series: Any = None, *, ax: Axes = None) -> Axes:
     """The quantiles of the fitted innovations against those of their law."""
     record, chosen = fit._record, _positions(fit.columns, series)
     ax = _axes(ax, "Quantiles of the innovations", "under the fitted law", "in the sample")
-    probabilities = (np.arange(fit.nobs) + 0.5) / fit.nobs
+    is_whole = record.is_seen.all(1)
+    probabilities = (np.arange(is_whole.sum()) + 0.5) / is_whole.sum()
     with host.float64():
-        z = np.sort(record.innovations[: fit.nobs], axis=0)
+        z = np.sort(record.innovations[: fit.nobs][is_whole], axis=0)
         for at in chosen:
             dist, params = fit.model.dist.component(record.params["dist"], at)
             style = (
@@ -210,7 +211,7 @@ def _quantiles(dist: Any, params: Any, probabilities: Any) -> Any:
 def news_impact(fit: Fit, series: Any = None, other: Any = None, *, ax: Axes = None) -> Axes:
     """The next variance of `series` by its shock; with `other`, their covariance by both."""
     i = 0 if series is None else _positions(fit.columns, series)[0]
-    grids = np.linspace(-4, 4, 81)[:, None] * fit._record.data.values.std(0)
+    grids = np.linspace(-4, 4, 81)[:, None] * np.nanstd(fit._record.data.values, 0)
     basis, name = np.eye(len(fit.columns)), fit.columns[i]
     if other is None:
         after = fit.properties.news_impact(grids * basis[i]).reshape(

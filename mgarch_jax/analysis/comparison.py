@@ -16,9 +16,12 @@ def elementwise_loss(kind: str, residuals: np.ndarray, covariance: np.ndarray) -
 
 
 def qlike(residuals: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """`log det H + e' H^-1 e`."""
+    """`log det H + e' H^-1 e`, over the residuals that are not NaN."""
+    seen = ~np.isnan(residuals)
+    if not seen.all():
+        covariance = np.where(seen[:, None] & seen[..., None], covariance, np.eye(seen.shape[1]))
     root = np.linalg.cholesky(covariance)
-    z = np.linalg.solve(root, residuals[..., None])
+    z = np.linalg.solve(root, np.nan_to_num(residuals)[..., None])
     return 2 * np.log(np.diagonal(root, axis1=1, axis2=2)).sum(1) + (z**2).sum((1, 2))
 
 

@@ -11,14 +11,15 @@ from mgarch_jax.data.alerts import DataWarning, warn
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, align_rows, check_finite, row_name, without_empty_opening
 
-Missing = Literal["raise", "drop"]
+Missing = Literal["raise", "drop", "keep"]
+GAP_REMEDY = 'Pass missing="keep" to use every value, or missing="drop" to drop those rows.'
 
 
 def read_returns(
     data: Any, x: Any = None, missing: Missing = "raise", name: str = "data"
 ) -> tuple[Table, Table]:
-    """Finite returns, and the regressors of the same rows (perhaps with no columns)."""
-    check_choice("missing", missing, ("raise", "drop"))
+    """Returns, finite but for any gaps that are kept, and the regressors of the same rows."""
+    check_choice("missing", missing, ("raise", "drop", "keep"))
     original = read_table(name, data)
     if not original.values.size:
         raise InputError(f"{name} is empty: its shape is {original.values.shape}.")
@@ -26,16 +27,25 @@ def read_returns(
     regressors = Table(np.zeros((len(table), 0)))
     if x is not None:
         regressors = align_rows("x", read_table("x", x), table, original)
-    for argument, part in ((name, table), ("x", regressors)):
-        check_finite(argument, part, allow_gaps=missing == "drop")
-    if missing == "drop":
-        gaps = np.isnan(table.values).any(1) | np.isnan(regressors.values).any(1)
-        if gaps.any():
-            shown = ", ".join(map(row_name, table.index[gaps][:5]))
-            shown += ", ..." if gaps.sum() > 5 else ""
-            warn(f"Dropped {gaps.sum()} of {len(table)} rows with gaps: {shown}.", DataWarning)
-            table, regressors = table.rows(~gaps), regressors.rows(~gaps)
-    return table, regressors
+    return settle_gaps(name, table, regressors, missing)
+
+
+def settle_gaps(
+    name: str, table: Table, regressors: Table, missing: Missing
+) -> tuple[Table, Table]:
+    """Refuse, drop or keep the gaps. Those of the regressors cannot be kept."""
+    check_finite(name, table, missing != "raise", GAP_REMEDY)
+    check_finite("x", regressors, missing == "drop", 'Fill the gaps, or pass missing="drop".')
+    return without_gaps(table, regressors) if missing == "drop" else (table, regressors)
+
+
+def without_gaps(table: Table, regressors: Table) -> tuple[Table, Table]:
+    gaps = np.isnan(table.values).any(1) | np.isnan(regressors.values).any(1)
+    if not gaps.any():
+        return table, regressors
+    shown = ", ".join(map(row_name, table.index[gaps][:5])) + (", ..." if gaps.sum() > 5 else "")
+    warn(f"Dropped {gaps.sum()} of {len(table)} rows with gaps: {shown}.", DataWarning)
+    return table.rows(~gaps), regressors.rows(~gaps)
 
 
 def finite_table(name: str, values: Any, like: Table | None = None) -> Table:

@@ -11,6 +11,7 @@ from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan
 
 _COLLINEAR = 1e-12
+_FEWEST_SHARED_ROWS = 3
 # Squares of squares must stay inside float64.
 _MAGNITUDES = (1e-50, 1e50)
 
@@ -31,13 +32,15 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
             f"series needs at least {fewest_rows(plan)}. Give more rows, or choose a smaller model."
         )
     values = table.values
-    lowest = values.min(0)
-    spread = values.max(0) - lowest
+    if table.has_gaps:
+        _check_overlap(plan, table)
+    lowest = np.fmin.reduce(values)
+    spread = np.fmax.reduce(values) - lowest
     is_constant = spread <= 1e-13 * np.abs(lowest)
     if is_constant.any():
         column = is_constant.argmax()
         raise InputError(
-            f"data column {table.columns[column]!r} is constant at {values[0, column]:g}. Drop it."
+            f"data column {table.columns[column]!r} is constant at {lowest[column]:g}. Drop it."
         )
     extreme = (spread < _MAGNITUDES[0]) | (spread > _MAGNITUDES[1])
     if extreme.any():
@@ -46,10 +49,30 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
             f"{spread[extreme.argmax()]:g}. Rescale it, or correct its outlier."
         )
     if plan.n > 1:
-        centred = values - values.mean(0)
+        centred = (
+            np.nan_to_num(values - np.nanmean(values, 0))
+            if table.has_gaps
+            else values - values.mean(0)
+        )
         _check_independent("data", table.columns, centred, plan.model.volatility.needs_full_rank)
     check_regressors(plan, x)
     warn_of_prices([("data", table)])
+
+
+def _check_overlap(plan: Plan, table: Table) -> None:
+    seen = (~np.isnan(table.values)).astype(float)
+    shared = (seen.T @ seen).astype(int)
+    if (counts := np.diag(shared)).min() < fewest_rows(plan):
+        raise InputError(
+            f"data column {table.columns[counts.argmin()]!r} has {counts.min()} values, where at "
+            f"least {fewest_rows(plan)} are needed. Drop it."
+        )
+    if shared.min() < _FEWEST_SHARED_ROWS:
+        first, second = (table.columns[at] for at in divmod(shared.argmin(), len(shared)))
+        raise InputError(
+            f"data columns {first!r} and {second!r} share {shared.min()} rows, too few for a "
+            "correlation. Drop one."
+        )
 
 
 def check_regressors(plan: Plan, x: Table) -> None:
@@ -106,7 +129,7 @@ def warn_of_prices(tables: Iterable[tuple[str, Table]]) -> None:
 
 def most_repeated(table: Table) -> str:
     """A sentence on the value that one column takes most often."""
-    tallies = (np.unique(column, return_counts=True) for column in table.values.T)
+    tallies = (np.unique(column, return_counts=True, equal_nan=False) for column in table.values.T)
     count, column, value = max(
         (counts.max(), -at, values[counts.argmax()]) for at, (values, counts) in enumerate(tallies)
     )

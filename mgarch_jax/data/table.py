@@ -27,6 +27,10 @@ class Table:
     def index(self) -> pd.Index:
         return pd.RangeIndex(len(self)) if self.row_labels is None else self.row_labels
 
+    @cached_property
+    def has_gaps(self) -> bool:
+        return bool(np.isnan(self.values).any())
+
     @property
     def columns(self) -> list[Any]:
         return list(range(self.values.shape[1]) if self.names is None else self.names)
@@ -62,11 +66,12 @@ def without_empty_opening(table: Table) -> Table:
     return table.rows(slice(np.argmin(np.isnan(table.values).all(1)), None))
 
 
-def check_finite(name: str, table: Table, allow_gaps: bool = False) -> None:
+def check_finite(
+    name: str, table: Table, allow_gaps: bool = False, remedy: str = "Fill or drop those rows."
+) -> None:
     bad = np.isinf(table.values) if allow_gaps else ~np.isfinite(table.values)
     if bad.any():
         row, column = np.argwhere(bad)[0]
-        remedy = 'Fill the gaps, or pass missing="drop".'
         if np.isinf(table.values[row, column]):
             remedy = "Correct it; a price of zero gives an infinite return."
         raise InputError(

@@ -13,6 +13,7 @@ from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
+from mgarch_jax.data.arguments import Missing
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
@@ -209,9 +210,12 @@ class Fit:
             forecasts.warn_if_indefinite("simulated", found.covariance)
         return found
 
-    def update(self, new_rows: Any, *, x: Any = None) -> "Fit":
-        """The same parameters, start-up and standard errors, filtered through new rows."""
-        return Fit(updated(self._record, new_rows, x))
+    def update(self, new_rows: Any, *, x: Any = None, missing: Missing | None = None) -> "Fit":
+        """The same parameters, start-up and standard errors, filtered through new rows.
+
+        `missing` is as in `fit`. By default gaps are kept if the fit has any.
+        """
+        return Fit(updated(self._record, new_rows, x, missing))
 
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
         """The conditional betas of column `y` (the last) on the columns `on` (those before it)."""

@@ -30,7 +30,7 @@ from mgarch_jax.pure.fitting import check_solver
 def checked_plan(model: Model | Volatility, method: str | None, table: Table, x: Table) -> Plan:
     model = as_model(model)
     check_orientation(table, allow_wide=not model.volatility.needs_full_rank and len(table) > 20)
-    plan = plan_for(model, method, table.values.shape[1], x.values.shape[1])
+    plan = plan_for(model, method, table.values.shape[1], x.values.shape[1], table.has_gaps)
     check_fittable(plan, table, x)
     return plan
 
@@ -129,7 +129,8 @@ def fit(
 
     `method` is `"qmle"`, `"two-step"` or `"ebe"`; the default is the model's usual one. `x` holds
     regressors. `fixed` and `start` name some parameters, as in `{"beta": 0.94}`, with NaN for any
-    entries left out. `missing="drop"` drops rows with gaps. `solver` is any optax optimiser.
+    entries left out. `missing="keep"` uses every value of data with gaps, and `"drop"` only the
+    complete rows. `solver` is any optax optimiser.
     `reuse` is an equation-by-equation fit whose leading columns are the same, and need no refit.
 
     `search="global"` seeks the highest optimum, and `"local"` the one nearest to the start. The
@@ -147,7 +148,7 @@ def fit(
             shared = plan.flat(_earlier_equations(plan, table, reuse), np.float64)
             effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
             request = Request(shared[None], effort)  # type: ignore[arg-type]
-        seen = padding.observe(table.values, regressors.values)
+        seen = padding.observe(table.values, regressors.values, has_gaps=table.has_gaps)
         found, surveys = programs.estimate(plan, seen, request, fixed, solver)
         found = host.to_numpy(found)
     if found.status == Status.INFEASIBLE_FIXED:

@@ -150,7 +150,10 @@ def draws_for(record: Record, method: str, key: Any) -> Draws:
     if method != "bootstrap":
         return Draws(host.as_key(key))
     pool = record.innovations
-    return Draws(host.as_key(key), pool, (np.arange(len(pool)) < record.nobs) / record.nobs)  # type: ignore[arg-type]
+    is_whole = np.pad(record.is_seen.all(1), (0, len(pool) - record.nobs))
+    if not is_whole.any():
+        raise InputError('A bootstrap needs rows without gaps. Use method="simulation".')
+    return Draws(host.as_key(key), pool, is_whole / is_whole.sum())  # type: ignore[arg-type]
 
 
 def check_paths(record: Record, horizon: int, paths: int) -> None:

@@ -20,11 +20,17 @@ def _repeated(rows: np.ndarray, length: int) -> np.ndarray:
 
 
 def observe(
-    y: np.ndarray, x: np.ndarray, weighted: int | None = None, length: int | None = None
+    y: np.ndarray,
+    x: np.ndarray,
+    weighted: int | None = None,
+    length: int | None = None,
+    *,
+    has_gaps: bool = False,
 ) -> Observations:
     """Padded rows, of which the first `weighted` are the estimation sample."""
     length = length or padded_length(*y.shape)
     weights = np.zeros(length)
     weights[: len(y) if weighted is None else weighted] = 1
     y, x = (_repeated(part, length) for part in (y, x))
-    return Observations(y, x, weights, None, aligned=True)  # type: ignore[arg-type]
+    observed = ~np.isnan(y) if has_gaps else None
+    return Observations(y, x, weights, None, observed, aligned=True)  # type: ignore[arg-type]

@@ -7,8 +7,9 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import forecast
 from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.linalg import cholesky, diagonal, solve_lower
-from mgarch_jax.core.process import State
+from mgarch_jax.core.process import Filtered, State, with_gaps
 from mgarch_jax.core.scan import blockwise
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import estimate as estimation
@@ -36,23 +37,35 @@ def binding_limits(model: Model, params: Params, seen: Observations) -> dict[str
     return estimation.binding_limits(process, *process.start(seen.data))
 
 
+def _standardised(found: Filtered, presence: Presence | None) -> Array:
+    if presence is None:
+        return solve_lower(cholesky(found.covariance), found.residuals)
+    root = cholesky(masked(found.covariance, presence.seen))
+    return with_gaps(solve_lower(root, jnp.nan_to_num(found.residuals)), presence)
+
+
 @compiled("model", "field")
-def path(model: Model, params: Params, seen: Observations, field: str) -> Tree:
-    """One quantity for each row, through blocks that never hold more than it."""
+def path(model: Model, params: Params, seen: Observations, field: str, pairs: Tree = None) -> Tree:
+    """One quantity for each row, through blocks that never hold more than it.
+
+    The field `"pairs"` is the entries of the covariance at those rows and columns.
+    """
     process = model.bind(params, seen.y.dtype)
     state, data = process.start(seen.data)
     if field == "loglik":
         return process.loglik(state, data)
 
-    def one_block(state: State, rows: tuple[Array, Array, Array]) -> tuple[State, Tree]:
-        found = process.filter(state, replace(data, y=rows[0], x=rows[1], weights=rows[2]))
+    def one_block(state: State, rows: dict[str, Tree]) -> tuple[State, Tree]:
+        found = process.filter(state, replace(data, **rows))
         derived = {
             "variance": lambda: diagonal(found.covariance),
-            "std_residuals": lambda: solve_lower(cholesky(found.covariance), found.residuals),
+            "std_residuals": lambda: _standardised(found, rows["presence"]),
+            "pairs": lambda: found.covariance[:, pairs[0], pairs[1]],
         }
         return found.state, derived[field]() if field in derived else getattr(found, field)
 
-    return blockwise(one_block, state, (data.y, data.x, data.weights), seen.y.shape[1] ** 2)
+    rows = {"y": data.y, "x": data.x, "weights": data.weights, "presence": data.presence}
+    return blockwise(one_block, state, rows, seen.y.shape[1] ** 2)
 
 
 @compiled("model")

@@ -62,13 +62,20 @@ class Record:
 
     @cached_property
     def seen(self) -> Observations:
-        return padding.observe(self.data.values, self.x.values, self.estimated_rows)
+        has_gaps = self.data.has_gaps and self.is_usable
+        return padding.observe(
+            self.data.values, self.x.values, self.estimated_rows, has_gaps=has_gaps
+        )
 
     @cached_property
     def estimation_sample(self) -> Observations:
-        return padding.observe(
-            self.data.values[: self.estimated_rows], self.x.values[: self.estimated_rows]
-        )
+        y, x = (part.values[: self.estimated_rows] for part in (self.data, self.x))
+        return padding.observe(y, x, has_gaps=self.is_usable and bool(np.isnan(y).any()))
+
+    @property
+    def is_seen(self) -> np.ndarray:
+        """For each row in the likelihood, which series have a value."""
+        return ~np.isnan(self.data.values[self.plan.model.mean.lags :])
 
     def path(self, name: str) -> Any:
         if name == "covariance":
@@ -92,7 +99,7 @@ class Record:
 
     @property
     def bic(self) -> float:
-        return float(self.n_params * np.log(max(self.nobs, 1)) - 2 * self.loglik)
+        return float(self.n_params * np.log(max(self.is_seen.any(1).sum(), 1)) - 2 * self.loglik)
 
     @property
     def innovations(self) -> np.ndarray:

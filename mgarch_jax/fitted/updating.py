@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.data.arguments import Missing, settle_gaps
 from mgarch_jax.data.conversion import read_table
-from mgarch_jax.data.table import Table, align_columns, align_rows, check_finite, row_name
+from mgarch_jax.data.table import Table, align_columns, align_rows, row_name
 from mgarch_jax.fitted.record import Record
 
 
@@ -53,7 +54,9 @@ def _joined_index(old: Table, new: Table) -> pd.Index:
     return old.index.append(new.index)
 
 
-def updated(record: Record, new_rows: Any, x: Any) -> Record:
+def updated(record: Record, new_rows: Any, x: Any, missing: Missing | None) -> Record:
+    check_choice("missing", missing, (None, "raise", "drop", "keep"))
+    missing = missing or ("keep" if record.data.has_gaps else "raise")
     new = _as_rows("new_rows", new_rows, record.data)
     if (x is None) != (record.plan.k == 0):
         raise InputError("Give x for the new rows exactly when the model was fitted with x.")
@@ -62,8 +65,11 @@ def updated(record: Record, new_rows: Any, x: Any) -> Record:
     regressors = Table(np.zeros((len(new), 0)))
     if x is not None:
         regressors = align_rows("x", _as_rows("x", x, record.x), new, new)
-    check_finite("new_rows", new)
-    check_finite("x", regressors)
+    new, regressors = settle_gaps("new_rows", new, regressors, missing)
+    if new.has_gaps:
+        record.plan.model.check_gaps(record.plan.n)
+    if not len(new):
+        return record
     index = _joined_index(record.data, new)
     data, all_x = (
         replace(old, values=np.vstack([old.values, rows.values]), row_labels=index)

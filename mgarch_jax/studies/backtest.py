@@ -22,7 +22,7 @@ from mgarch_jax.data.table import Table, row_name
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.optima import Survey
-from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, given_values, warn_of_exponents
@@ -119,7 +119,8 @@ class Backtest:
         """A portfolio's return on each target row, with the risk that was forecast for that row.
 
         Beyond one step the row's variance is itself uncertain, which fattens its tails. `"auto"`
-        simulates that under a fixed key, and `"formula"` ignores it.
+        simulates that under a fixed key, and `"formula"` ignores it. A row is left out if a series
+        that the portfolio holds has a gap in it.
         """
         check_probability("level", level)
         check_choice("method", method, ("auto", "formula"))
@@ -128,9 +129,11 @@ class Backtest:
         with host.float64():
             is_far = self.horizon > 1 and method == "auto"
             tails = (self._simulated_tails if is_far else self._scaled_tails)(weights, 1 - level)
-        returns, (at_risk, shortfall) = self._realised.values @ weights, -tails
+        held = weights != 0
+        returns, (at_risk, shortfall) = self._realised.values[:, held] @ weights[held], -tails
         columns = {"return": returns, "value_at_risk": at_risk, "expected_shortfall": shortfall}
-        return pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
+        table = pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
+        return table[~np.isnan(returns)]
 
     def _scaled_tails(self, weights: np.ndarray, probability: float) -> np.ndarray:
         sign = -1.0 if weights[0] < 0 else 1.0
@@ -238,13 +241,15 @@ def backtest(
 
     with host.float64():
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
+        if table.has_gaps:
+            plan = plan_for(plan.model, method, plan.n, plan.k, has_gaps=True)
         fixed = given_values("fixed", plan, fixed)
         length, searched_at = window or padding.padded_length(ends[-1], plan.n), -_ROWS_PER_SEARCH
         runs: list[_Refit] = []
         blocks, spells, exponents = [], [], []
         for end in tqdm(ends, "Refits", disable=not progress):
             sample = table.values[rows(end)], regressors.values[rows(end)]
-            seen = padding.observe(*sample, length=length)
+            seen = padding.observe(*sample, length=length, has_gaps=table.has_gaps)
             afresh = end - searched_at >= _ROWS_PER_SEARCH
             searched_at = end if afresh else searched_at
             runs.append(_refit(plan, seen, fixed, runs[-1] if runs else None, search, afresh))

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, DataWarning, warn
+from mgarch_jax.data.arguments import Missing, without_gaps
 from mgarch_jax.data.checks import check_regressors, warn_of_prices
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, align_rows
@@ -129,7 +130,7 @@ def _warn_of_data(plan: Plan, members: dict[Any, tuple[Table, Table]]) -> None:
             return
 
 
-def _read_member(name: Any, data: Any, x: Any) -> tuple[Table, Table]:
+def _read_member(name: Any, data: Any, x: Any, missing: Missing) -> tuple[Table, Table]:
     """A member without the empty rows at its ends. Bad values are left for its status to name."""
     table = original = read_table(f"datasets[{name!r}]", data)
     if not table.values.size:
@@ -137,9 +138,12 @@ def _read_member(name: Any, data: Any, x: Any) -> tuple[Table, Table]:
     if np.isnan(table.values[[0, -1]]).any():
         filled = np.flatnonzero(~np.isnan(table.values).all(1))
         table = table.rows(slice(filled[0], filled[-1] + 1)) if len(filled) else table
-    if x is None:
-        return table, Table(np.zeros((len(table), 0)))
-    return table, align_rows(f"x[{name!r}]", read_table(f"x[{name!r}]", x), table, original)
+    own_x = Table(np.zeros((len(table), 0)))
+    if x is not None:
+        own_x = align_rows(f"x[{name!r}]", read_table(f"x[{name!r}]", x), table, original)
+    if missing == "drop" and not np.isnan(table.values).any(1).all():
+        return without_gaps(table, own_x)
+    return table, own_x
 
 
 def _estimate(plan: Plan, seen: Observations, request: Request, fixed: Params) -> Tree:
@@ -147,10 +151,13 @@ def _estimate(plan: Plan, seen: Observations, request: Request, fixed: Params) -
 
 
 def _fit_chunk(
-    size: int, chunk: tuple[Plan, Request, Params, dict[Any, tuple[Table, Table]]]
+    size: int, chunk: tuple[Plan, Request, Params, bool, dict[Any, tuple[Table, Table]]]
 ) -> list[Tree]:
-    plan, request, fixed, members = chunk
-    arguments = [(padding.observe(y.values, x.values), request, fixed) for y, x in members.values()]
+    plan, request, fixed, has_gaps, members = chunk
+    arguments = [
+        (padding.observe(y.values, x.values, has_gaps=has_gaps), request, fixed)
+        for y, x in members.values()
+    ]
     return scheduling.map_members(_estimate, (plan,), arguments, size)
 
 
@@ -170,15 +177,17 @@ def fit_many(
     executor: Any = None,
     progress: bool = False,
     search: Search | None = None,
+    missing: Missing = "raise",
 ) -> Fits:
     """Fit one model to each data set, on every core or device. Lengths may differ.
 
     `datasets` is a list or dict, an array whose first axis counts them, or a DataFrame with a
     series in each column; `x` is one table for them all, or a list or dict to match. A member with
     bad values gets a status, and leaves the others as they would be alone.
-    `search` is as in `fit`.
+    `search` and `missing` are as in `fit`, but a gap that is refused is only a status.
     """
     model, executor = as_model(model), scheduling.as_executor(executor)
+    check_choice("missing", missing, ("raise", "drop", "keep"))
     given = _members("datasets", datasets)
     if not given:
         raise InputError("datasets needs one or more members.")
@@ -188,16 +197,17 @@ def fit_many(
 
     groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)
     for name, data in given.items():
-        table, own_x = _read_member(name, data, regressors[name])
+        table, own_x = _read_member(name, data, regressors[name], missing)
         shape = table.values.shape
-        groups[shape[1], own_x.values.shape[1], padding.padded_length(*shape)][name] = table, own_x
+        sizes = shape[1], own_x.values.shape[1], padding.padded_length(*shape)
+        groups[*sizes, missing == "keep" and table.has_gaps][name] = table, own_x
     chunks = []
     with host.float64():
-        for (n, k, _), members in groups.items():
-            plan, names = plan_for(model, method, n, k), list(members)
+        for (n, k, _, has_gaps), members in groups.items():
+            plan, names = plan_for(model, method, n, k, bool(has_gaps)), list(members)
             _warn_of_data(plan, members)
             request = search_request(plan, given_values("start", plan, start), search, np.float64)
-            shared = plan, request, given_values("fixed", plan, fixed)
+            shared = plan, request, given_values("fixed", plan, fixed), bool(has_gaps)
             chunks += [
                 (*shared, {name: members[name] for name in names[at : at + size]})
                 for at in range(0, len(names), size)
@@ -205,7 +215,7 @@ def fit_many(
 
     fits = {}
     with tqdm(total=len(given), desc="Fits", disable=not progress) as bar:
-        for (plan, _, held, members), estimates in scheduling.run_chunks(
+        for (plan, _, held, _, members), estimates in scheduling.run_chunks(
             partial(_fit_chunk, size), chunks, executor
         ):
             for (name, tables), (found, surveys) in zip(members.items(), estimates, strict=True):

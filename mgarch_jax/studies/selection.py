@@ -123,10 +123,18 @@ def select(
         rows, own_x = samples[name][0], None if x is None else samples[name][1]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            found = fit(named[name], rows, method, own_x, search=search)
+            found = fit(named[name], rows, method, own_x, missing=missing, search=search)
             nested = _nested_start(plans[name], list(fits.values()))
             if nested is not None and not (found.converged and found.loglik >= nested[0] - 1e-3):
-                again = fit(named[name], rows, method, own_x, start=nested[1], search=search)
+                again = fit(
+                    named[name],
+                    rows,
+                    method,
+                    own_x,
+                    start=nested[1],
+                    missing=missing,
+                    search=search,
+                )
                 found = max(found, again, key=lambda fit: (fit.converged, fit.loglik))
         fits[name] = found
 

@@ -184,7 +184,7 @@ def _inflation(large: Record, tested: np.ndarray) -> float:
 def likelihood_ratio(small: Record, large: Record, robust: bool | None) -> TestResult:
     check_choice("robust", robust, (None, True, False))
     if small.nobs != large.nobs or not np.array_equal(
-        small.data.values[-small.nobs :], large.data.values[-large.nobs :]
+        small.data.values[-small.nobs :], large.data.values[-large.nobs :], equal_nan=True
     ):
         raise InputError(
             "The two fits must have the same rows in the likelihood. mg.select fits models so."

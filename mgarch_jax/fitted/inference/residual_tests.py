@@ -21,13 +21,13 @@ def as_table(results: Iterable[tuple[Any, TestResult]]) -> pd.DataFrame:
 
 
 def each_series(found: Residuals, test: Callable[[np.ndarray], TestResult]) -> pd.DataFrame:
-    return as_table(zip(found.columns, map(test, found.u.T), strict=True))
+    return as_table((name, test(u)) for name, u in found.own_rows(found.u.T))
 
 
 def _each_with_scores(
     found: Residuals, test: Callable[[np.ndarray, np.ndarray], TestResult]
 ) -> pd.DataFrame:
-    return as_table(zip(found.columns, map(test, found.u.T, found.scores), strict=True))
+    return as_table((name, test(u, s)) for name, u, s in found.own_rows(found.u.T, found.scores))
 
 
 def _is_adjusted(found: Residuals, lags: int, robust: bool) -> bool:
@@ -62,9 +62,10 @@ def ljung_box(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.Da
 
 
 def portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.DataFrame:
-    name, z = "Portmanteau on squares", found.z
+    found.check(lags, jointly=True)
+    name, z = "Portmanteau on squares", found.z[found.is_whole]
     if _is_adjusted(found, lags, robust) and squares:
-        scores = np.hstack(found.scores)
+        scores = np.hstack(found.scores)[found.is_whole]
         result = tests.remaining_arch(name, tests.ranked_squares(z), z, lags, scores)
     elif squares:
         result = tests.portmanteau(tests.ranked_squares(z) if robust else z**2, lags, name)
@@ -74,10 +75,11 @@ def portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.
 
 
 def constant_correlation(found: Residuals, lags: int, robust: bool) -> pd.DataFrame:
+    found.check(lags, jointly=True)
     ranks = _is_adjusted(found, lags, robust)
     if len(found.columns) < 2:
         raise InputError("The test of constant correlation needs two or more series.")
-    return as_table([("all", tests.constant_correlation(found.u, lags, ranks))])
+    return as_table([("all", tests.constant_correlation(found.u[found.is_whole], lags, ranks))])
 
 
 def sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> pd.DataFrame:
@@ -86,13 +88,11 @@ def sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> pd.DataFr
         raise InputError("scores=True needs a Fit: raw data has no variance parameters.")
     is_robust = scores is None and found.record is not None
     controls = found.scores if scores or is_robust else [None] * len(found.columns)
-    u = np.sqrt(tests.ranked_squares(found.u)) if is_robust else found.u
-    rows = zip(found.columns, found.e.T, u.T, controls, strict=True)
-    return as_table(
-        (name, result)
-        for name, e, u, control in rows
-        for result in tests.sign_bias(e, u, control, jointly)
-    )
+    results = []
+    for name, e, u, control in found.own_rows(found.e.T, found.u.T, controls):
+        sizes = np.sqrt(tests.ranked_squares(u)) if is_robust else u
+        results += [(name, result) for result in tests.sign_bias(e, sizes, control, jointly)]
+    return as_table(results)
 
 
 def everything(record: Record, lags: int, robust: bool) -> pd.DataFrame:
@@ -103,8 +103,9 @@ def everything(record: Record, lags: int, robust: bool) -> pd.DataFrame:
         sign_bias(found, True, None if robust else False),
         each_series(found, tests.jarque_bera),
     ]
-    if record.plan.n > 1:
-        tables += [portmanteau(found, lags, squares, robust) for squares in (False, True)]
+    if record.plan.n == 1 or found.is_whole.sum() < 2 * lags + 2:
+        return pd.concat(tables)
+    tables += [portmanteau(found, lags, squares, robust) for squares in (False, True)]
     # Any other model expects the correlations of these residuals to move.
     if "R" in record.params["volatility"]:
         tables.append(constant_correlation(found, lags, robust))

@@ -1,5 +1,6 @@
 """The residuals that tests run on, and the scores that allow for their having been fitted."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -109,12 +110,21 @@ class Residuals(NamedTuple):
         )
         return [own[:, np.abs(own).max(0, initial=0) > 1e-10] for own in slopes[:, : record.nobs].T]
 
-    def check(self, lags: int) -> None:
+    @property
+    def is_whole(self) -> np.ndarray:
+        """The rows with no gap, which are those that a joint test reads."""
+        return ~np.isnan(self.e).any(1)
+
+    def own_rows(self, *columns: Any) -> Iterator[tuple[Any, ...]]:
+        """For each series its name, then its rows of each of `columns` without its gaps."""
+        for name, e, *parts in zip(self.columns, self.e.T, *columns, strict=True):
+            yield name, *(part if part is None else part[~np.isnan(e)] for part in parts)
+
+    def check(self, lags: int, jointly: bool = False) -> None:
         check_count("lags", lags, 1)
-        if 2 * lags + 2 > len(self.e):
-            raise InputError(
-                f"lags={lags} is too many for {len(self.e)} rows. Use fewer than half."
-            )
+        rows = self.is_whole.sum() if jointly else (~np.isnan(self.e)).sum(0).min()
+        if 2 * lags + 2 > rows:
+            raise InputError(f"lags={lags} is too many for {rows} rows. Use fewer than half.")
 
     def fitted(self, lags: int) -> tuple[int, int]:
         """The mean's lagged coefficients: on a series' own past, and in all."""

@@ -135,6 +135,9 @@ def summarise(record: Record, kind: Kind) -> Summary:
         ("AIC / BIC", f"{record.aic:.2f} / {record.bic:.2f} ({record.n_params} parameters)"),
         ("Status", record.status.name.lower().replace("_", " ")),
     ]
+    if record.data.has_gaps:
+        counts = zip(record.data.columns, record.is_seen.sum(0), strict=True)
+        facts.insert(6, ("Rows by series", ", ".join(f"{name} {rows}" for name, rows in counts)))
     if record.status:
         notes.append(f"WARNING: not converged: {record.status.message}.")
     if record.on_boundary:
