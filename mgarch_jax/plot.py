@@ -101,14 +101,12 @@ def volatility(source: Fit | Backtest, series: Any = None, *, ax: Axes = None) -
 
 def correlation(source: Fit | Backtest, series: Any = None, *, ax: Axes = None) -> Axes:
     """Conditional correlations of each pair."""
-    names, values = source.columns, source.correlation
-    pairs = {
-        f"{names[i]} / {names[j]}": values[:, i, j]
-        for i, j in combinations(_positions(names, series), 2)
-    }
-    if not pairs:
+    names = [source.columns[at] for at in _positions(source.columns, series)]
+    if len(names) < 2:
         raise InputError("A plot of correlations needs two or more series.")
-    return _lines(pd.DataFrame(pairs, source.index), _axes(ax, "Conditional correlation"))
+    table = source.pairs(*combinations(names, 2))
+    table.columns = [f"{first} / {second}" for first, second in table.columns]
+    return _lines(table, _axes(ax, "Conditional correlation"))
 
 
 def betas(source: Fit | Backtest, y: Any = None, on: Any = None, *, ax: Axes = None) -> Axes:

@@ -22,6 +22,7 @@ from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions
 from mgarch_jax.fitted.inference.constant_betas import constant_betas
 from mgarch_jax.fitted.inference.delta import delta_method
+from mgarch_jax.fitted.pairs import Quantity, pair_table
 from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import parameter_table
@@ -127,6 +128,13 @@ class Fit:
     @property
     def correlation(self) -> np.ndarray:
         return forecasts.correlations(self.covariance)
+
+    def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
+        """Dated correlations or covariances, with a column for each pair.
+
+        Give two columns, as in `fit.pairs("USD", "JPY")`, or several pairs, or none for all.
+        """
+        return pair_table(self._record.entries, self._record.data, self.index, pairs, of)
 
     @property
     def components(self) -> dict[str, np.ndarray]:

@@ -19,6 +19,7 @@ from mgarch_jax.data.alerts import IndefiniteWarning, warn
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, align_columns, check_finite
 from mgarch_jax.fitted import host
+from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecast
@@ -107,6 +108,10 @@ class LabelledForecast:
     @property
     def volatility(self) -> Any:
         return self._like.label(volatilities(self.covariance), self.index)
+
+    def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
+        """As `Fit.pairs`, for each step."""
+        return pair_table(from_matrices(self.covariance), self._like, self.index, pairs, of)
 
     def interval(self, of: str = "returns") -> tuple[Any, Any]:
         """The lower and upper quantiles of `"returns"` or `"volatility"` over simulated paths."""

@@ -87,6 +87,12 @@ class Record:
         )
         return jax.tree.map(lambda rows: rows[: self.nobs], found)
 
+    def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The paths of some entries of the covariance, without the others."""
+        with host.float64():
+            found = programs.path(self.plan.model, self.params, self.seen, "pairs", (rows, columns))
+        return np.asarray(found)[: self.nobs]
+
     @property
     def loglik(self) -> float:
         if np.isnan(self.known_loglik) and self.is_usable:

@@ -26,6 +26,7 @@ from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, given_values, warn_of_exponents
+from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.rivals import warm_starts
 from mgarch_jax.models.model import Model
@@ -104,6 +105,10 @@ class Backtest:
     @property
     def correlation(self) -> np.ndarray:
         return forecasts.correlations(self.covariance)
+
+    def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
+        """As `Fit.pairs`, for each target row."""
+        return pair_table(from_matrices(self.covariance), self._realised, self.targets, pairs, of)
 
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
         """The hedge ratios of column `y` (the last) on the columns `on` (those before it)."""
