@@ -239,8 +239,13 @@ class Fit:
         """Estimates and standard errors of `function(params)`, which JAX must be able to trace."""
         return delta_method(self._record, function, kind, level)
 
-    def wald_test(self, restriction: Callable[[Params], Any], kind: Kind = "robust") -> TestResult:
-        """Test that `restriction(params)` is zero. `kind="hessian"` gives the classical test."""
+    def wald_test(self, restriction: Any, kind: Kind = "robust") -> TestResult:
+        """Test that `restriction(params)` is zero. `kind="hessian"` gives the classical test.
+
+        It may also be one or more names from `table`, or a dict from those names to values.
+        """
+        if not callable(restriction):
+            restriction = restrictions.by_names(self._record, restriction)
         return hypotheses.wald(self._record, restriction, kind)
 
     def lm_test(self, *, robust: bool = True) -> TestResult:

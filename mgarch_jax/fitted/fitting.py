@@ -20,10 +20,11 @@ from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
+from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
-from mgarch_jax.pure.arguments import Search, partial_parameters, search_request
+from mgarch_jax.pure.arguments import Search, search_request
 from mgarch_jax.pure.fitting import check_solver
 
 
@@ -33,20 +34,6 @@ def checked_plan(model: Model | Volatility, method: str | None, table: Table, x:
     plan = plan_for(model, method, table.values.shape[1], x.values.shape[1], table.has_gaps)
     check_fittable(plan, table, x)
     return plan
-
-
-def given_values(name: str, plan: Plan, given: Any) -> Params:
-    """`start=` or `fixed=` as NumPy arrays. Call it under `host.float64`."""
-    values = host.to_numpy(partial_parameters(name, plan, given, np.float64))
-    for path, leaf in trees.leaves_by_path(values).items():
-        if np.isinf(leaf).any() or (
-            name == "fixed" and path in plan.target_layouts and np.isnan(leaf).any()
-        ):
-            raise InputError(
-                f"{trees.describe(name, path)} must be finite; a target is fixed whole or not "
-                "at all."
-            )
-    return values
 
 
 def warn_of_failure(record: Record) -> None:
@@ -128,9 +115,10 @@ def fit(
     """Fit a model to returns: pandas, NumPy, JAX, Polars or lists, with a row for each date.
 
     `method` is `"qmle"`, `"two-step"` or `"ebe"`; the default is the model's usual one. `x` holds
-    regressors. `fixed` and `start` name some parameters, as in `{"beta": 0.94}`, with NaN for any
-    entries left out. `missing="keep"` uses every value of data with gaps, and `"drop"` only the
-    complete rows. `solver` is any optax optimiser.
+    regressors. `fixed` and `start` name some parameters, as in `{"beta": 0.94}` with NaN for any
+    entries left out, or single entries as `fit.table()` prints them, as in `{"A[1,USD,JPY]": 0}`.
+    `missing="keep"` uses every value of data with gaps, and `"drop"` only the complete rows.
+    `solver` is any optax optimiser.
     `reuse` is an equation-by-equation fit whose leading columns are the same, and need no refit.
 
     `search="global"` seeks the highest optimum, and `"local"` the one nearest to the start. The
@@ -140,7 +128,8 @@ def fit(
     table, regressors = read_returns(data, x, missing)
     with host.float64():
         plan = checked_plan(model, method, table, regressors)
-        fixed, start = given_values("fixed", plan, fixed), given_values("start", plan, start)
+        fixed = given_values("fixed", plan, fixed, table, regressors)
+        start = given_values("start", plan, start, table, regressors)
         request = search_request(plan, start, search, np.float64)
         if reuse is not None:
             if start:

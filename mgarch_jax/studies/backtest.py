@@ -25,7 +25,8 @@ from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
-from mgarch_jax.fitted.fitting import checked_plan, given_values, warn_of_exponents
+from mgarch_jax.fitted.fitting import checked_plan, warn_of_exponents
+from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.rivals import warm_starts
@@ -248,7 +249,7 @@ def backtest(
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
         if table.has_gaps:
             plan = plan_for(plan.model, method, plan.n, plan.k, has_gaps=True)
-        fixed = given_values("fixed", plan, fixed)
+        fixed = given_values("fixed", plan, fixed, table, regressors)
         length, searched_at = window or padding.padded_length(ends[-1], plan.n), -_ROWS_PER_SEARCH
         runs: list[_Refit] = []
         blocks, spells, exponents = [], [], []

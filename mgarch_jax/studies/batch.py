@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +23,8 @@ from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
-from mgarch_jax.fitted.fitting import given_values, warn_if_noninvertible
+from mgarch_jax.fitted.fitting import warn_if_noninvertible
+from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.record import Record, names_of, record_of
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
@@ -150,15 +151,45 @@ def _estimate(plan: Plan, seen: Observations, request: Request, fixed: Params) -
     return programs.estimate(plan, seen, request, fixed, None)
 
 
-def _fit_chunk(
-    size: int, chunk: tuple[Plan, Request, Params, bool, dict[Any, tuple[Table, Table]]]
-) -> list[Tree]:
-    plan, request, fixed, has_gaps, members = chunk
+class _Member(NamedTuple):
+    data: Table
+    x: Table
+    request: Request
+    fixed: Params
+
+
+class _Chunk(NamedTuple):
+    plan: Plan
+    has_gaps: bool
+    members: dict[Any, _Member]
+
+
+def _members_with_values(
+    plan: Plan,
+    tables: dict[Any, tuple[Table, Table]],
+    start: Any,
+    fixed: Any,
+    search: Search | None,
+) -> dict[Any, _Member]:
+    """An entry's name may hold a column's, so members with other columns read it afresh."""
+    by_names: dict[Any, tuple[Request, Params]] = {}
+    members = {}
+    for name, (data, x) in tables.items():
+        names = (data.names if plan.n > 1 else None), x.names
+        if names not in by_names:
+            first = given_values("start", plan, start, data, x)
+            request = search_request(plan, first, search, np.float64)
+            by_names[names] = request, given_values("fixed", plan, fixed, data, x)
+        members[name] = _Member(data, x, *by_names[names])
+    return members
+
+
+def _fit_chunk(size: int, chunk: _Chunk) -> list[Tree]:
     arguments = [
-        (padding.observe(y.values, x.values, has_gaps=has_gaps), request, fixed)
-        for y, x in members.values()
+        (padding.observe(y.values, x.values, has_gaps=chunk.has_gaps), request, fixed)
+        for y, x, request, fixed in chunk.members.values()
     ]
-    return scheduling.map_members(_estimate, (plan,), arguments, size)
+    return scheduling.map_members(_estimate, (chunk.plan,), arguments, size)
 
 
 def _default_chunk_size(count: int) -> int:
@@ -203,24 +234,21 @@ def fit_many(
         groups[*sizes, missing == "keep" and table.has_gaps][name] = table, own_x
     chunks = []
     with host.float64():
-        for (n, k, _, has_gaps), members in groups.items():
-            plan, names = plan_for(model, method, n, k, bool(has_gaps)), list(members)
-            _warn_of_data(plan, members)
-            request = search_request(plan, given_values("start", plan, start), search, np.float64)
-            shared = plan, request, given_values("fixed", plan, fixed), bool(has_gaps)
-            chunks += [
-                (*shared, {name: members[name] for name in names[at : at + size]})
-                for at in range(0, len(names), size)
-            ]
+        for (n, k, _, has_gaps), tables in groups.items():
+            plan = plan_for(model, method, n, k, bool(has_gaps))
+            _warn_of_data(plan, tables)
+            members = list(_members_with_values(plan, tables, start, fixed, search).items())
+            starts = range(0, len(members), size)
+            chunks += [_Chunk(plan, bool(has_gaps), dict(members[at : at + size])) for at in starts]
 
     fits = {}
     with tqdm(total=len(given), desc="Fits", disable=not progress) as bar:
-        for (plan, _, held, _, members), estimates in scheduling.run_chunks(
-            partial(_fit_chunk, size), chunks, executor
-        ):
-            for (name, tables), (found, surveys) in zip(members.items(), estimates, strict=True):
-                fits[name] = Fit(record_of(plan, found, surveys, held, *tables))
-            bar.update(len(members))
+        for chunk, results in scheduling.run_chunks(partial(_fit_chunk, size), chunks, executor):
+            for (name, one), found in zip(chunk.members.items(), results, strict=True):
+                fits[name] = Fit(
+                    record_of(chunk.plan, found[0], found[1], one.fixed, one.data, one.x)
+                )
+            bar.update(len(results))
     if failed := [name for name in given if not fits[name].converged]:
         warn(
             f"{len(failed)} of {len(fits)} fits failed, first {failed[0]!r}: "

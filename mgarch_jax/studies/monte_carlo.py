@@ -31,7 +31,7 @@ from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
-from mgarch_jax.fitted.fitting import given_values
+from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.models.model import Model, as_model
@@ -246,7 +246,8 @@ def monte_carlo(
         for plan in plans:
             check_regressors(plan, regressors)
             check_kind(plan, kind or "robust", False)
-        held = tuple(given_values("fixed", plan, fixed) for plan in plans)
+        like = Table(np.zeros((0, series)))
+        held = tuple(given_values("fixed", plan, fixed, like, regressors) for plan in plans)
         key = host.as_key(key)
         key_data, generator = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     limits.check_result("Each sample", (n + burn) * series**2, "Use fewer rows.")

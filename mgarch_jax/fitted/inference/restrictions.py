@@ -1,19 +1,24 @@
 """Ready-made Wald tests, each for the models that it means something in."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array
 
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.sandwich import Kind, distinct, reported
 from mgarch_jax.fitted.inference.delta import Reusable
 from mgarch_jax.fitted.inference.hypotheses import UNIDENTIFIED, wald
+from mgarch_jax.fitted.named_values import entry_numbers
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
@@ -86,3 +91,23 @@ def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
     rows = slice(None) if y is None else [record.data.position(y, "y")]
     entries = _entries(record, ("tau", "s_plus", "s_minus"), (slice(None), rows))
     return wald(record, entries, kind, "Constant betas", (UNIDENTIFIED,))
+
+
+def _distance(plan: Plan, at: Array, values: Array, params: Params) -> Array:
+    return distinct(reported(plan, True), trees.leaves_by_path(params))[at] - values
+
+
+def by_names(record: Record, given: Any) -> Reusable:
+    """The restriction that the entries of the table with these names are zero, or these values."""
+    if isinstance(given, str | list | tuple | pd.Index):
+        given = dict.fromkeys([given] if isinstance(given, str) else given, 0.0)
+    if not isinstance(given, Mapping | pd.Series) or not all(
+        isinstance(v, Real) for v in dict(given).values()
+    ):
+        raise InputError(
+            'Give names from fit.table(), such as "gamma[1]", a dict from names to values, or a '
+            "function of the parameters."
+        )
+    given, names = dict(given), [name for _, name in record.labels(True)]
+    at = np.array(entry_numbers("restriction", list(given), names), int)
+    return Reusable(_distance, (record.plan,), (at, np.array(list(given.values()), float)))

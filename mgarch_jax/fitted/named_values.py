@@ -1,0 +1,71 @@
+"""Values given for parameters, by their keys or by the names that `fit.table()` prints."""
+
+import difflib
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mgarch_jax.core import layouts, trees
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.types import Params
+from mgarch_jax.data.table import Table
+from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.fitted import host
+from mgarch_jax.fitted.record import names_of
+from mgarch_jax.pure.arguments import partial_parameters
+
+
+def entry_numbers(argument: str, wanted: list[Any], names: list[str]) -> list[int]:
+    """Where the table has each name. Spaces do not matter."""
+    numbers = {name.replace(" ", ""): at for at, name in enumerate(names)}
+    for name in wanted:
+        if str(name).replace(" ", "") not in numbers:
+            close = difflib.get_close_matches(str(name), names, n=5, cutoff=0)
+            raise InputError(f"{argument} has {name!r}, which this model lacks. Nearest: {close}.")
+    return [numbers[name.replace(" ", "")] for name in wanted]
+
+
+def _by_entry(argument: str, plan: Plan, given: dict[str, Any], names: list[str]) -> Params:
+    if not all(
+        isinstance(value, Real | np.ndarray) and not np.ndim(value) for value in given.values()
+    ):
+        raise InputError(
+            f"In {argument}, each of {list(given)} is one entry, and takes one number."
+        )
+    values = np.full(sum(map(layouts.size, sandwich.reported(plan, True).values())), np.nan)
+    values[entry_numbers(argument, list(given), names)] = list(given.values())
+    leaves = trees.leaves_by_path(sandwich.spread(plan, values, True))
+    return trees.rebuild(plan.template, {p: v for p, v in leaves.items() if not np.isnan(v).all()})
+
+
+def given_values(argument: str, plan: Plan, given: Any, data: Table, x: Table) -> Params:
+    """`start=` or `fixed=` as NumPy arrays. Call it under `host.float64`."""
+    parts = [given.to_dict() if isinstance(given, pd.Series) else given]
+    if isinstance(parts[0], Mapping):
+        # No key of the parameters has a bracket or a dot, and every other name in the table does.
+        entries = {k: v for k, v in parts[0].items() if isinstance(k, str) and {"[", "."} & set(k)}
+        parts = [{key: value for key, value in parts[0].items() if key not in entries}]
+        if entries:
+            parts.append(_by_entry(argument, plan, entries, names_of(plan, data, x, True)))
+    values: dict[trees.Path, np.ndarray] = {}
+    for part in parts:
+        found = host.to_numpy(partial_parameters(argument, plan, part, np.float64))
+        for path, leaf in trees.leaves_by_path(found).items():
+            earlier = values.get(path, np.full_like(leaf, np.nan))
+            if (~np.isnan(earlier) & ~np.isnan(leaf) & (earlier != leaf)).any():
+                raise InputError(f"{trees.describe(argument, path)} is given twice. Keep one.")
+            values[path] = np.where(np.isnan(leaf), earlier, leaf)
+    for path, leaf in values.items():
+        is_part_target = (
+            argument == "fixed" and path in plan.target_layouts and np.isnan(leaf).any()
+        )
+        if np.isinf(leaf).any() or is_part_target:
+            raise InputError(
+                f"{trees.describe(argument, path)} must be finite; a target is fixed whole or not "
+                "at all."
+            )
+    return trees.rebuild(plan.template, values) if values else {}
