@@ -6,12 +6,14 @@ import json
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
 import numpy as np
+import pandas as pd
 
 from mgarch_jax import plot
 from mgarch_jax.core.errors import InputError, check_count
@@ -20,43 +22,41 @@ from mgarch_jax.data.files import read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
-from mgarch_jax.models import catalogue as mg
+from mgarch_jax.models import expressions
+from mgarch_jax.models.model import Model
 
-_MODELS: dict[str, Callable[[], Any]] = {
-    **{
-        name.lower(): getattr(mg, name)
-        for name in (
-            "GARCH",
-            "GJR",
-            "EGARCH",
-            "APARCH",
-            "TARCH",
-            "CCC",
-            "DCC",
-            "BEKK",
-            "DVEC",
-            "OGARCH",
-            "GOGARCH",
-        )
-    },
-    "cdcc": lambda: mg.DCC(corrected=True),
-    "adcc": lambda: mg.DCC(asymmetric=True),
-    "composite-dcc": lambda: mg.DCC(composite=True),
-    "diagonal-bekk": lambda: mg.BEKK(kind="diagonal"),
-    "scalar-bekk": lambda: mg.BEKK(kind="scalar"),
-    "cholesky": mg.CholeskyGARCH,
+_SHORT_NAMES = {
+    "cdcc": "DCC(corrected=True)",
+    "adcc": "DCC(asymmetric=True)",
+    "composite-dcc": "DCC(composite=True)",
+    "diagonal-bekk": "BEKK(kind='diagonal')",
+    "scalar-bekk": "BEKK(kind='scalar')",
+    "cholesky": "CholeskyGARCH",
+    "zero": "ZeroMean",
+    "constant": "ConstantMean",
+    "t": "StudentT",
+    "skew-t": "SkewT",
 }
-_MEANS: dict[str, Callable[[], Any]] = {
-    "zero": mg.ZeroMean,
-    "constant": mg.ConstantMean,
-    "var": mg.VAR,
+# The library's advice names Python's arguments. These are the flags that do the same.
+_FLAGS = {
+    'missing="keep"': "--keep-missing",
+    'missing="drop"': "--drop-missing",
+    'nonpositive="': '--nonpositive "',
+    'method="': '--method "',
+    "method='": "--method '",
+    "dayfirst=True or False": "--dayfirst or --monthfirst",
+    "decimal=": "--decimal ",
+    "encoding=": "--encoding",
+    "columns=": "--column",
+    "sheet=": "--sheet",
+    "see mg.log_returns": "add --prices",
+    "use them as they are": "leave out --prices",
+    "mg.fit_many to fit each alone": "--column to fit one",
+    "try start= or a smaller model": "try a smaller model",
+    "; check start= and fixed=": "",
+    "fit.optima": "the optima of --json",
 }
-_LAWS: dict[str, Callable[[], Any]] = {
-    "normal": mg.Normal,
-    "t": mg.StudentT,
-    "ged": mg.GED,
-    "skew-t": mg.SkewT,
-}
+_TABLES = ("volatilities", "correlations")
 _NOT_CONVERGED, _BAD_INPUT = 1, 2
 
 
@@ -70,13 +70,14 @@ def _parser() -> argparse.ArgumentParser:
         prog="mgarch-jax", description="Fit and forecast GARCH models.", allow_abbrev=False
     )
     commands = parser.add_subparsers(dest="command", required=True)
-    fitting = commands.add_parser("fit", help="fit a model to CSV files", allow_abbrev=False)
+    fitting = commands.add_parser("fit", help="fit a model to files", allow_abbrev=False)
     fitting.add_argument(
         "files", nargs="+", metavar="FILE", help="one wide file, or one for each asset"
     )
-    fitting.add_argument("--model", required=True, type=str.lower, choices=_MODELS)
-    fitting.add_argument("--mean", default="constant", choices=_MEANS)
-    fitting.add_argument("--dist", default="normal", choices=_LAWS)
+    fitting.add_argument("--model", required=True, help='such as dcc, or "DCC(GJR(), q=2)"')
+    fitting.add_argument("--mean", help='zero, constant (the default), or such as "VAR(2)"')
+    fitting.add_argument("--dist", help="normal (the default), t, ged, skew-t, or any law's name")
+    fitting.add_argument("--method", help="qmle, two-step or ebe; the default is the model's own")
     fitting.add_argument(
         "--search",
         default="global",
@@ -85,7 +86,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     fitting.add_argument("--prices", action="store_true", help="take percent log returns first")
     fitting.add_argument("--column", action="append", help="use this column; repeat it for more")
-    fitting.add_argument("--drop-missing", action="store_true", help="drop rows with gaps")
+    fitting.add_argument("--sheet", help="the sheet of a workbook, by its name")
+    gaps = fitting.add_mutually_exclusive_group()
+    gaps.add_argument("--keep-missing", action="store_true", help="use every value, around gaps")
+    gaps.add_argument("--drop-missing", action="store_true", help="drop rows with gaps")
+    fitting.add_argument(
+        "--nonpositive", choices=("differences", "gap"), help="for prices of zero or below"
+    )
     order = fitting.add_mutually_exclusive_group()
     order.add_argument(
         "--dayfirst", action="store_const", const=True, help="read 01/02 as 1 February"
@@ -100,6 +107,8 @@ def _parser() -> argparse.ArgumentParser:
     fitting.add_argument(
         "--plot", type=Path, metavar="F", help="draw the volatilities to an image file"
     )
+    for name in _TABLES:
+        fitting.add_argument(f"--{name}", type=Path, metavar="F", help="write them to a CSV file")
     forecasting = commands.add_parser(
         "forecast", help="forecast from a saved fit", allow_abbrev=False
     )
@@ -117,8 +126,23 @@ def _use_compilation_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-def _fit(options: argparse.Namespace) -> Fit:
-    outputs = [path.resolve() for path in (options.save, options.plot) if path]
+def _specification(flag: str, text: str) -> Any:
+    try:
+        return expressions.parse(_SHORT_NAMES.get(text.lower(), text))
+    except InputError as error:
+        raise InputError(f"--{flag} {text!r}: {str(error).rstrip('.')}.") from None
+
+
+def _model(options: argparse.Namespace) -> Model:
+    texts = {flag: getattr(options, flag) for flag in ("model", "mean", "dist")}
+    parts = {flag: _specification(flag, text) for flag, text in texts.items() if text is not None}
+    model = parts.pop("model")
+    return replace(model, **parts) if isinstance(model, Model) else Model(model, **parts)
+
+
+def _check_outputs(options: argparse.Namespace) -> None:
+    given = (getattr(options, name) for name in ("save", "plot", *_TABLES))
+    outputs = [path.resolve() for path in given if path]
     for path in outputs:
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(
@@ -128,24 +152,43 @@ def _fit(options: argparse.Namespace) -> Fit:
             raise InputError(
                 f"Writing {str(path)!r} would overwrite another of this command's files."
             )
-    figure = _figure(options.plot) if options.plot else None
+
+
+def _returns(options: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
+    """The data, and what to do about its gaps."""
+    if options.nonpositive and not options.prices:
+        raise InputError("--nonpositive is for --prices.")
     data = read_file(
         options.files,
         columns=options.column,
+        join="outer" if options.keep_missing else "inner",
         dayfirst=options.dayfirst,
         decimal=options.decimal,
         encoding=options.encoding,
+        sheet=options.sheet,
     )
-    missing: Any = "drop" if options.drop_missing else "raise"
-    data = log_returns(data, missing=missing) if options.prices else data
-    result = fit(
-        mg.Model(_MODELS[options.model](), _MEANS[options.mean](), _LAWS[options.dist]()),
-        data,
-        missing=missing,
-        search=options.search,
-    )
+    missing: Any = "keep" if options.keep_missing else "drop" if options.drop_missing else "raise"
+    if options.prices:
+        data = log_returns(data, missing=missing, nonpositive=options.nonpositive or "raise")
+    return data, "keep" if missing == "raise" and options.nonpositive == "gap" else missing
+
+
+def _fit(options: argparse.Namespace) -> Fit:
+    model = _model(options)
+    _check_outputs(options)
+    figure = _figure(options.plot) if options.plot else None
+    data, missing = _returns(options)
+    if options.correlations and data.shape[1] < 2:
+        raise InputError("--correlations needs two or more series.")
+    result = fit(model, data, options.method, missing=missing, search=options.search)
     if options.save:
         result.save(options.save)
+    if options.volatilities:
+        result.volatility.to_csv(options.volatilities, encoding="utf-8")
+    if options.correlations:
+        table = result.pairs()
+        table.columns = [f"{first}/{second}" for first, second in table.columns]
+        table.to_csv(options.correlations, encoding="utf-8")
     if figure is not None:
         plot.volatility(result, ax=figure.subplots())
         figure.savefig(options.plot, dpi=150)
@@ -175,7 +218,10 @@ def _plain(value: Any) -> Any:
 def _report(result: Fit, options: argparse.Namespace) -> str:
     ahead = None if options.horizon is None else result.forecast(options.horizon)
     if not options.json:
-        parts = [result.summary()] * (options.command == "fit") + [ahead] * (ahead is not None)
+        parts: list[Any] = [ahead] * (ahead is not None)
+        if options.command == "fit":
+            summary = result.summary()
+            parts.insert(0, replace(summary, notes=list(map(_with_flags, summary.notes))))
         return "\n\n".join(map(str, parts))
     report: dict[str, Any] = {
         "columns": list(map(str, result.columns)),
@@ -186,6 +232,7 @@ def _report(result: Fit, options: argparse.Namespace) -> str:
     }
     if options.command == "fit":
         report["parameters"] = result.table().to_dict("index")
+        report["optima"] = result.optima.to_dict("records")
     if ahead is not None:
         mean = ahead.mean.to_numpy().reshape(options.horizon, -1)
         report["forecast"] = {
@@ -197,13 +244,14 @@ def _report(result: Fit, options: argparse.Namespace) -> str:
     return json.dumps(_plain(report), indent=1)
 
 
+def _with_flags(text: str) -> str:
+    for argument, flag in _FLAGS.items():
+        text = text.replace(argument, flag)
+    return text
+
+
 def _say(kind: str, message: object) -> None:
-    text = (
-        " ".join(str(message).split())
-        .replace('missing="drop"', "--drop-missing")
-        .replace("see mg.log_returns", "add --prices")
-    )
-    print(f"mgarch-jax: {kind}: {text}", file=sys.stderr)
+    print(f"mgarch-jax: {kind}: {_with_flags(' '.join(str(message).split()))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

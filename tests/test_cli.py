@@ -6,6 +6,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mgarch_jax as mg
@@ -70,3 +71,49 @@ def test_a_name_that_the_output_cannot_spell_is_escaped(run, monkeypatch):
     monkeypatch.setattr(sys, "stdout", pipe)
     assert run("fit chinese.csv --model garch --prices")[0] == 0
     assert rb"\u7f8e\u5143" in pipe.buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("DCC(GJR(), asymmetric=True)", mg.DCC(mg.GJR(), asymmetric=True)),
+        (
+            "ccc([garch(2, 1), EGARCH], margin_dist=SkewT)",
+            mg.CCC((mg.GARCH(2, 1), mg.EGARCH()), margin_dist=mg.SkewT()),
+        ),
+        ("BEKK(asymmetry='joint', signs=(1, -1))", mg.BEKK(asymmetry="joint", signs=(1, -1))),
+        ("ADCC", mg.DCC(asymmetric=True)),
+        ("var", mg.VAR()),
+    ],
+)
+def test_a_specification_is_read_from_its_text(text, expected):
+    assert cli._specification("model", text) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["print('x')", "GARCH().p", "GARCH(1+1)", "GARCH(r=1)", "DCC(", "GARCH(**{})", "StudentT"],
+)
+def test_anything_else_is_refused_unrun(run, text):
+    code, out, err = run(f"fit rates.csv --prices --model {text}")
+    assert (code, out, err.count("\n")) == (2, "", 1)
+
+
+def test_advice_names_flags(run):
+    Path("gaps.csv").write_text("date,a\n2024-01-02,1.5\n2024-01-03,\n2024-01-04,-2.5\n")
+    assert "Pass --keep-missing" in run("fit gaps.csv --model garch --prices")[2]
+    assert "--nonpositive" in run("fit gaps.csv --model garch --prices --keep-missing")[2]
+
+
+@pytest.mark.slow
+def test_one_command_takes_holidays_to_a_plot_and_correlations(run, data_folder):
+    prices = pd.read_csv(
+        data_folder / "three_indices_close_with_holidays_2000_2020.csv", index_col=0
+    )
+    prices.to_csv("indices.csv")
+    flags = "--keep-missing --plot p.png --correlations c.csv --volatilities v.csv"
+    code, out, _ = run(f"fit indices.csv --model dcc --prices {flags}")
+    assert code == 0 and f"sp500 {prices['sp500'].count() - 1}" in out and Path("p.png").exists()
+    correlations, volatilities = (pd.read_csv(f"{name}.csv", index_col=0) for name in "cv")
+    assert list(correlations.index) == list(volatilities.index) == list(prices.index[1:])
+    assert correlations.abs().lt(1).all(axis=None) and correlations["sp500/nasdaq"].mean() > 0.85
