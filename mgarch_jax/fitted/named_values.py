@@ -2,7 +2,6 @@
 
 import difflib
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,9 +29,7 @@ def entry_numbers(argument: str, wanted: list[Any], names: list[str]) -> list[in
 
 
 def _by_entry(argument: str, plan: Plan, given: dict[str, Any], names: list[str]) -> Params:
-    if not all(
-        isinstance(value, Real | np.ndarray) and not np.ndim(value) for value in given.values()
-    ):
+    if any(np.ndim(value) or isinstance(value, str) for value in given.values()):
         raise InputError(
             f"In {argument}, each of {list(given)} is one entry, and takes one number."
         )

@@ -30,7 +30,8 @@ def pair_table(
         raise InputError(f"Give two of the columns {like.columns[:9]}, or several pairs of them.")
     every = combinations if of == "correlation" else combinations_with_replacement
     at = [[like.position(name, "pair") for name in pair] for pair in pairs]
-    first, second = np.array(at or list(every(range(len(like.columns)), 2)), int).reshape(-1, 2).T
+    at = at or [list(pair) for pair in every(range(len(like.columns)), 2)]
+    first, second = np.array(at, int).reshape(-1, 2).T
     if not len(first):
         raise InputError("A correlation needs two or more series.")
     limits.check_result("The table of pairs", 3 * len(index) * len(first), "Name fewer pairs.")

@@ -107,6 +107,8 @@ def impulse_response(
         row = int(record.index.get_indexer(pd.Index([at]))[0])
         if row < 0:
             raise InputError(f"at={at!r} is not the label of a row in the likelihood.")
+        if shock is None and not record.is_seen[row].all():
+            raise InputError(f"The row at={at!r} has a gap, so its shock is unknown. Give shock=.")
     state = record.state_after(row).volatility
     with host.float64():
         covariance = model.volatility.covariance(

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import gap_oracles
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -174,6 +175,48 @@ def test_rescaling_columns_changes_nothing_but_units(case):
     assert_allclose(after, before, rtol=1e-3, atol=1e-3)
 
 
+def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
+    row, y = case.row, case.y[:60].copy()
+    y[[7, 8, 30, 31, 32, 58], 0] = y[:5, -1] = y[[20, 44], -1] = np.nan
+    # Two unseen falls have no closed form.
+    y[50] = y[50] if "Nbar" in row.params["volatility"] else np.nan
+    if not row.model.volatility.methods_with_gaps:
+        with pytest.raises(mg.InputError, match=r"cannot keep rows with gaps. DCC\(\)"):
+            mg.loglik(row.model, row.params, y, observed=~np.isnan(y))
+        return
+    if row.n == 1 and row.model.mean.lags:
+        y[:5] = case.y[:5]
+    e, covariances, loglik = gap_oracles.filtered(row.model, row.params, y)
+    found = mg.filter(row.model, row.params, y, observed=~np.isnan(y))
+    # NARCH's quadrature does not break at its kink.
+    tolerance = 1e-5 if isinstance(row.model.volatility, mg.NARCH) else 1e-8
+    assert_allclose(found.residuals, e, atol=1e-12)
+    assert_allclose(found.covariance, covariances, rtol=tolerance, atol=1e-11)
+    assert_allclose(found.loglik.sum(), loglik, rtol=tolerance)
+
+
+@pytest.mark.slow
+def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(case):
+    """docs/models.md has the errors of the approximate ones."""
+    row, y = case.row, case.y[:SHORT].copy()
+    y[-4:] = -3 * y.std(0)
+    found = mg.forecast(row.model, row.params, y, 20).covariance
+    simulated = mg.forecast(
+        row.model, row.params, y, 20, method="simulation", key=jax.random.key(0), paths=100_000
+    ).covariance
+    spread = np.sqrt(np.einsum("tii->ti", simulated))
+    errors = np.abs(found - simulated) / oracles.outer(spread)
+    print(
+        "ERR",
+        row.model.volatility,
+        np.einsum("tii->ti", errors).max().round(4),
+        errors.max().round(4),
+    )
+    assert np.einsum("tii->ti", errors).max() < 0.02
+    assert errors.max() < (0.02 if row.model.volatility.exact_forecasts else 0.06)
+
+
+@pytest.mark.slow
 def test_lowers_for_cuda_in_float32(case):
     row = case.row
 
