@@ -3,7 +3,6 @@
 import argparse
 import io
 import json
-import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -11,7 +10,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -117,13 +115,6 @@ def _parser() -> argparse.ArgumentParser:
     for command in (fitting, forecasting):
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
-
-
-def _use_compilation_cache() -> None:
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mgarch-jax"
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _specification(flag: str, text: str) -> Any:
@@ -264,7 +255,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             options = _parser().parse_args(argv)
             check_count("--horizon", 1 if options.horizon is None else options.horizon, 1)
-            _use_compilation_cache()
             result = _fit(options) if options.command == "fit" else load(options.saved)
             print(_report(result, options))
         except (InputError, OSError) as error:

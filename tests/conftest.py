@@ -7,9 +7,11 @@ import pandas as pd
 import pytest
 
 import mgarch_jax as mg
+from mgarch_jax.fitted.executables import running
 
 # The suite is bound by compilation, not by running.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+os.environ["MGARCH_JAX_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 
@@ -27,6 +29,7 @@ def _release_compilations():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+    running.forget()
 
 
 @pytest.fixture

@@ -20,7 +20,6 @@ def fit(ecb):
 
 @pytest.fixture
 def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(cli, "_use_compilation_cache", lambda: None)
     monkeypatch.chdir(tmp_path)
     mg.datasets.ecb_rates().iloc[:1001].to_csv("rates.csv")
     return lambda command: (cli.main(command.split()), *capsys.readouterr())

@@ -1,8 +1,10 @@
 """`jax.jit` with the CPU compiler options that suit long scans over small arrays."""
 
+import inspect
 from collections.abc import Callable
-from functools import cache, wraps
-from typing import Any, TypeVar
+from contextvars import ContextVar
+from functools import cache, cached_property, update_wrapper
+from typing import Any, Generic, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
@@ -33,12 +35,14 @@ def compiler_options() -> dict[str, Any]:
     """
     if jax.default_backend() != "cpu":
         return {}
-    return {name: value for name, value in _CPU_OPTIONS.items() if _is_known(name, value)}
+    if _are_known(_CPU_OPTIONS):
+        return dict(_CPU_OPTIONS)
+    return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
 
 
-def _is_known(name: str, value: Any) -> bool:
+def _are_known(options: dict[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({name: value})
+        jax.jit(lambda: None).lower().compile(options)
     except (jax.errors.JaxRuntimeError, ValueError):
         return False
     return True
@@ -54,20 +58,32 @@ def _top_level() -> Any:
         return get_opaque_trace_state()
 
 
-def compiled(*static: str) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """Like `jax.jit` with these static arguments, and tuned when it is the outermost call."""
+class Program(Generic[R]):
+    """Like `jax.jit` with some static arguments, and tuned when it is the outermost call."""
 
-    def decorate(function: Callable[..., R]) -> Callable[..., R]:
-        nested = jax.jit(function, static_argnames=static)
+    def __init__(self, function: Callable[..., R], static: tuple[str, ...]) -> None:
+        update_wrapper(self, function)
+        self.function, self.static = function, static
+        self.is_static = [name in static for name in inspect.signature(function).parameters]
+        self._nested = jax.jit(function, static_argnames=static)
 
-        @cache
-        def outermost() -> Callable[..., R]:
-            return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+    @cached_property
+    def tuned(self) -> Any:
+        options = compiler_options()
+        return jax.jit(self.function, static_argnames=self.static, compiler_options=options)
 
-        @wraps(function)
-        def call(*args: Any, **kwargs: Any) -> R:
-            return (outermost() if is_outermost() else nested)(*args, **kwargs)
+    def __call__(self, *args: Any) -> R:
+        if not is_outermost():
+            return self._nested(*args)
+        run = runner.get()
+        return self.tuned(*args) if run is None else run(self, args)
 
-        return call
 
-    return decorate
+# Within the front door, this runs programs from the executables that it keeps.
+runner: ContextVar[Callable[[Program, tuple[Any, ...]], Any] | None] = ContextVar(
+    "runner", default=None
+)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., R]], Program[R]]:
+    return lambda function: Program(function, static)

@@ -1,8 +1,9 @@
 """Any optax optimiser, on the unconstrained parameters, under the same test of an optimum."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -26,12 +27,14 @@ _OFFSET = 1e-3
 
 
 def minimise(
-    optimiser: optax.GradientTransformation,
+    optimiser: Any,
     problem: Problem,
     start: Coordinates,
     errand: Errand,
 ) -> Solution:
     """Run the optimiser on the mean loss per row until the optimum is verified."""
+    import optax  # slow to import, and seldom needed
+
     extended = optax.with_extra_args_support(optimiser)
     tolerance = jnp.where(errand.rough, 1e-2, Tolerances.of(start.dtype).accept)
 

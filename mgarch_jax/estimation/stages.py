@@ -1,12 +1,11 @@
 """Solve a plan's stages in turn, and each stage's members."""
 
 from functools import partial
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 from jaxtyping import Array, Bool
 
@@ -20,7 +19,10 @@ from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten, wei
 from mgarch_jax.estimation.problem import Coordinates, Problem, Solution
 from mgarch_jax.estimation.search import Run, search
 
-Solver: TypeAlias = optax.GradientTransformation | None
+if TYPE_CHECKING:
+    import optax
+
+Solver: TypeAlias = "optax.GradientTransformation | None"
 
 Findings: TypeAlias = tuple[Solution, Survey]
 
@@ -52,6 +54,8 @@ def _solve_member(
 
     lower, upper, held = flatten(blank.lower), flatten(blank.upper), flatten(blank.held)
     if solver is None and block.size > _DENSE_LIMIT:
+        import optax  # slow to import, and seldom needed
+
         solver = optax.lbfgs()
     minimise = quasi_newton.minimise if solver is None else partial(first_order.minimise, solver)
 

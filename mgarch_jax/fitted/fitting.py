@@ -1,6 +1,8 @@
 """`fit`: check the data, estimate in float64, and say so if anything went wrong."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,18 +16,23 @@ from mgarch_jax.data.alerts import ConvergenceWarning, InvertibilityWarning, war
 from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import check_fittable, check_orientation, most_repeated
 from mgarch_jax.data.table import Table
+from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
+from mgarch_jax.fitted.executables import running
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
-from mgarch_jax.pure.arguments import Search, search_request
-from mgarch_jax.pure.fitting import check_solver
+from mgarch_jax.pure.arguments import Observations, Search, search_request
+from mgarch_jax.pure.fitting import check_solver, compiled_inference
+
+# A fit with fewer values times parameters than this is over before anyone could be told of it.
+_QUICK = 50_000
 
 
 def checked_plan(model: Model | Volatility, method: str | None, table: Table, x: Table) -> Plan:
@@ -99,6 +106,15 @@ def _earlier_equations(plan: Plan, table: Table, earlier: Any) -> Params:
     return trees.rebuild(plan.template, leaves)
 
 
+def _usual_next_calls(plan: Plan, seen: Observations, fixed: Params) -> Iterator[Any]:
+    """What a summary and a forecast run."""
+    if plan.n <= padding.WIDE:
+        params = jax.tree.map(lambda leaf: np.zeros(leaf.shape), plan.template)
+        yield compiled_inference, (plan, params, seen, fixed, "robust", False)
+        yield programs.persistence, (plan.model, params)
+        yield programs.state_after, (plan.model, params, seen, 0)
+
+
 def fit(
     model: Model | Volatility,
     data: Any,
@@ -138,8 +154,10 @@ def fit(
             effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
             request = Request(shared[None], effort)  # type: ignore[arg-type]
         seen = padding.observe(table.values, regressors.values, has_gaps=table.has_gaps)
-        found, surveys = programs.estimate(plan, seen, request, fixed, solver)
-        found = host.to_numpy(found)
+        with running.expecting(partial(_usual_next_calls, plan, seen, fixed)):
+            found, surveys = programs.estimate(plan, seen, request, fixed, solver)
+        with waiting_for("fitting") if seen.y.size * plan.length > _QUICK else nullcontext():
+            found = host.to_numpy(found)
     if found.status == Status.INFEASIBLE_FIXED:
         raise InputError(f"Cannot fit: {Status.INFEASIBLE_FIXED.message}.")
     record = record_of(plan, found, surveys, fixed, table, regressors)

@@ -10,15 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from mgarch_jax.core.compilation import runner
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
+from mgarch_jax.fitted.executables import running
 
 
 @contextmanager
 def float64() -> Iterator[None]:
-    """Compute at once and in double precision, whatever the caller's settings or transforms."""
-    with jax.enable_x64(True), jax.core.eval_context():
-        yield
+    """Compute at once and in double precision, whatever the caller's settings or transforms.
+
+    Programs run from kept executables.
+    """
+    token = runner.set(running.run)
+    try:
+        with jax.enable_x64(True), jax.core.eval_context():
+            yield
+    finally:
+        runner.reset(token)
 
 
 def to_numpy(tree: Tree) -> Tree:

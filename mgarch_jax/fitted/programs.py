@@ -88,3 +88,8 @@ def invertibility(model: Model, params: Params, seen: Observations) -> Array | N
 def innovations(model: Model, params: Params, seen: Observations) -> Array:
     process = model.bind(params, seen.y.dtype)
     return forecast.innovations(process, *process.start(seen.data))
+
+
+@compiled("model")
+def persistence(model: Model, params: Params) -> Array:
+    return model.volatility.persistence(model.bind(params, jnp.float64).coefs)

@@ -17,7 +17,7 @@ from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Panel, Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.fitted import host
+from mgarch_jax.fitted import host, programs
 from mgarch_jax.models.distributions import SkewT
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.models.multivariate.margins import Margins
@@ -28,11 +28,6 @@ from mgarch_jax.pure import arguments
 _SIMULATED_NUMBERS = 2_000_000
 # An integrated model's persistence may round to just below one.
 _ROUNDING = 1e-12
-
-
-@compiled("model")
-def _persistence(model: Model, params: Params) -> Array:
-    return model.volatility.persistence(model.bind(params, jnp.float64).coefs)
 
 
 @compiled("model")
@@ -70,7 +65,7 @@ class Properties:
     def persistence(self) -> float:
         """The rate at which a shock fades from forecasts; the slowest, if there are several."""
         with host.float64():
-            return float(_persistence(self._model, self._params))
+            return float(programs.persistence(self._model, self._params))
 
     @property
     def covariance_stationary(self) -> bool:

@@ -1,7 +1,6 @@
 """Estimation, standard errors and the unconstrained parameters."""
 
 import jax.numpy as jnp
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
@@ -43,7 +42,11 @@ def _plan(
 
 
 def check_solver(solver: Solver) -> None:
-    if solver is not None and not isinstance(solver, optax.GradientTransformation):
+    if solver is None:
+        return
+    import optax  # slow to import, and seldom needed
+
+    if not isinstance(solver, optax.GradientTransformation):
         raise InputError(
             f"solver must be an optax optimiser, such as optax.lbfgs(), not {solver!r}."
         )

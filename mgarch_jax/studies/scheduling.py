@@ -20,6 +20,7 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
 from mgarch_jax.fitted import host
+from mgarch_jax.fitted.executables.running import scoped_settings
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -29,7 +30,6 @@ Static = tuple[Any, ...]
 # a call.
 _SMALL_MEMBER = 20_000
 _PER_CALL = 32
-_SETTINGS = ("threefry_partitionable", "default_prng_impl", "default_matmul_precision")
 
 
 def _cores() -> int:
@@ -101,11 +101,6 @@ def as_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def _scoped_settings() -> dict[str, Any]:
-    """JAX keeps these for each thread, so a worker would not see its caller's."""
-    return {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
-
-
 def _as_caller(settings: dict[str, Any], task: Callable[[T], R], chunk: T) -> R:
     with ExitStack() as stack:
         for name, value in settings.items():
@@ -118,7 +113,7 @@ def run_chunks(
     task: Callable[[T], R], chunks: Sequence[T], executor: Executor | None = None
 ) -> Iterator[tuple[T, R]]:
     """Each chunk with its result, as they finish. With no executor, threads share them out."""
-    task = partial(_as_caller, _scoped_settings(), task)
+    task = partial(_as_caller, scoped_settings(), task)
     if executor is not None:
         yield from _completed(executor, task, chunks)
         return

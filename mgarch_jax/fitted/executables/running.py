@@ -1,0 +1,159 @@
+"""Run a program from memory, else from the folder, else by compiling it."""
+
+import gc
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from itertools import compress
+from typing import Any, NamedTuple
+
+import jax
+
+from mgarch_jax.core.compilation import Program
+from mgarch_jax.data.waiting import waiting_for
+from mgarch_jax.fitted.executables import folder, serialised
+from mgarch_jax.fitted.executables.keys import key_of
+
+# JAX keeps these for each thread, and they change what a program computes.
+SCOPED_SETTINGS = ("threefry_partitionable", "default_prng_impl", "default_matmul_precision")
+# Each executable holds many of the process's memory maps.
+_MOST_IN_MEMORY = 200
+
+Arguments = tuple[Any, ...]
+Calls = Callable[[], Iterable[tuple[Program, Arguments]]]
+
+
+class _Signature(NamedTuple):
+    program: Program
+    static: Arguments
+    tree: Any
+    leaves: Arguments
+    settings: Arguments
+
+
+_executables: OrderedDict[_Signature, Future[Any]] = OrderedDict()
+_lock = threading.Lock()
+_expected: ContextVar[Calls | None] = ContextVar("expected", default=None)
+
+
+def scoped_settings() -> dict[str, Any]:
+    return {name: getattr(jax.config, f"jax_{name}") for name in SCOPED_SETTINGS}
+
+
+def forget() -> None:
+    with _lock:
+        _executables.clear()
+
+
+@contextmanager
+def expecting(calls: Calls) -> Iterator[None]:
+    """If a program must be compiled here, prepare these likely next ones in the meantime."""
+    token = _expected.set(calls)
+    try:
+        yield
+    finally:
+        _expected.reset(token)
+
+
+def _kind(leaf: Any) -> Any:
+    if isinstance(leaf, bool | int | float) and not hasattr(leaf, "dtype"):
+        return type(leaf)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+
+
+def _split(program: Program, args: Arguments) -> tuple[_Signature, Arguments]:
+    dynamic = tuple(
+        arg for arg, is_static in zip(args, program.is_static, strict=False) if not is_static
+    )
+    leaves, tree = jax.tree.flatten(dynamic)
+    static, settings = tuple(compress(args, program.is_static)), tuple(scoped_settings().values())
+    return _Signature(program, static, tree, tuple(map(_kind, leaves)), settings), dynamic
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects that all stay alive, so collecting them only costs time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: Future[Any]) -> bool:
+    """Load the program, or trace it and set it compiling. Says if it will be new to the folder."""
+    place = folder.location()
+    key = place and key_of(*signature[:4])
+    payload = folder.read(place, key) if place and key else None
+    if payload and (loaded := serialised.from_bytes(payload, dynamic)):
+        future.set_result(loaded)
+        return False
+    with _without_collection():
+        lowered = signature.program.tuned.lower(*args)
+
+    def finish() -> None:
+        try:
+            with jax.enable_x64(True):
+                executable = lowered.compile()
+        except BaseException as error:
+            _fail(signature, future, error)
+            return
+        future.set_result(executable)
+        if place and key and (payload := serialised.to_bytes(executable)):
+            folder.write(place, key, payload)
+
+    # XLA compiles without the interpreter's lock, so this thread is free to trace the next program.
+    threading.Thread(target=finish, name="mgarch-jax compiler").start()
+    return bool(key)
+
+
+def _fail(signature: _Signature, future: Future[Any], error: BaseException) -> None:
+    with _lock:
+        _executables.pop(signature, None)
+    future.set_exception(error)
+
+
+def _obtain(signature: _Signature, args: Arguments, dynamic: Arguments) -> tuple[Future[Any], bool]:
+    with _lock:
+        if (future := _executables.get(signature)) is not None:
+            return future, False
+        future = _executables[signature] = Future()
+        while len(_executables) > _MOST_IN_MEMORY:
+            _executables.popitem(last=False)
+    try:
+        return future, _begin(signature, args, dynamic, future)
+    except BaseException as error:
+        _fail(signature, future, error)
+        raise
+
+
+def _prepare(calls: Calls, awaited: Future[Any]) -> None:
+    # Whatever fails here fails again, and is reported, if it is ever asked for.
+    with suppress(Exception):
+        for program, args in calls():
+            if awaited.done():
+                return
+            signature, dynamic = _split(program, args)
+            _obtain(signature, args, dynamic)
+
+
+def run(program: Program, args: Arguments) -> Any:
+    config: Any = jax.config
+    if config.jax_default_device is not None or config.jax_disable_jit or config.jax_debug_nans:
+        return program.tuned(*args)
+    signature, dynamic = _split(program, args)
+    with _lock:
+        if (future := _executables.get(signature)) is not None:
+            _executables.move_to_end(signature)
+    if future is None or not future.done():
+        with waiting_for("compiling, which happens once for each model and size"):
+            future, is_new = _obtain(signature, args, dynamic)
+            if is_new and (calls := _expected.get()):
+                _prepare(calls, future)
+            future.result()
+    return future.result()(*dynamic)

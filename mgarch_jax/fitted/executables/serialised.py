@@ -1,0 +1,39 @@
+"""An executable as bytes, and back, by an interface that JAX may change or drop."""
+
+import pickle
+import zlib
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from mgarch_jax.core.linalg import lower_factor
+
+
+def to_bytes(executable: Any) -> bytes | None:
+    try:
+        from jax.experimental.serialize_executable import serialize
+
+        code, _, results = serialize(executable)
+        return zlib.compress(pickle.dumps((code, results)), 1)
+    except Exception:
+        return None
+
+
+@cache
+def _start_lapack() -> None:
+    """Lowering starts jaxlib's LAPACK kernels. A loaded program that calls them first crashes."""
+    lower_factor.lower(np.eye(2))
+
+
+def from_bytes(payload: bytes, arguments: Any) -> Any | None:
+    try:
+        from jax.experimental.serialize_executable import deserialize_and_load
+
+        code, results = pickle.loads(zlib.decompress(payload))
+        _start_lapack()
+        structure = jax.tree.structure((tuple(arguments), {}))
+        return deserialize_and_load(code, structure, results, execution_devices=jax.devices()[:1])
+    except Exception:
+        return None
