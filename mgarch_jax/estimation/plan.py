@@ -40,7 +40,7 @@ class Block(NamedTuple):
     positions: Params
     absent: Params
     size: int
-    unravel: Callable[[Coordinates], Tree]
+    declare: Callable[[Scale, Array, Coordinates | None, Tree, Tree], Chart]
 
     def own(self, flat: Array, member: Array) -> Params:
         """A member's share of `Plan.flat` values."""
@@ -147,13 +147,20 @@ class Plan:
                 treedef, [flat[a:b].reshape(leaf.shape) for leaf, a, b in pieces]
             )
 
+        # A fit reads its chart dozens of times, and this traces each way of reading it once.
+        @jax.jit
+        def declare(scale: Scale, member: Array, x: Tree, values: Tree, fixed: Tree) -> Chart:
+            space = Space(scale.y.dtype, None if x is None else unravel(x), values, fixed)
+            stage.declare(space, scale, member)
+            return space.chart
+
         # Members share one shape, so some may have entries that the model lacks.
         positions, lacking = (
             _positions(stage, entries),
             _concatenate(list(self.layouts.values())) < 0,
         )
         absent = jax.tree.map(lambda at, own: lacking[at] & (own >= 0), positions, found)
-        return Block(stage, positions, absent, int(ends[-1]), unravel)
+        return Block(stage, positions, absent, int(ends[-1]), declare)
 
     def touches(self, block: Block, params: Params) -> bool:
         """Whether `params` names any parameter of a stage."""
@@ -200,9 +207,7 @@ class Plan:
             )
         if hold:
             fixed = jax.tree.map(lambda held, also: jnp.where(also, 0, held), fixed, hold)
-        space = Space(dtype, None if x is None else block.unravel(x), values, fixed)
-        block.stage.declare(space, setting.data.scale, member)
-        return space.chart
+        return block.declare(setting.data.scale, member, x, values, fixed)
 
     def charts(self, point: Point, setting: Setting) -> list[Chart]:
         """For each stage, the charts of its members, stacked."""
