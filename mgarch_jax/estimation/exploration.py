@@ -19,9 +19,11 @@ from mgarch_jax.estimation.warp import Warp
 _RIVAL = 10.0
 # Rivals thin out as rows are added. A sample of this many rows takes this many restarts even if
 # they all agree, and a longer one fewer, as the inverse square.
-_SHORT_SAMPLE, _RESTARTS_IF_SHORT, _FEWEST_RESTARTS = 1000, 120, 6
+_SHORT_SAMPLE, _RESTARTS_IF_SHORT, _FEWEST_RESTARTS = 1000, 120, 5
 _MOST_STARTS_PER_PARAMETER = 16
 _HOP_EVERY = 5
+# Beyond this many rows the hops that every model gets thin out too.
+_HOPPING_ROWS = 2500
 # In numbers passed over. A problem too large for it still gets a few starts.
 _BUDGET = 6e8
 _STARTS_BEYOND_BUDGET = 6
@@ -51,7 +53,9 @@ class Explorer(NamedTuple):
         free, count = (~self.box.held).sum(), len(self.restarts)
         share = (_SHORT_SAMPLE / self.rows) ** 2
         restarts = jnp.minimum(count, _FEWEST_RESTARTS + _RESTARTS_IF_SHORT * share)
-        hops = jnp.clip(free - 4, 0 if count else 4, 6)
+        hops = jnp.clip(
+            (free - 4).clip(max=6) * jnp.minimum(1, _HOPPING_ROWS / self.rows), 0 if count else 4
+        )
         doubts = jnp.maximum(tally.rivals - 1, 0) + (best.status != 0)
         wanted = jnp.minimum(restarts + hops + free * doubts, _MOST_STARTS_PER_PARAMETER * free)
         spent = best.evaluations * self.rows * self.numbers_per_row
