@@ -91,5 +91,7 @@ if __name__ == "__main__":
         seconds = time.perf_counter() - began
         print(f"\n{case}: {count} replications in {seconds:.0f} s\n{by_group(study)}", flush=True)
         if options.check_optima:
-            share = np.mean(shortfalls(study, truth, params, int(n)) < 0.5)
-            print(f"Equation fits within 0.5 of those from the truth: {share:.2%}")
+            gaps = shortfalls(study, truth, params, int(n))
+            is_low = (gaps.sum(1) > 1) & (study.status["ebe"] == "CONVERGED")
+            print(f"Equation fits within 0.5 of those from the truth: {np.mean(gaps < 0.5):.2%}")
+            print(f"Fits that converge over a point below those: {is_low.mean():.2%}")

@@ -1,23 +1,22 @@
-"""EGARCH-t on every 500-row window, 50 rows apart, of each ECB series, in two units."""
+"""How often EGARCH converges on windows of 500 rows, of exchange rates and of single stocks."""
 
 import warnings
 
 import numpy as np
-import pandas as pd
+from third_party import data_folder
 
 import mgarch_jax as mg
 
 warnings.simplefilter("ignore", mg.ConvergenceWarning)
-returns = mg.log_returns(mg.datasets.ecb_rates())
-windows = [
-    returns[name].to_numpy()[at : at + 500]
-    for name in returns
-    for at in range(0, len(returns) - 499, 50)
-]
-model = mg.Model(mg.EGARCH(), dist=mg.StudentT())
-percent, decimal = (mg.fit_many(model, [y * unit for y in windows]).table() for unit in (1, 0.01))
-print(pd.crosstab(percent["status"].rename("percent"), decimal["status"].rename("decimal")))
-both, failed = percent["converged"] & decimal["converged"], percent[~percent["converged"]]
-gaps = (decimal["loglik"] - 500 * np.log(100) - percent["loglik"])[both].abs()
-print(f"Where both converged, {(gaps > 1e-3).sum()} log-likelihoods differ by more than 0.001.")
-print(f"Of the failures, {(failed['alpha[1]'] < 0).mean():.0%} have alpha < 0.")
+rates = mg.log_returns(mg.datasets.ecb_rates()).to_numpy()
+stocks = mg.read_csv(data_folder() / "us_stocks_250_daily_logret_2002_2012.csv").to_numpy()
+firsts = np.random.default_rng(0).integers(len(stocks) - 500, size=1000)
+panels = {
+    "ECB": [y[at : at + 500] for y in rates.T for at in range(0, len(y) - 499, 50)],
+    "Stocks": [stocks[at : at + 500, number % 250] for number, at in enumerate(firsts)],
+}
+for law in (mg.Normal(), mg.StudentT()):
+    for name, windows in panels.items():
+        table = mg.fit_many(mg.Model(mg.EGARCH(), dist=law), windows).table()
+        converged, flagged = table["converged"].sum(), table["on_boundary"].sum()
+        print(f"{name}, {law}: {converged} of {len(table)} converge, {flagged} on a boundary")
