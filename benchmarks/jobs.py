@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 OURS = "mgarch-jax"
+ECB = Path(__file__).parents[1] / "mgarch_jax" / "data" / "ecb_rates.csv.gz"
+# The runner sets this, to time both searches in one process.
+OPTIONS = {"search": "global"}
 
 
 class Job(NamedTuple):
     data: Callable[[], np.ndarray]
     contenders: dict[str, Callable[[np.ndarray], float]]
     baseline: tuple[str, float] | None = None  # a peer that cannot run here, with its seconds
-    cached: bool = False  # whether an earlier process has filled JAX's compilation cache
 
 
 def columns(path, count):
@@ -25,8 +27,7 @@ def columns(path, count):
 
 
 def ecb(n, rows=None):
-    path = Path(__file__).parents[1] / "mgarch_jax" / "data" / "ecb_rates.csv.gz"
-    return lambda: 100 * np.diff(np.log(columns(path, n)), axis=0)[:rows]
+    return lambda: 100 * np.diff(np.log(columns(ECB, n)), axis=0)[:rows]
 
 
 def demeaned(load):
@@ -46,11 +47,17 @@ def simulated(count=1000, rows=2000):
     return np.ascontiguousarray(z.T)
 
 
+def factor_panel(count=1000, rows=1250):
+    """Each series loads on one factor, whose changing variance moves their correlations."""
+    factor, *own = simulated(count + 1, rows)
+    return (np.random.default_rng(1).uniform(0.5, 1.2, (count, 1)) * factor + own).T
+
+
 def ragged(count=50):
     return [y[: 2000 + 10 * i] for i, y in enumerate(simulated(count, 2500))]
 
 
-def ours(specification, then=None):
+def ours(specification, then=None, reads_loglik=True):
     """`specification` is the model as a user writes it."""
     models = []
 
@@ -58,11 +65,11 @@ def ours(specification, then=None):
         import mgarch_jax as mg
 
         models[:] = models or [eval(specification, vars(mg))]
-        fit = mg.fit(models[0], y)
+        fit = mg.fit(models[0], y, **OPTIONS)
         assert fit.converged, fit.status
         if then:
             then(fit)
-        return fit.loglik
+        return fit.loglik if reads_loglik else np.nan
 
     return run
 
@@ -70,7 +77,7 @@ def ours(specification, then=None):
 def ours_in_batch(samples):
     import mgarch_jax as mg
 
-    return sum(fit.loglik for fit in mg.fit_many(mg.GARCH(), samples))
+    return sum(fit.loglik for fit in mg.fit_many(mg.GARCH(), samples, **OPTIONS))
 
 
 def errors_and_forecast(fit):
@@ -121,7 +128,6 @@ def loop(contender):
 
 FULL_BEKK = ours('Model(BEKK(), ZeroMean(), init="first")')
 DCC = {OURS: ours("DCC()"), "multigarch": multigarch(method="full")}
-SUMMARY = Job(stocks(5), {OURS: ours("DCC()", lambda fit: fit.summary())})
 
 PEERS = {
     "garch": Job(ecb(1, 5030), {OURS: ours("GARCH()"), "scivol": scivol, "arch": arch}),
@@ -139,12 +145,10 @@ PEERS = {
     "diagonal-bekk-5": Job(
         stocks(5), {OURS: ours('BEKK(kind="diagonal", targeting=True)'), "pymgarch": pymgarch}
     ),
-    "bekk-2": Job(demeaned(ecb(2)), {OURS: FULL_BEKK}, ("R's BEKKs", 6.2)),
-    "bekk-5": Job(demeaned(ecb(5)), {OURS: FULL_BEKK}, ("R's BEKKs", 52.0)),
+    "bekk-2": Job(demeaned(ecb(2)), {OURS: FULL_BEKK}, ("R's BEKKs", 5.1)),
+    "bekk-5": Job(demeaned(ecb(5)), {OURS: FULL_BEKK}, ("R's BEKKs", 55.0)),
     "garch-1000": Job(simulated, {OURS: ours_in_batch, "scivol": loop(scivol), "arch": loop(arch)}),
     "garch-50-lengths": Job(ragged, {OURS: loop(ours("GARCH()")), "scivol": loop(scivol)}),
-    "summary-dcc-5": SUMMARY,
-    "summary-dcc-5-cached": SUMMARY._replace(cached=True),
 }
 
 SCALE = {
@@ -158,6 +162,10 @@ SCALE = {
         f"ogarch-{n}-full": Job(stocks(n, None), {OURS: ours("OGARCH(5)", errors_and_forecast)})
         for n in (25, 50, 100, 250)
     },
+    "composite-1000": Job(
+        factor_panel, {OURS: ours("DCC(composite=True)", errors_and_forecast, False)}
+    ),
+    "composite-1000-loglik": Job(factor_panel, {OURS: ours("DCC(composite=True)")}),
     "dcc-100-errors": Job(stocks(100, None), {OURS: ours("DCC()", lambda fit: fit.std_errors())}),
     **{
         f"garch-{rows}-rows": Job(lambda rows=rows: simulated(1, rows).T, {OURS: ours("GARCH()")})
@@ -169,7 +177,6 @@ FAMILIES = {
     name.lower(): Job(ecb(n, 2500), {OURS: ours(f"{name}()")})
     for n, names in (
         (1, "IGARCH EWMA GJR AGARCH QGARCH APARCH TARCH NARCH EGARCH ComponentGARCH"),
-        # On three of these series a full VEC reaches no verified optimum.
         (2, "VEC"),
         (3, "ConstantCovariance CCC ECCC DVEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
     )

@@ -1,7 +1,8 @@
 """Time this library beside its peers. Name groups or jobs; the default is the group "peers".
 
-Each contender gets a new process. "cold" is its imports and first fit, and "warm" the fastest of
-its later fits. Peers run on one thread. The library runs on whatever device JAX finds.
+Each contender gets a new process. "Cold" is its imports and first fit with no cache, and "warm" the
+fastest of its later fits. "Local" is the same from one start. Peers run on one thread. The library
+runs on whatever device JAX finds.
 """
 
 import argparse
@@ -10,23 +11,33 @@ import os
 import resource
 import subprocess
 import sys
-import tempfile
 import time
 import timeit
 from typing import NamedTuple
 
-from jobs import GROUPS, JOBS, OURS
+from jobs import GROUPS, JOBS, OPTIONS, OURS
 
 # A fit that takes longer than this is timed once, since its start-up is then negligible.
 LONG_SECONDS = 30
 REPEAT_SECONDS = 2
 
-COLUMNS = ("Job", "Library", "Cold s", "Warm s", "Our speed-up", "Peak GB", "Compiled", "Loglik")
+COLUMNS = (
+    "Job",
+    "Library",
+    "Cold s",
+    "Warm s",
+    "Local s",
+    "Our speed-up",
+    "Peak GB",
+    "Compiled",
+    "Loglik",
+)
 
 
 class Timing(NamedTuple):
     cold: float
     warm: float
+    local: float
     peak: float
     compilations: int
     loglik: float
@@ -53,24 +64,28 @@ def measure(job, contender):
     compilations = count_compilations() if contender == OURS else []
     loglik = float(run(data))
     cold = time.perf_counter() - began
-    warm = [cold] if cold > LONG_SECONDS and contender != OURS else []
-    while sum(warm) < REPEAT_SECONDS:
-        warm.append(timeit.timeit(lambda: run(data), number=1))
+
+    def fastest():
+        times = [cold] if cold > LONG_SECONDS and contender != OURS else []
+        while sum(times) < REPEAT_SECONDS:
+            times.append(timeit.timeit(lambda: run(data), number=1))
+        return min(times)
+
+    warm = local = fastest()
+    if contender == OURS:
+        OPTIONS["search"] = "local"
+        local = fastest()
     per_gigabyte = 2**30 if sys.platform == "darwin" else 2**20
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / per_gigabyte
-    return Timing(cold, min(warm), peak, len(compilations), loglik)
+    return Timing(cold, warm, local, peak, len(compilations), loglik)
 
 
 def in_new_process(job, contender):
     threads = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS")
     environment = os.environ | ({} if contender == OURS else dict.fromkeys(threads, "1"))
     command = [sys.executable, __file__, job, "--measure", contender]
-    with tempfile.TemporaryDirectory() as cache:
-        if JOBS[job].cached:
-            environment["JAX_COMPILATION_CACHE_DIR"] = cache
-            environment["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        for _ in range(1 + JOBS[job].cached):
-            done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    environment["MGARCH_JAX_CACHE"] = "off"
+    done = subprocess.run(command, env=environment, capture_output=True, text=True)
     if done.returncode:
         print_row(job, contender, f"failed: {done.stderr.strip().splitlines()[-1:]}")
         return None
@@ -81,25 +96,32 @@ def print_row(*cells):
     print("|", " | ".join(cells), "|", flush=True)
 
 
+def speed_up(seconds, ours):
+    return f"{seconds / ours.warm:.3g}x, local {seconds / ours.local:.3g}x"
+
+
 def report(job, peers):
     ours = None
     for contender in JOBS[job].contenders if peers else [OURS]:
         if found := in_new_process(job, contender):
             is_ours = contender == OURS
-            ours = found.warm if is_ours else ours
+            ours = found if is_ours else ours
             print_row(
                 job,
                 contender,
                 f"{found.cold:.1f}",
                 f"{found.warm:.3g}",
-                f"{found.warm / ours:.1f}x" if ours and not is_ours else "",
+                f"{found.local:.3g}" if is_ours else "",
+                speed_up(found.warm, ours) if ours and not is_ours else "",
                 f"{found.peak:.2f}",
-                str(found.compilations) if is_ours and not JOBS[job].cached else "",
+                str(found.compilations) if is_ours else "",
                 f"{found.loglik:.2f}",
             )
     if JOBS[job].baseline and ours:
         name, seconds = JOBS[job].baseline
-        print_row(job, f"{name} (stated)", "", f"{seconds:g}", f"{seconds / ours:.0f}x", "", "", "")
+        print_row(
+            job, f"{name} (stated)", "", f"{seconds:g}", "", speed_up(seconds, ours), "", "", ""
+        )
 
 
 if __name__ == "__main__":

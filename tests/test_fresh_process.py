@@ -1,22 +1,7 @@
 """Entry points in a process that nothing has warmed."""
 
-import os
-import subprocess
-import sys
-
 import pytest
-
-
-def run(program, **environment):
-    done = subprocess.run(
-        [sys.executable, "-c", f"import mgarch_jax as mg\n{program}"],
-        env=os.environ | environment,
-        capture_output=True,
-        timeout=600,
-    )
-    assert done.returncode == 0, done.stderr.decode(errors="replace")[-2000:]
-    return done.stdout.decode(errors="replace")
-
+from processes import run
 
 RETURNS = "mg.log_returns(mg.datasets.ecb_rates()).iloc[:400, :2]"
 
