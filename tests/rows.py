@@ -10,6 +10,12 @@ import pytest
 
 import mgarch_jax as mg
 
+# One row of each family runs with the quick tests.
+QUICK = {
+    *("garch", "garch21-arma-t", "gjr", "qgarch", "aparch", "egarch", "component", "constant-var"),
+    *("eccc", "dcc-gjr-var-t", "bekk", "dvec", "ogarch", "cholesky-product"),
+}
+
 
 class Row(NamedTuple):
     model: mg.Model
@@ -30,7 +36,8 @@ def row(name, process, oracle, n=1, mean=None, dist=None, method=None, **volatil
     dist, dist_params = dist or (mg.Normal(), {})
     params = arrays({"mean": mean_params, "volatility": volatility, "dist": dist_params})
     found = Row(mg.Model(process, mean, dist), params, oracle, n, method)
-    return pytest.param(found, id=name, marks=pytest.mark.xdist_group(name))
+    marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in QUICK)]
+    return pytest.param(found, id=name, marks=marks)
 
 
 def stacked(n, **margin):

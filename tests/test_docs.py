@@ -15,6 +15,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::mgarch_jax.MGARCHWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_code_runs_cleanly(page, tmp_path, monkeypatch, capsys):

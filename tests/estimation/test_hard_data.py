@@ -28,6 +28,7 @@ def assert_no_neighbour_is_higher(fit, y):
 PROBES = {}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("windows")
 def test_egarch_t_on_short_windows_in_two_units(ecb):
     """Every 50th row is in examples/egarch_windows.py; this takes every 500th."""
@@ -38,12 +39,11 @@ def test_egarch_t_on_short_windows_in_two_units(ecb):
     percent, decimal = (
         mg.fit_many(model, [window * unit for window in windows]) for unit in (1, 0.01)
     )
-    assert percent.converged.mean() > 0.7
+    assert percent.converged.all() and decimal.converged.all()
     for window, first, second in zip(windows, percent, decimal, strict=True):
-        if first.converged:
+        if "invertible" not in " ".join(first._record.binding_limits):
             assert_no_neighbour_is_higher(first, window)
-        if first.converged and second.converged:
-            assert_allclose(second.loglik - 500 * np.log(100), first.loglik, atol=1e-3, rtol=0)
+        assert_allclose(second.loglik - 500 * np.log(100), first.loglik, atol=1e-3, rtol=0)
 
 
 def test_garch_on_independent_noise():
@@ -61,6 +61,7 @@ def test_garch_on_independent_noise():
     assert "boundary" in str(flagged)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [mg.Model(mg.GARCH()), mg.Model(mg.APARCH(), mg.ZeroMean())])
 def test_zeros_and_an_outlier(ecb, model):
     y = ecb["USD"].to_numpy()[:1000] * (np.random.default_rng(0).random(1000) > 0.6)

@@ -157,6 +157,7 @@ def test_the_stationarity_bound_is_named():
     assert "(covariance stationary)" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("bekk search")
 def test_bekk_on_two_stocks_in_either_order(third_party):
     """The best known optimum is from random restarts."""

@@ -15,6 +15,7 @@ def y(ecb):
     return ecb[["JPY", "GBP"]].iloc[2000:3000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mean", "name"), [(DIAGONAL, "phi"), (mg.InMean(), "lambda")], ids=["var", "in-mean"]
 )

@@ -116,6 +116,7 @@ def test_two_step_errors_carry_the_margins_and_the_target(ecb):
         assert_allclose(np.log(fit.table(kind)["std_error"][names[7:]] / expected[7:]), 0, atol=0.8)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("two-step")
 def test_a_composite_of_one_pair_has_the_errors_of_the_full_likelihood(ecb):
     y = ecb[["USD", "JPY"]].iloc[:3000]
@@ -219,6 +220,7 @@ def test_an_irregular_null_says_so(gjr):
     assert not gjr.wald_test(lambda p: p["mean"]["mu"]).note
 
 
+@pytest.mark.slow
 def test_size_and_power_of_the_tests_on_a_fit():
     model = mg.GJR(stationary=False)
 

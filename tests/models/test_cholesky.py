@@ -21,6 +21,7 @@ def y():
     return pd.DataFrame(returns, columns=["market", "size", "stock"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "m", "separates"),
     [
@@ -44,6 +45,7 @@ def test_ebe_equals_qmle_where_the_equations_separate(y, model, m, separates):
         assert_allclose(staged.vcov(), joint.vcov(), rtol=2e-3, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_the_static_example_has_the_papers_variances():
     b, fourth_moment, rows = 1.5, 2.0, 200_000
     y = draw(np.random.default_rng(0), rows, 0.5, b)
@@ -80,6 +82,7 @@ def test_betas_checks_and_reuse(y):
     )
 
 
+@pytest.mark.slow
 def test_invertibility_zero_restrictions_and_independent_laws():
     model = char("own", dist=mg.Independent(mg.StudentT()))
     params = {

@@ -33,8 +33,22 @@ def first_state(row, params):
 
 
 @pytest.fixture(scope="module", params=ROWS)
-def case(request):
+def drawn(request):
+    """A row, and a long sample from it."""
     row = request.param
+    state = first_state(row, row.params)
+    yield (
+        row,
+        np.asarray(
+            mg.simulate(row.model, row.params, jax.random.key(0), LONG, state=state).returns
+        ),
+    )
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="module")
+def case(drawn):
+    row, y = drawn
     model = row.model
 
     # One compilation serves every check at the true parameters.
@@ -56,11 +70,8 @@ def case(request):
             "round trip": mg.constrain(model, mg.unconstrain(model, params, y), y),
         }
 
-    state = first_state(row, row.params)
-    y = np.asarray(mg.simulate(model, row.params, jax.random.key(0), LONG, state=state).returns)
     found = jax.tree.map(np.asarray, passes(row.params, y[:SHORT]))
-    yield Case(row, y, found, mg.estimate(model, y, row.method))
-    jax.clear_caches()
+    return Case(row, y, found, mg.estimate(model, y, row.method, search="local"))
 
 
 def by_oracle(row, params, y):
@@ -161,9 +172,17 @@ def test_a_fit_recovers_the_simulated_model(case):
     assert np.median(abs(found / truth - 1)) < 0.06
 
 
+def test_the_global_search_ends_no_lower_than_the_local_one(case):
+    row = case.row
+    found = mg.estimate(row.model, case.y, row.method)
+    assert found.status == mg.Status.CONVERGED and found.evaluations > case.estimate.evaluations
+    # Stages do not maximise the whole likelihood, which moves with their rounding.
+    assert found.loglik > case.estimate.loglik - 1e-3
+
+
 def test_rescaling_columns_changes_nothing_but_units(case):
     row, units = case.row, np.array([1e-4, 1e4, 1.0])[: case.row.n]
-    rescaled = mg.estimate(row.model, case.y * units, row.method)
+    rescaled = mg.estimate(row.model, case.y * units, row.method, search="local")
     assert rescaled.status == mg.Status.CONVERGED
     shift = (LONG - row.model.mean.lags) * np.log(units).sum()
     assert_allclose(rescaled.loglik + shift, case.estimate.loglik, atol=1e-4, rtol=0)
@@ -196,9 +215,9 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
 
 
 @pytest.mark.slow
-def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(case):
+def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
     """docs/models.md has the errors of the approximate ones."""
-    row, y = case.row, case.y[:SHORT].copy()
+    row, y = drawn[0], drawn[1][:SHORT].copy()
     y[-4:] = -3 * y.std(0)
     found = mg.forecast(row.model, row.params, y, 20).covariance
     simulated = mg.forecast(
@@ -217,14 +236,14 @@ def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(case):
 
 
 @pytest.mark.slow
-def test_lowers_for_cuda_in_float32(case):
-    row = case.row
+def test_lowers_for_cuda_in_float32(drawn):
+    row, sample = drawn
 
     def program(params, y, key):
         found = mg.estimate(row.model, y, row.method), mg.filter(row.model, params, y)
         return found, mg.simulate(row.model, params, key, NEXT, state=first_state(row, params))
 
-    params, y = jax.tree.map(np.float32, (row.params, case.y))
+    params, y = jax.tree.map(np.float32, (row.params, sample))
     exported = jax.export.export(jax.jit(program), platforms=["cuda"])(params, y, jax.random.key(0))
     assert {str(out.dtype) for out in exported.out_avals if out.dtype.kind == "f"} == {"float32"}
     assert "callback" not in exported.mlir_module()

@@ -115,6 +115,7 @@ def test_a_request_that_cannot_be_served_is_refused_with_its_count():
         mg.fit(mg.Model(mg.VEC(), mg.ZeroMean()), np.random.default_rng(0).normal(size=(100, 10)))
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("asymmetric")
 def test_every_asymmetric_bekk_scores_at_least_the_symmetric_one(ecb):
     """The symmetric optimum is the best that is known from R's BEKKs and a tighter optimiser."""
@@ -141,6 +142,7 @@ def test_select_ranks_on_the_same_rows(ecb):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("many-series")
 def test_shrinkage_given_portfolios_and_a_margin_law(ecb):
     y = ecb.iloc[:500, :3]

@@ -90,6 +90,7 @@ def test_hessian_errors_match_arch(ecb, process, options):
     assert_allclose(errors[peer.std_err.index], peer.std_err, rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "process", "renamed"),
     [
@@ -156,6 +157,7 @@ def test_arch(process, options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("bekks")
 @pytest.mark.parametrize("name", ["full_N2", "full_N3", "full_N5", "diag_N2", "scalar_N2"])
 def test_bekks(ecb, name):
@@ -177,6 +179,7 @@ def test_bekks(ecb, name):
     assert_allclose(fit.forecast(10).covariance, peer["forecast_H"], atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("rmgarch")
 @pytest.mark.parametrize(
     ("name", "model"),

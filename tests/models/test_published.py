@@ -39,6 +39,7 @@ def test_laurent(third_party):
     assert_allclose(table["std_error"]["mu"], 0.01408, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "loglik", "nu"),
     [
@@ -55,6 +56,7 @@ def test_kastner_against_an_independent_fit(data_folder, process, loglik, nu):
     assert_allclose(fit.params["dist"]["nu"], nu, atol=0.005)
 
 
+@pytest.mark.slow
 def test_extended_ccc_of_ibm_and_the_sp500(third_party):
     free = np.nan
     fixed = {"phi": [[[free, 0], [0, 0]], [[free, free], [0, 0]]], "A": [[free, 0], [free, free]]}
@@ -71,6 +73,7 @@ def test_extended_ccc_of_ibm_and_the_sp500(third_party):
     assert_allclose(ours["R"][0, 1], 0.616, atol=0.001)
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("restarts")
 def test_no_restart_beats_full_bekk_on_decimal_returns(third_party):
     y, rng = third_party("gold_stocks_bonds"), np.random.default_rng(0)

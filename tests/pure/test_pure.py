@@ -26,6 +26,7 @@ def flat(tree):
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("process", "n"),
     [
@@ -48,6 +49,7 @@ def test_the_derivative_in_the_data_matches_refitting(ecb, process, n):
     assert_allclose((gradient * direction).sum(), expected @ weights, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_inside_a_scan_matches_refitting(y):
     direction = np.random.default_rng(0).normal(size=len(y))
 

@@ -13,6 +13,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::mgarch_jax.ConvergenceWarning")
 @pytest.mark.parametrize(
     "family",

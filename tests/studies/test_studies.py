@@ -69,6 +69,7 @@ def test_the_fitted_model_may_differ():
     assert np.isnan(found.true["qmle", "gamma[1]"]) and found.true["qmle", "beta[1]"] == 0.75
 
 
+@pytest.mark.slow
 def test_two_devices_a_kill_and_a_resume_change_nothing(serial, tmp_path):
     path = tmp_path / "study.jsonl"
     program = f"""
@@ -98,6 +99,7 @@ def test_a_foreign_file_is_not_overwritten(tmp_path):
     assert (tmp_path / "notes").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_dask_with_a_worker_lost_midway(serial, tmp_path):
     path, options = tmp_path / "study.jsonl", {"host": "127.0.0.1", "dashboard_address": None}
     with (
