@@ -3,11 +3,13 @@
 import inspect
 from collections.abc import Callable
 from contextvars import ContextVar
-from functools import cache, cached_property, update_wrapper
+from functools import cache, update_wrapper, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
 from jax.extend.core import get_opaque_trace_state
+
+from mgarch_jax.core import device
 
 R = TypeVar("R")
 
@@ -26,17 +28,19 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-@cache
 def compiler_options() -> dict[str, Any]:
     """The options for this backend and version, for `jax.jit(f, compiler_options=...)`.
 
     The library applies them to its own calls. XLA takes them only from the outermost `jit`, so
     pass them to yours to get the same speed inside it.
     """
-    if jax.default_backend() != "cpu":
-        return {}
+    return {} if device.is_accelerator() else dict(_known_cpu_options())
+
+
+@cache
+def _known_cpu_options() -> dict[str, Any]:
     if _are_known(_CPU_OPTIONS):
-        return dict(_CPU_OPTIONS)
+        return _CPU_OPTIONS
     return {name: value for name, value in _CPU_OPTIONS.items() if _are_known({name: value})}
 
 
@@ -63,20 +67,29 @@ class Program(Generic[R]):
 
     def __init__(self, function: Callable[..., R], static: tuple[str, ...]) -> None:
         update_wrapper(self, function)
-        self.function, self.static = function, static
+        self.function, self._static = function, static
         self.is_static = [name in static for name in inspect.signature(function).parameters]
-        self._nested = jax.jit(function, static_argnames=static)
+        self._jitted: dict[tuple[str, bool], Any] = {}
 
-    @cached_property
-    def tuned(self) -> Any:
-        options = compiler_options()
-        return jax.jit(self.function, static_argnames=self.static, compiler_options=options)
+    def jitted(self, platform: str, *, is_tuned: bool = True) -> Any:
+        """Each platform has its own, since JAX would reuse one's trace for another."""
+        if (platform, is_tuned) not in self._jitted:
+
+            @wraps(self.function)
+            def traced(*args: Any) -> R:
+                with device.tracing_for(platform):
+                    return self.function(*args)
+
+            options = _known_cpu_options() if is_tuned and platform == "cpu" else None
+            jitted = jax.jit(traced, static_argnames=self._static, compiler_options=options)
+            self._jitted.setdefault((platform, is_tuned), jitted)
+        return self._jitted[platform, is_tuned]
 
     def __call__(self, *args: Any) -> R:
         if not is_outermost():
-            return self._nested(*args)
+            return self.jitted(device.platform(), is_tuned=False)(*args)
         run = runner.get()
-        return self.tuned(*args) if run is None else run(self, args)
+        return self.jitted(device.platform(args))(*args) if run is None else run(self, args)
 
 
 # Within the front door, this runs programs from the executables that it keeps.

@@ -8,56 +8,71 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from mgarch_jax.core.linalg import matmul, matvec
+from mgarch_jax.core import device
+from mgarch_jax.core.linalg import matmul
 from mgarch_jax.core.types import Tree
 
 Run = tuple[Array, Array]
 Step = Callable[[Tree, Tree, Tree], Tree]
 Transition = Callable[[Tree, Array], Array]
+Solve = Callable[[Transition, Tree, Array, Array], Run]
 
-# A parallel scan multiplies dense transition matrices, which only pays while they are small.
-_LARGEST_PARALLEL_STATE = 64
+# A parallel scan squares the dense transition matrix, which only pays while that is small.
+_LARGEST_PARALLEL_STATE = 256
 _LARGEST_LINEARISED_STATE = 10
-# A block's arrays and their tangents should stay in a CPU's cache, and keep an accelerator busy.
-_NUMBERS_PER_CPU_BLOCK = 2**14
-_NUMBERS_PER_ACCELERATOR_BLOCK = 2**22
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
     return lax.scan(lambda state, push: (transition(coefs, state) + push, state), state, drive)
 
 
-_differentiable_sequential = jax.custom_jvp(_sequential, nondiff_argnums=(0,))
+def _by_doubling(
+    order: int, transition: Transition, coefs: Tree, state: Array, drive: Array
+) -> Run:
+    """The recursion as independent ones of `order` states each, in logarithmic depth.
 
-
-@_differentiable_sequential.defjvp
-def _sequential_jvp(transition: Transition, primals: Tree, tangents: Tree) -> tuple[Run, Run]:
-    # The tangent obeys the same recursion. Working out its drive for all rows at once leaves
-    # loops, forward and transposed, that are as small as the original one.
-    (coefs, state, drive), (d_coefs, d_state, d_drive) = primals, tangents
-    run = _differentiable_sequential(transition, coefs, state, drive)
-    carry_all = jax.vmap(transition, (None, 0))
-    _, d_carried = jax.jvp(lambda coefs: carry_all(coefs, run[1]), (coefs,), (d_coefs,))
-    return run, _sequential(transition, coefs, d_state, d_drive + d_carried)
-
-
-def _parallel(carry: Callable[[Array], Array], state: Array, drive: Array, order: int) -> Array:
-    """The recursion as independent ones of `order` states each, in logarithmic depth."""
+    The transition is the same in every row, so each pass needs only one power of it, where an
+    associative scan would hold a matrix for each row.
+    """
 
     def split(array: Array) -> Array:
         return array.reshape(order, -1).T
 
     def column(direction: Array) -> Array:
         probe = jnp.broadcast_to(direction[:, None], (order, state.size // order))
-        return split(carry(probe.reshape(state.shape)))
+        return split(transition(coefs, probe.reshape(state.shape)))
 
-    def compose(early: Tree, late: Tree) -> Tree:
-        return matmul(late[0], early[0]), matvec(late[0], early[1]) + late[1]
+    def double(carry: tuple[Array, Array], reach: Array) -> tuple[tuple[Array, Array], None]:
+        sums, power = carry
+        earlier = lax.dynamic_slice_in_dim(jnp.pad(sums, padding), len(sums) - reach, len(sums))
+        return (
+            sums + matmul(earlier.swapaxes(0, 1), power.mT).swapaxes(0, 1),
+            matmul(power, power),
+        ), None
 
-    matrices = jax.vmap(column, out_axes=-1)(jnp.eye(order, dtype=state.dtype))
-    matrices = jnp.broadcast_to(matrices, (len(drive), *matrices.shape))
-    pushes = jax.vmap(split)(drive.at[0].add(carry(state)))
-    return lax.associative_scan(compose, (matrices, pushes))[1].mT.reshape(drive.shape)
+    matrix = jax.vmap(column, out_axes=-1)(jnp.eye(order, dtype=state.dtype))
+    pushes = jax.vmap(split)(jnp.concatenate([state[None], drive]))
+    padding, reaches = ((len(pushes), 0), (0, 0), (0, 0)), 2 ** jnp.arange(len(drive).bit_length())
+    states = lax.scan(double, (pushes, matrix), reaches)[0][0].mT.reshape(-1, *state.shape)
+    return states[-1], states[:-1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _linear(solve: Solve, transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
+    return solve(transition, coefs, state, drive)
+
+
+@_linear.defjvp
+def _linear_jvp(
+    solve: Solve, transition: Transition, primals: Tree, tangents: Tree
+) -> tuple[Run, Run]:
+    # The tangent obeys the same recursion. Working out its drive for all rows at once leaves
+    # loops, forward and transposed, that are as small as the original one.
+    (coefs, state, drive), (d_coefs, d_state, d_drive) = primals, tangents
+    run = _linear(solve, transition, coefs, state, drive)
+    carry_all = jax.vmap(transition, (None, 0))
+    _, d_carried = jax.jvp(lambda coefs: carry_all(coefs, run[1]), (coefs,), (d_coefs,))
+    return run, solve(transition, coefs, d_state, d_drive + d_carried)
 
 
 def linear_scan(
@@ -74,10 +89,9 @@ def linear_scan(
     `transition` is linear in `s`. It is `elementwise` if it mixes only the leading axis of `s`.
     """
     order = len(state) if elementwise else state.size
-    if not parallel or order > _LARGEST_PARALLEL_STATE:
-        return _differentiable_sequential(transition, coefs, state, drive)
-    states = _parallel(partial(transition, coefs), state, drive, order)
-    return states[-1], jnp.concatenate([state[None], states[:-1]])
+    if parallel and order <= _LARGEST_PARALLEL_STATE:
+        return _linear(partial(_by_doubling, order), transition, coefs, state, drive)
+    return _linear(_sequential, transition, coefs, state, drive)
 
 
 def _plain(step: Step, coefs: Tree, state: Array, rows: Tree) -> Run:
@@ -122,8 +136,7 @@ def blockwise(
     it nor its derivative holds all rows at once.
     """
     length = len(jax.tree.leaves(rows)[0])
-    on_cpu = jax.default_backend() == "cpu"
-    size = max((_NUMBERS_PER_CPU_BLOCK if on_cpu else _NUMBERS_PER_ACCELERATOR_BLOCK) // width, 16)
+    size = max(device.numbers_per_block() // width, 16)
     if length <= 2 * size:
         return run(state, rows)[1]
     count = -(-length // size)

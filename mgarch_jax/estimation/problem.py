@@ -10,7 +10,7 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from mgarch_jax.core import transforms
+from mgarch_jax.core import device, transforms
 from mgarch_jax.core.linalg import lower_factor
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
@@ -23,7 +23,6 @@ Mask = Bool[Array, " P"]
 DAMPING = 1.0
 FLAT = 1e-4
 _SNAP_DISTANCE = 1e-4
-_NUMBERS_PER_PASS = 2**24
 
 
 class Tolerances(NamedTuple):
@@ -82,11 +81,17 @@ class Solution(NamedTuple):
 
 
 def over_basis(function: Callable[[Coordinates], Tree], like: Coordinates, width: int) -> Tree:
-    """`function` of each basis vector, stacked: all at once if memory allows, else in turn."""
+    """`function` of each basis vector, stacked: all at once if memory allows."""
     basis = jnp.eye(len(like), dtype=like.dtype)
-    if len(like) * width <= _NUMBERS_PER_PASS:
+    at_once = device.numbers_per_pass() // max(width, 1)
+    if at_once >= len(like):
         return jax.vmap(function)(basis)
-    return lax.map(function, basis)
+    if at_once < 2 or not device.is_accelerator():
+        return lax.map(function, basis)
+    # Whole groups, so that the function is compiled once.
+    groups = jnp.pad(basis, ((0, -len(like) % at_once), (0, 0))).reshape(-1, at_once, len(like))
+    found = lax.map(jax.vmap(function), groups)
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(like)], found)
 
 
 def directional(function: Callable[[Coordinates], Tree], x: Coordinates, width: int) -> Tree:

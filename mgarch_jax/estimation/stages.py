@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from mgarch_jax.core import transforms
+from mgarch_jax.core import device, transforms
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation import first_order, quasi_newton
 from mgarch_jax.estimation.attempts import Effort, Request, lay_out
@@ -105,7 +105,7 @@ def _solve_stage(
     solve_member = partial(_solve_member, plan, block, setting, request, solver)
     if stage.members == 1:
         return jax.tree.map(lambda leaf: leaf[None], solve_member(shared, jnp.array(0)))
-    if jax.default_backend() != "cpu" and not stage.sequential:
+    if device.is_accelerator() and not stage.sequential:
         return jax.vmap(partial(solve_member, shared))(jnp.arange(stage.members))
 
     def in_turn(own: Array, member: Array) -> tuple[Array, Findings]:

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
+from mgarch_jax.core import device
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_choice, check_instance
@@ -47,7 +48,7 @@ class Model(eqx.Module):
 
     @property
     def parallel(self) -> bool:
-        return jax.default_backend() != "cpu" if self.scan == "auto" else self.scan == "parallel"
+        return device.is_accelerator() if self.scan == "auto" else self.scan == "parallel"
 
     def check(self, n: int, k: int) -> None:
         """Raise an `InputError` unless the model serves `n` series and reads all `k` regressors."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from mgarch_jax.core import device
 from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
@@ -193,7 +194,7 @@ def _fit_chunk(size: int, chunk: _Chunk) -> list[Tree]:
 
 
 def _default_chunk_size(count: int) -> int:
-    return min(256, count) if scheduling.is_vectorised() else min(32, -(-count // 8))
+    return min(256, count) if device.is_accelerator() else min(32, -(-count // 8))
 
 
 def fit_many(

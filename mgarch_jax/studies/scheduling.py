@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core import device
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
@@ -30,15 +31,13 @@ Static = tuple[Any, ...]
 # a call.
 _SMALL_MEMBER = 20_000
 _PER_CALL = 32
+_MEMORY_SHARE = 0.8
+# For each kind of chunk, how many members the device can take at once.
+_affordable: dict[Any, int] = {}
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def is_vectorised() -> bool:
-    """An accelerator wants a chunk at once. A CPU is faster a member at a time."""
-    return jax.default_backend() != "cpu"
 
 
 @compiled("function", "static")
@@ -67,8 +66,8 @@ def map_members(
     may_vectorise: bool = True,
 ) -> list[Tree]:
     """`function(*static, *member)` for up to `size` members of one shape, as NumPy values."""
-    if may_vectorise and is_vectorised():
-        return _in_one_call(partial(_at_once, function, static), members, size)
+    if may_vectorise and device.is_accelerator():
+        return _within_memory(function, static, members, size)
     if sum(map(np.size, jax.tree.leaves(members[0]))) > _SMALL_MEMBER:
         return [host.to_numpy(function(*static, *member)) for member in members]
     call, starts = partial(_in_turn, function, static), range(0, len(members), _PER_CALL)
@@ -76,13 +75,44 @@ def map_members(
     return list(chain.from_iterable(parts))
 
 
+def _within_memory(
+    function: Callable[..., Tree], static: Static, members: Sequence[Tree], size: int
+) -> list[Tree]:
+    """All at once if the device can hold them, and otherwise in parts that it can."""
+    shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(members[0]))
+    known, found = (function, static, shapes, size), list[Tree]()
+    while len(found) < len(members):
+        part = _affordable.get(known, size)
+        rest = members[len(found) :][:part]
+        if known not in _affordable and (room := device.memory_bytes()):
+            needed = _memory_needed(function, static, _stacked(rest, part))
+            _affordable[known] = int(np.clip(part * _MEMORY_SHARE * room / needed, 1, part))
+            continue
+        try:
+            found += _in_one_call(partial(_at_once, function, static), rest, part)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) or part == 1:
+                raise
+            _affordable[known] = part // 2
+    return found
+
+
+def _memory_needed(function: Callable[..., Tree], static: Static, stacked: Tree) -> int:
+    lowered = _at_once.jitted(device.platform()).lower(function, static, stacked, 0)
+    use = lowered.compile().memory_analysis()
+    return max(use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes, 1)
+
+
+def _stacked(members: Sequence[Tree], size: int) -> Tree:
+    # A short chunk is filled up, so that it shares the others' compilation.
+    filled = [*members, *[members[-1]] * (size - len(members))]
+    return jax.tree.map(lambda *leaves: np.array(leaves), *filled)
+
+
 def _in_one_call(
     call: Callable[[Tree, int], Tree], members: Sequence[Tree], size: int
 ) -> list[Tree]:
-    # A short chunk is filled up, so that it shares the others' compilation.
-    filled = [*members, *[members[-1]] * (size - len(members))]
-    stacked = jax.tree.map(lambda *leaves: np.array(leaves), *filled)
-    leaves, structure = jax.tree.flatten(host.to_numpy(call(stacked, len(members))))
+    leaves, structure = jax.tree.flatten(host.to_numpy(call(_stacked(members, size), len(members))))
     rows = ([leaf[i, ...] for leaf in leaves] for i in range(len(members)))
     return [jax.tree.unflatten(structure, row) for row in rows]
 
@@ -117,20 +147,24 @@ def run_chunks(
     if executor is not None:
         yield from _completed(executor, task, chunks)
         return
+    platform = device.platform()
     chosen, idle = jax.config.jax_default_device, SimpleQueue[Any]()  # type: ignore[attr-defined]
     devices = jax.local_devices() if chosen is None else [chosen]
     # A spare thread keeps the cores busy while another waits for the interpreter's lock.
-    workers = len(devices) if is_vectorised() else max(len(devices), _cores() + 1)
+    workers = len(devices) if device.is_accelerator() else max(len(devices), _cores() + 1)
     for worker in range(workers):
         idle.put(devices[worker % len(devices)])
 
     def on_idle_device(chunk: T) -> R:
-        device = idle.get()
+        place = idle.get()
         try:
-            with jax.default_device(device) if len(devices) > 1 or chosen else nullcontext():
+            with (
+                jax.default_device(place) if len(devices) > 1 or chosen else nullcontext(),
+                device.tracing_for(platform),
+            ):
                 return task(chunk)
         finally:
-            idle.put(device)
+            idle.put(place)
 
     with ThreadPoolExecutor(workers) as pool:
         yield from _completed(pool, on_idle_device, chunks)

@@ -14,6 +14,7 @@ from rows import ROWS
 from scipy import stats
 
 import mgarch_jax as mg
+from mgarch_jax.core import device
 
 LONG, SHORT, NEXT = 3000, 120, 30
 
@@ -236,6 +237,17 @@ def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
 
 
 @pytest.mark.slow
+def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(drawn):
+    row, y = drawn[0], drawn[1][:SHORT]
+    found = []
+    for platform in ("cpu", "gpu"):
+        with device.tracing_for(platform):
+            both = jax.jit(jax.value_and_grad(lambda params: mg.loglik(row.model, params, y)))
+            found.append(ravel_pytree(both(row.params))[0])
+    assert_allclose(*found, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.slow
 def test_lowers_for_cuda_in_float32(drawn):
     row, sample = drawn
 
@@ -244,6 +256,8 @@ def test_lowers_for_cuda_in_float32(drawn):
         return found, mg.simulate(row.model, params, key, NEXT, state=first_state(row, params))
 
     params, y = jax.tree.map(np.float32, (row.params, sample))
-    exported = jax.export.export(jax.jit(program), platforms=["cuda"])(params, y, jax.random.key(0))
+    with device.tracing_for("gpu"):
+        export = jax.export.export(jax.jit(program), platforms=["cuda"])
+        exported = export(params, y, jax.random.key(0))
     assert {str(out.dtype) for out in exported.out_avals if out.dtype.kind == "f"} == {"float32"}
     assert "callback" not in exported.mlir_module()

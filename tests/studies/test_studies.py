@@ -19,7 +19,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
-from mgarch_jax.studies import scheduling
+from mgarch_jax.core import device
 
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.15, "beta": 0.75}
 STUDY = {"n": 1000, "replications": 200, "key": 7, "progress": False}
@@ -120,16 +120,15 @@ def test_dask_with_a_worker_lost_midway(serial, tmp_path):
     assert_same(found, serial)
 
 
-@pytest.mark.parametrize("vectorised", [False, True])
-def test_fit_many_names_bad_members_and_leaves_the_rest(ecb, vectorised, monkeypatch):
-    monkeypatch.setattr(scheduling, "is_vectorised", lambda: vectorised)
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+def test_fit_many_names_bad_members_and_leaves_the_rest(ecb, platform):
     members = {
         f"{column}{rows}": ecb[column].iloc[:rows]
         for column in ("USD", "JPY", "GBP")
         for rows in (950, 1000)
     }
     members |= {"gap": members["USD950"].mask(lambda y: y > 1), "flat": np.ones(1000)}
-    with pytest.warns(mg.ConvergenceWarning, match="2 of 8"):
+    with pytest.warns(mg.ConvergenceWarning, match="2 of 8"), device.tracing_for(platform):
         fits = mg.fit_many(mg.GARCH(), members, chunk_size=3)
     assert list(fits.table()["status"]) == ["CONVERGED"] * 6 + [
         "NON_FINITE_DATA",

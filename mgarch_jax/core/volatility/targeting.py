@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core import device, layouts
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.scan import linear_scan
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
     Matrix,
@@ -85,9 +86,11 @@ def _whiten(tilt: Rows, weights: Rows, shock: Scalar, memory: Scalar) -> Rows:
     their one-step surprises. This is the transpose of that map.
     """
     tilt = jnp.where(weights > 0, tilt, 0)
-    _, later = lax.scan(
-        lambda total, row: (row + memory * total, total), jnp.zeros_like(shock), tilt, reverse=True
+    nothing, backwards = jnp.zeros(1, tilt.dtype), tilt[::-1, None]
+    _, sums = linear_scan(
+        jnp.multiply, memory, nothing, backwards, parallel=device.is_accelerator()
     )
+    later = sums[::-1, 0]
     # No sample shows memory longer than itself.
     gap = jnp.maximum(1 - shock - memory, 1 / weights.sum())
     return (tilt - shock * later) * (gap + shock) / gap

@@ -96,7 +96,7 @@ def _source_is_what_runs() -> bool:
     return bool(_sources()) and all(path.stat().st_ctime < IMPORTED_AT for path in _sources())
 
 
-def key_of(program: Program, static: Any, tree: Any, leaves: Any) -> str | None:
+def key_of(program: Program, static: Any, tree: Any, leaves: Any, scope: Any) -> str | None:
     """None if the program may not be kept: it holds a user's code, or the source has changed."""
     try:
         if not _source_is_what_runs():
@@ -107,7 +107,15 @@ def key_of(program: Program, static: Any, tree: Any, leaves: Any) -> str | None:
             if not any(word in name for word in _IDLE_SETTINGS)
         )
         name = program.function.__module__, program.function.__qualname__
-        parts = [_installation(), settings, name, _identity(static), _structure(tree), leaves]
+        parts = [
+            _installation(),
+            settings,
+            scope,
+            name,
+            _identity(static),
+            _structure(tree),
+            leaves,
+        ]
     except (_ForeignError, OSError):
         return None
     return hashlib.sha256(str(parts).encode()).hexdigest()

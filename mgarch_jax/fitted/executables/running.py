@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mgarch_jax.core import device
 from mgarch_jax.core.compilation import Program
 from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.fitted.executables import folder, serialised
@@ -69,7 +70,10 @@ def _split(program: Program, args: Arguments) -> tuple[_Signature, Arguments]:
         arg for arg, is_static in zip(args, program.is_static, strict=False) if not is_static
     )
     leaves, tree = jax.tree.flatten(dynamic)
-    static, settings = tuple(compress(args, program.is_static)), tuple(scoped_settings().values())
+    static, settings = (
+        tuple(compress(args, program.is_static)),
+        (device.platform(), *scoped_settings().values()),
+    )
     return _Signature(program, static, tree, tuple(map(_kind, leaves)), settings), dynamic
 
 
@@ -88,13 +92,13 @@ def _without_collection() -> Iterator[None]:
 def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: Future[Any]) -> bool:
     """Load the program, or trace it and set it compiling. Says if it will be new to the folder."""
     place = folder.location()
-    key = place and key_of(*signature[:4])
+    key = place and key_of(*signature)
     payload = folder.read(place, key) if place and key else None
     if payload and (loaded := serialised.from_bytes(payload, dynamic)):
         future.set_result(loaded)
         return False
     with _without_collection():
-        lowered = signature.program.tuned.lower(*args)
+        lowered = signature.program.jitted(device.platform()).lower(*args)
 
     def finish() -> None:
         try:
@@ -145,7 +149,7 @@ def _prepare(calls: Calls, awaited: Future[Any]) -> None:
 def run(program: Program, args: Arguments) -> Any:
     config: Any = jax.config
     if config.jax_default_device is not None or config.jax_disable_jit or config.jax_debug_nans:
-        return program.tuned(*args)
+        return program.jitted(device.platform())(*args)
     signature, dynamic = _split(program, args)
     with _lock:
         if (future := _executables.get(signature)) is not None:
