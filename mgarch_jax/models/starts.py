@@ -100,3 +100,13 @@ def _padded(ends: tuple[int, int], stack: Tree) -> Tree:
         if any(ends)
         else stack
     )
+
+
+def crossed(first: Params | None, second: Params | None) -> Params | None:
+    """Two stacks in turn, and then each start of the first with one of the second."""
+    if first is None or second is None:
+        return first or second
+    count, others = (len(jax.tree.leaves(found)[0]) for found in (first, second))
+    partners = jax.tree.map(lambda leaf: leaf[(np.arange(count) + 1) % others], second)
+    both = in_turn(first, second), merge(first, partners)
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *both)

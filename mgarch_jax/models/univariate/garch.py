@@ -130,7 +130,8 @@ class IGARCH(_Squares):
         space.above("omega", unit=variance, strict=True)
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
-        return {"beta": beta / beta.sum() * (1 - alpha.sum()), "omega": 0.01 * variance}
+        omega = max(0.01, float(1 - alpha.sum() - beta.sum()) / 2) * variance
+        return {"beta": beta / beta.sum() * (1 - alpha.sum()), "omega": omega}
 
     def long_run_level(self, coefs: Params) -> Array:
         # Rounding can leave the persistence just short of one.

@@ -22,7 +22,7 @@ from mgarch_jax.models.joint import under, with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, Driver
 from mgarch_jax.models.multivariate.margins import Margins
-from mgarch_jax.models.starts import in_turn
+from mgarch_jax.models.starts import crossed
 
 # The likelihood is rough near the edge of invertibility, and smooth while the shocks are bounded.
 _BOUNDED_SHOCKS = (Phase(1.0), Phase(0.1))
@@ -138,7 +138,7 @@ class Equations(Stage):
         variances = None if self._margin is None else under("margins", self._margin.restarts(own))
         spread = jnp.sqrt(diagonal(inputs.sample.covariance))
         betas = self.model.volatility.betas.restarts(beta[None], spread, inputs.row[None])
-        return under("volatility", in_turn(betas, variances))
+        return under("volatility", crossed(betas, variances))
 
     def guesses(self, inputs: _Inputs) -> list[Guess]:
         process, sample, row = self.model.volatility, inputs.sample, inputs.row
