@@ -127,6 +127,11 @@ def nonlinear_scan(step: Step, coefs: Tree, state: Tree, rows: Tree) -> tuple[Tr
     return (_linearised if is_small else _plain)(step, coefs, state, rows)
 
 
+def _fewest_rows(width: int) -> int:
+    """The backward pass keeps a state for each block, so blocks are tiny only if rows are huge."""
+    return 16 if width <= 2**17 else 4
+
+
 def blockwise(
     run: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, rows: Tree, width: int
 ) -> Tree:
@@ -136,8 +141,9 @@ def blockwise(
     it nor its derivative holds all rows at once.
     """
     length = len(jax.tree.leaves(rows)[0])
-    size = max(device.numbers_per_block() // width, 16)
-    if length <= 2 * size:
+    size = max(device.numbers_per_block() // width, _fewest_rows(width))
+    # Work that is one number wide is no larger than its own output.
+    if length <= 2 * size or width == 1:
         return run(state, rows)[1]
     count = -(-length // size)
     size = -(-length // count)

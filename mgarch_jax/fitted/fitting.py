@@ -25,6 +25,7 @@ from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.executables import running
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.named_values import given_values
+from mgarch_jax.fitted.placement import best_device
 from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
@@ -154,7 +155,10 @@ def fit(
             effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
             request = Request(shared[None], effort)  # type: ignore[arg-type]
         seen = padding.observe(table.values, regressors.values, has_gaps=table.has_gaps)
-        with running.expecting(partial(_usual_next_calls, plan, seen, fixed)):
+        with (
+            best_device(plan, table.has_gaps),
+            running.expecting(partial(_usual_next_calls, plan, seen, fixed)),
+        ):
             found, surveys = programs.estimate(plan, seen, request, fixed, solver)
         with waiting_for("fitting") if seen.y.size * plan.length > _QUICK else nullcontext():
             found = host.to_numpy(found)

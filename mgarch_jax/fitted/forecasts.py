@@ -1,5 +1,6 @@
 """Labelled forecasts, and betas from any covariance."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -193,6 +194,9 @@ def _by_simulation(
 
 def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
     finite = np.nan_to_num(correlations(covariance), nan=-1, posinf=-1, neginf=-1)
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(finite)
+        return
     smallest = np.linalg.eigvalsh(finite)[:, 0]
     if not (smallest > 0).all():
         warn(
