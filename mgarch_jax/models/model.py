@@ -82,7 +82,9 @@ class Model(eqx.Module):
 
     def declare(self, space: Space, scale: Scale) -> None:
         dist = space.nest("dist", lambda inner: self.dist.declare(inner, len(scale.y)))
-        space.nest("mean", lambda inner: self.mean.declare(inner, scale))
+        mean = space.nest("mean", lambda inner: self.mean.declare(inner, scale))
+        if getattr(self.volatility, "_centres_on_residuals", False):
+            scale = scale._replace(center=scale.center - mean.get("mu", 0.0))
         law = self.law(dist, space.dtype)
         space.nest("volatility", lambda inner: self.volatility.declare(inner, scale, law))
 

@@ -81,3 +81,11 @@ def test_a_failure_warns_and_still_prints(ecb):
         )
     assert fit.status == mg.Status.NO_FINITE_START and not fit.converged
     assert "WARNING" in str(fit)
+
+
+@pytest.mark.slow
+def test_narch_settles_on_the_cusps_of_a_small_power(third_party):
+    windows = third_party("us_stocks_250_daily_logret_2002_2012").iloc[500:1000, :30]
+    fits = mg.fit_many(mg.NARCH(), windows)
+    cusped = [fit for fit in fits if fit.params["volatility"]["delta"] < 0.5]
+    assert fits.converged.mean() > 0.9 and len(cusped) > 3

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from itertools import product
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -131,12 +132,16 @@ class NARCH(_Power):
     Higgins and Bera (1992), with the shift of Engle and Ng (1993).
     """
 
+    _centres_on_residuals: ClassVar[bool] = True
+
     @property
     def affine(self) -> bool:
         return False
 
     def _declare_asymmetry(self, space: Space, scale: Scale) -> None:
-        space.real("kappa", unit=scale.y[0])
+        # Below a power of one the likelihood has a cusp wherever `mu + kappa` is an observation.
+        # With that sum as a coordinate, the solver can rest on one and settle the others.
+        space.real("kappa", unit=scale.y[0], origin=scale.center[0])
 
     def prepare(self, params: Params, law: Law) -> Params:
         return {**params, "law": law}
