@@ -1,10 +1,10 @@
 """What a model of your own builds on. See docs/adding-a-model.md."""
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law, Spherical
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.types import option
 from mgarch_jax.core.volatility import Volatility

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mgarch_jax.analysis.mean_variances import mean_levels, needs_quadrature
 from mgarch_jax.core.data import Data
-from mgarch_jax.core.linalg import cholesky, diagonal
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, Matrix, Panel, RegressorRow, Regressors, Tree, Vector
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.linalg import matvec
+from mgarch_jax.core.kernels.linalg import matvec
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Params, Scalar, Tree, Vector
 from mgarch_jax.core.volatility import Volatility

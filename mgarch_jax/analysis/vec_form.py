@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.linalg import vech, vech_operator
+from mgarch_jax.core.kernels.linalg import vech, vech_operator
 from mgarch_jax.core.process import Process
 from mgarch_jax.core.types import Matrices, Matrix, Params, Tree, Vector
 from mgarch_jax.models.model import Model

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core.gaps import Presence, Seen, shared_covariance
-from mgarch_jax.core.linalg import outer, to_correlation
+from mgarch_jax.core.kernels.linalg import outer, to_correlation
 from mgarch_jax.core.types import Init, Matrix, Panel, RegressorRow, Regressors, Rows, Tree, Vector
 
 _BACKCAST_DECAY = 0.94

@@ -14,8 +14,9 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.gaps import Presence, masked
-from mgarch_jax.core.linalg import (
+from mgarch_jax.core.kernels.linalg import (
     Scalars,
     Stack,
     Vectors,
@@ -24,8 +25,7 @@ from mgarch_jax.core.linalg import (
     mahalanobis,
     solve_lower,
 )
-from mgarch_jax.core.space import Space
-from mgarch_jax.core.special import log
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.types import Params, Scalar, Shape
 
 

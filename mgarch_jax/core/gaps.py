@@ -6,7 +6,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from mgarch_jax.core.linalg import Stack, congruence, diagonal, invert, matmul, matvec, outer
+from mgarch_jax.core.kernels.linalg import (
+    Stack,
+    congruence,
+    diagonal,
+    invert,
+    matmul,
+    matvec,
+    outer,
+)
 from mgarch_jax.core.types import Matrix, Numbers, Panel, Rows, Vector
 
 Seen = Bool[Array, "... N"]

@@ -6,8 +6,8 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample
-from mgarch_jax.core.linalg import congruence, diagonal, matmul, matvec
-from mgarch_jax.core.special import log
+from mgarch_jax.core.kernels.linalg import congruence, diagonal, matmul, matvec
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.types import Params, Scalar
 from mgarch_jax.core.volatility import Volatility
 

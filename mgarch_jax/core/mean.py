@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core import trees
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Tree, Vector
 
 

@@ -13,9 +13,9 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Presence
-from mgarch_jax.core.linalg import diagonal, matvec
+from mgarch_jax.core.kernels.linalg import diagonal, matvec
+from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.mean import Mean
-from mgarch_jax.core.scan import blockwise
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import (
     Init,

@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample
-from mgarch_jax.core.linalg import cholesky
-from mgarch_jax.core.scan import linear_scan
+from mgarch_jax.core.kernels.linalg import cholesky
+from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
 

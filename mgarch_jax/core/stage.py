@@ -6,10 +6,10 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 
 

@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core import trees
-from mgarch_jax.core.space import Chart
+from mgarch_jax.core.constraints.space import Chart
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation.plan import flatten

@@ -5,8 +5,8 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from mgarch_jax.core.data import Data
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.process import Process, State
-from mgarch_jax.core.special import log
 
 # A density is a spike if it is this narrow beside the series' typical move.
 _SPIKE = 0.05

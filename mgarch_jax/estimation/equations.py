@@ -16,7 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from mgarch_jax.core import transforms
+from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, weighted

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data
-from mgarch_jax.core.linalg import cholesky, diagonal, to_correlation
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, to_correlation
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Scalar
 from mgarch_jax.estimation.attempts import Effort, Request

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from mgarch_jax.core.transforms import squash, unsquash
+from mgarch_jax.core.constraints.transforms import squash, unsquash
 from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.problem import (
     FLAT,

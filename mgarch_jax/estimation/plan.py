@@ -10,10 +10,11 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
-from mgarch_jax.core import layouts, trees
+from mgarch_jax.core import trees
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Chart, Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.core.space import Chart, Space
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.estimation.problem import Coordinates

@@ -10,8 +10,9 @@ from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from mgarch_jax.core import device, transforms
-from mgarch_jax.core.linalg import lower_factor
+from mgarch_jax.core import device
+from mgarch_jax.core.constraints import transforms
+from mgarch_jax.core.kernels.linalg import lower_factor
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
 Coordinates = Float[Array, " P"]

@@ -11,10 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from mgarch_jax.core import layouts, trees
+from mgarch_jax.core import trees
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Role
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.space import Role
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.estimation.equations import Linearisation, linearise, pinned, tilted
 from mgarch_jax.estimation.estimate import normalised

@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from mgarch_jax.core import device, transforms
+from mgarch_jax.core import device
+from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation import first_order, quasi_newton
 from mgarch_jax.estimation.attempts import Effort, Request, lay_out

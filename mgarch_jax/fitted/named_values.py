@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mgarch_jax.core import layouts, trees
+from mgarch_jax.core import trees
+from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mgarch_jax.core import layouts, limits, trees
+from mgarch_jax.core import limits, trees
+from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table

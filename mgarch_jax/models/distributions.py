@@ -9,11 +9,11 @@ from jax.scipy.special import betainc, gammaincc, gammaln, ndtr, ndtri
 from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.distribution import Distribution, Law, Spherical, half_line
 from mgarch_jax.core.errors import InputError, check_instance
-from mgarch_jax.core.linalg import Scalars, Stack, Vectors, diagonal
-from mgarch_jax.core.space import Space
-from mgarch_jax.core.special import abs_power
+from mgarch_jax.core.kernels.linalg import Scalars, Stack, Vectors, diagonal
+from mgarch_jax.core.kernels.special import abs_power
 from mgarch_jax.core.types import Params, Scalar, Shape
 
 _LOG_PI = 1.1447298858494002

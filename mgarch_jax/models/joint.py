@@ -6,11 +6,11 @@ from operator import sub
 import equinox as eqx
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.linalg import invert
+from mgarch_jax.core.kernels.linalg import invert
 from mgarch_jax.core.process import Process, residual_sample
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Tree

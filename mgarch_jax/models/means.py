@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale, weighted_mean
 from mgarch_jax.core.errors import (
     InputError,
@@ -18,9 +19,8 @@ from mgarch_jax.core.errors import (
     check_instance,
     check_lags,
 )
-from mgarch_jax.core.linalg import diagonal, matvec, vech
+from mgarch_jax.core.kernels.linalg import diagonal, matvec, vech
 from mgarch_jax.core.mean import Mean
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import (
     Matrix,
     Panel,

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 
 from mgarch_jax.core import device
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_choice, check_instance
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.process import Process, residual_sample
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Init, Params, option
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Normal, StudentT

@@ -5,9 +5,9 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.constraints.transforms import squash, unsquash
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.process import State
-from mgarch_jax.core.transforms import squash, unsquash
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation import estimate as estimation

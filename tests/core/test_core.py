@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
-from mgarch_jax.core import linalg, scan, special
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.constraints.space import Space
+from mgarch_jax.core.kernels import linalg, scan, special
 
 Y = np.random.default_rng(0).normal(size=(300, 3))
 

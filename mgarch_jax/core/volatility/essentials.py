@@ -4,10 +4,10 @@ from abc import abstractmethod
 
 import equinox as eqx
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import (
     Matrix,

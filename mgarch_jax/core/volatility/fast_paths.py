@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.scan import blockwise, nonlinear_scan
+from mgarch_jax.core.kernels.scan import blockwise, nonlinear_scan
 from mgarch_jax.core.types import (
     Matrices,
     Params,

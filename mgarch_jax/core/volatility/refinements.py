@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.linalg import cholesky
+from mgarch_jax.core.kernels.linalg import cholesky
 from mgarch_jax.core.types import (
     Matrix,
     Params,

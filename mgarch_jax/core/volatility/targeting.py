@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mgarch_jax.core import device, layouts
+from mgarch_jax.core import device
+from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.scan import linear_scan
+from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
     Matrix,

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mgarch_jax.core.linalg import lower_factor
+from mgarch_jax.core.kernels.linalg import lower_factor
 
 
 def to_bytes(executable: Any) -> bytes | None:

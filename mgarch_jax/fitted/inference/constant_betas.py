@@ -13,7 +13,7 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import trees
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.scan import linear_scan
+from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import host, programs

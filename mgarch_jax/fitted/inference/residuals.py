@@ -14,8 +14,8 @@ from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.linalg import diagonal, matvec, to_correlation
-from mgarch_jax.core.scan import blockwise
+from mgarch_jax.core.kernels.linalg import diagonal, matvec, to_correlation
+from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.types import Panel, Params, Tree
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.fitted.record import Record

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.trees import Path
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import reported

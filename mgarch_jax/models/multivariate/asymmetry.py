@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from scipy.special import ndtri
 
 from mgarch_jax.core.gaps import Seen
-from mgarch_jax.core.linalg import cholesky, diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer, to_correlation
 from mgarch_jax.core.types import Matrix, Params, Vector
 
 MATRICES = {"sign": "G", "joint": "J", "size": "D"}

@@ -8,14 +8,23 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts, trees
+from mgarch_jax.core import trees
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
 from mgarch_jax.core.gaps import Seen, given_seen
-from mgarch_jax.core.linalg import cholesky, diagonal, matvec, outer, unvech, vech, vech_operator
+from mgarch_jax.core.kernels.linalg import (
+    cholesky,
+    diagonal,
+    matvec,
+    outer,
+    unvech,
+    vech,
+    vech_operator,
+)
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Phase, Stage
 from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
 from mgarch_jax.models.distributions import tail_weight

@@ -6,11 +6,11 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Seen
-from mgarch_jax.core.linalg import cholesky, diagonal, outer, to_correlation
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer, to_correlation
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Params, Rows, Tree, Vector
 from mgarch_jax.core.volatility import Volatility

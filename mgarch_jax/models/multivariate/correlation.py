@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.gaps import sum_seen
-from mgarch_jax.core.linalg import outer, to_correlation
-from mgarch_jax.core.space import Space
-from mgarch_jax.core.special import log
+from mgarch_jax.core.kernels.linalg import outer, to_correlation
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Shape, Tree, Vector

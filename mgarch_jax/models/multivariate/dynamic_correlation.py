@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Seen, given_seen, sum_seen
-from mgarch_jax.core.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.space import Space
-from mgarch_jax.core.special import log
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Panel, Params, Rows, Vector
 from mgarch_jax.models.distributions import tail_weight

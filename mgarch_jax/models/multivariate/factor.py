@@ -12,13 +12,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, weighted_mean
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.gaps import Seen, given_seen
-from mgarch_jax.core.linalg import cholesky, congruence, diagonal, matvec, to_correlation
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.kernels.linalg import cholesky, congruence, diagonal, matvec, to_correlation
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.core.linalg import outer
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.constraints.space import Space
+from mgarch_jax.core.kernels.linalg import outer
 from mgarch_jax.core.types import Params
 
 Form = Literal["scalar", "vector", "matrix"]

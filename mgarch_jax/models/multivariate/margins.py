@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts, trees
+from mgarch_jax.core import trees
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_instance
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import (
     Matrix,

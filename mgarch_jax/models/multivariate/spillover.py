@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_flag, check_lags
-from mgarch_jax.core.linalg import diagonal, matvec
+from mgarch_jax.core.kernels.linalg import diagonal, matvec
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Matrix, Params, Vector, option
 from mgarch_jax.core.volatility import Volatility

@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Conditional, Guess, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree

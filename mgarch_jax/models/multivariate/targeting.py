@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_lags
-from mgarch_jax.core.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.scan import blockwise
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Matrix, Params, Rows, option
 from mgarch_jax.models.multivariate.stages import Dynamics, least_squares_stage

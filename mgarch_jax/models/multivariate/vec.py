@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.gaps import Seen, given_seen
-from mgarch_jax.core.linalg import cholesky, diagonal, invert, matvec, outer, unvech, vech
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, invert, matvec, outer, unvech, vech
 from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Params, Rows, Vector, option
 from mgarch_jax.core.volatility import Volatility

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Params, Scalar, Vector
 from mgarch_jax.models.univariate.base import Univariate
 

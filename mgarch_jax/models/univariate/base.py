@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.errors import InputError, check_columns, check_flag, check_lags
 from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, Vector, option
 from mgarch_jax.models.starts import lag_guesses, lag_restarts

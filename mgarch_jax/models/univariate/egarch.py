@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_choice
+from mgarch_jax.core.kernels.special import abs_power
 from mgarch_jax.core.lyapunov import filter_exponent
-from mgarch_jax.core.space import Space
-from mgarch_jax.core.special import abs_power
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Vector, option
 from mgarch_jax.models.univariate.base import Univariate

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag, check_lags
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Params, Scalar, Vector, constant, option
 from mgarch_jax.models.univariate.base import Univariate
 

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.linalg import diagonal
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Vector
 from mgarch_jax.models.univariate.base import Univariate
 

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Scale
-from mgarch_jax.core.space import Space
 from mgarch_jax.core.types import Matrix, Params, Vector
 
 Driver = Callable[[Vector, Vector, Matrix], Array]

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.linalg import diagonal
-from mgarch_jax.core.scan import nonlinear_scan
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.kernels.linalg import diagonal
+from mgarch_jax.core.kernels.scan import nonlinear_scan
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.distributions import Independent, Normal

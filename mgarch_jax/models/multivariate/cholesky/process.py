@@ -9,13 +9,13 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts
+from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_lags
-from mgarch_jax.core.linalg import cholesky, diagonal, matvec
-from mgarch_jax.core.scan import nonlinear_scan
-from mgarch_jax.core.space import Space
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec
+from mgarch_jax.core.kernels.scan import nonlinear_scan
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (

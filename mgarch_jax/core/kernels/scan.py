@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core import device
-from mgarch_jax.core.linalg import matmul
+from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.types import Tree
 
 Run = tuple[Array, Array]

@@ -17,8 +17,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from mgarch_jax.core import layouts, transforms
-from mgarch_jax.core.layouts import Layout
+from mgarch_jax.core.constraints import layouts, transforms
+from mgarch_jax.core.constraints.layouts import Layout
 from mgarch_jax.core.types import Numbers, Params, Shape, Tree
 
 Map = Callable[[Array], Array]

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mgarch_jax.core.special import log
+from mgarch_jax.core.kernels.special import log
 
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
 _FUSED_PRODUCT_ORDER = 8

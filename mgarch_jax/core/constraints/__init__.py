@@ -1,0 +1,1 @@
+"""Parameters as coordinates in a box."""

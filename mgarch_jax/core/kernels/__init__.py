@@ -1,0 +1,1 @@
+"""Scans, small-matrix algebra and elementary functions, arranged for XLA."""
