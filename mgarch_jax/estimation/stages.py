@@ -82,13 +82,20 @@ def _solve_member(
         restarts=restarts,
         ease=ease,
         rows=weights.sum(),
-        numbers_per_row=plan.width(block, setting) // len(weights),
+        numbers_per_row=plan.width(block, setting) // len(weights) * _thrift(plan),
     )
     best, optima, starts, unverified = search(solve, attempts, is_doubtful, explorer)
     values = jax.vmap(lambda x: flatten(chart(x=x).params))(optima.x)
     return best, Survey(
         values, optima.loss - best.loss, optima.hits, starts, best.loss - unverified
     )
+
+
+def _thrift(plan: Plan) -> int:
+    """A joint fit whose pilot has searched the same model, stage by stage, gets less budget."""
+    volatility = plan.model.volatility
+    pilot = volatility.pilot(plan.model, plan.method, plan.n, plan.k)
+    return 30 if pilot is not None and pilot[0] == volatility else 1
 
 
 def _are_distinct(starts: Params) -> Bool[Array, " W"]:
