@@ -47,7 +47,7 @@ FAMILIES = {
     "component": Family("ComponentGARCH()"),
     "bekk": several("BEKK()", windows=50, restarts=300),
     "bekk-t": several("Model(BEKK(), dist=StudentT())", windows=20, restarts=300),
-    "bekk-3": Family("BEKK()", 3, 2500, 8, 150),
+    "bekk-3": Family("BEKK()", 3, 2500, 8, 60),
     "diagonal-bekk": several('BEKK(kind="diagonal")', 3),
     "targeted-bekk": several('BEKK(kind="diagonal", targeting=True)', 3),
     "scalar-bekk": several('BEKK(kind="scalar")', 3),

@@ -100,7 +100,7 @@ def changed(y, value):
         (lambda y: mg.BEKK(kind="diag"), "Did you mean 'diagonal'"),
         (lambda y: mg.GARCH(1.5), "whole number"),
         (lambda y: mg.Model(mg.GARCH(), init="backcats"), "Did you mean 'backcast'"),
-        (lambda y: mg.log_returns(y), "must be positive"),
+        (lambda y: mg.log_returns(y), "has no logarithm"),
     ],
 )
 def test_bad_input_is_named_before_anything_compiles(y, call, message, compilations):

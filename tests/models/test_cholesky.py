@@ -37,7 +37,9 @@ def y():
     ],
 )
 def test_ebe_equals_qmle_where_the_equations_separate(y, model, m, separates):
-    staged, joint = (mg.fit(model, y.iloc[:, :m], method) for method in ("ebe", "qmle"))
+    staged, joint = (
+        mg.fit(model, y.iloc[:, :m], method, search="local") for method in ("ebe", "qmle")
+    )
     assert staged.converged and joint.converged
     gain = joint.loglik - staged.loglik
     assert abs(gain) < 1e-6 if separates else gain > 1e-3

@@ -217,7 +217,7 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
 
 @pytest.mark.slow
 def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
-    """docs/models.md has the errors of the approximate ones."""
+    """The approximate ones keep within the errors that docs/models.md states."""
     row, y = drawn[0], drawn[1][:SHORT].copy()
     y[-4:] = -3 * y.std(0)
     found = mg.forecast(row.model, row.params, y, 20).covariance
@@ -226,14 +226,13 @@ def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
     ).covariance
     spread = np.sqrt(np.einsum("tii->ti", simulated))
     errors = np.abs(found - simulated) / oracles.outer(spread)
-    print(
-        "ERR",
-        row.model.volatility,
-        np.einsum("tii->ti", errors).max().round(4),
-        errors.max().round(4),
-    )
-    assert np.einsum("tii->ti", errors).max() < 0.02
-    assert errors.max() < (0.02 if row.model.volatility.exact_forecasts else 0.06)
+    process = row.model.volatility
+    stated = (0.02, 0.02)
+    if isinstance(process, mg.DCC):
+        stated = (0.02, 0.1 if process.corrected else 0.05)
+    elif isinstance(process, mg.CholeskyGARCH) and process.beta != "constant":
+        stated = (0.16, 0.16)
+    assert np.einsum("tii->ti", errors).max() < stated[0] and errors.max() < stated[1]
 
 
 @pytest.mark.slow

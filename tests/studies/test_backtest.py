@@ -47,7 +47,7 @@ def test_forecasts_are_those_of_a_fit_to_each_window(ecb, window):
     ahead = fit.update(y.iloc[1012:1014]).forecast(3)
     assert_allclose(test.covariance[9], ahead.covariance[2], rtol=1e-5)
     assert_allclose(
-        test.risk(level=0.975)["value_at_risk"].iloc[9],
+        test.risk(level=0.975, method="formula")["value_at_risk"].iloc[9],
         1.959964 * ahead.volatility[3] - ahead.mean[3],
         rtol=1e-5,
     )

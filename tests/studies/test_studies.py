@@ -189,4 +189,4 @@ def test_fit_many_warns_as_fit_does_and_shares_one_x(ecb):
     with pytest.warns(mg.DataWarning, match="is constant"):
         mg.fit_many(mg.GARCH(), y, x=np.ones(1000))
     with pytest.raises(mg.InputError, match="is constant"):
-        study(x=np.ones(1000))
+        mg.monte_carlo(mg.GARCH(), {**PARAMS, "psi": 0.1}, x=np.ones(STUDY["n"]), **STUDY)
