@@ -21,6 +21,8 @@ def fits():
     returns = mg.log_returns(mg.datasets.ecb_rates())
     y, later = returns.iloc[2250:2550], returns.iloc[2550:2560]
     pair, t = y[["USD", "JPY"]], mg.StudentT()
+    yield "garch-rivals", mg.fit(mg.GARCH(), np.random.default_rng(11).standard_t(3, 500))
+    yield "dcc-gaps", mg.fit(mg.DCC(), pair.mask(np.eye(300, 2, -40, bool)), missing="keep")
     in_berlin = y["GBP"].tz_localize("dateutil/Europe/Berlin")
     yield "garch-dateutil-zone", mg.fit(mg.GARCH(), in_berlin)
     yield "egarch-t", mg.fit(mg.Model(mg.EGARCH(), dist=t), y["JPY"].to_period("D"))
@@ -45,6 +47,7 @@ def record(folder):
         fit.save(folder / f"{name}.fit")
         values = {path: np.asarray(getattr(fit, path)) for path in PATHS}
         values |= {"loglik": fit.loglik, "estimates": fit.table()["estimate"].to_numpy()}
+        values["rivals"] = fit.optima["loglik"].to_numpy()
         np.savez_compressed(folder / f"{name}.npz", **values)
     mg.monte_carlo(mg.GARCH(), TRUTH, replications=20, checkpoint=folder / "study.jsonl", **STUDY)
     whole = mg.monte_carlo(mg.GARCH(), TRUTH, replications=120, **STUDY)

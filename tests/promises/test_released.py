@@ -52,6 +52,8 @@ def test_a_saved_fit_keeps_its_parameters_and_paths(path):
     assert_allclose(fit.loglik, recorded["loglik"], rtol=1e-12)
     for name in PATHS:
         assert_allclose(getattr(fit, name), recorded[name], rtol=1e-8, atol=1e-12)
+    if "rivals" in recorded:
+        assert_allclose(fit.optima["loglik"], recorded["rivals"], rtol=1e-10)
 
 
 def test_a_saved_fit_keeps_its_model_labels_and_fixed_values(ecb):
