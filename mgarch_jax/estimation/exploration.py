@@ -20,6 +20,8 @@ _RIVAL = 10.0
 # Rivals thin out as rows are added. A sample of this many rows takes this many restarts even if
 # they all agree, and a longer one fewer, as the inverse square.
 _SHORT_SAMPLE, _RESTARTS_IF_SHORT, _FEWEST_RESTARTS = 1000, 120, 5
+# With many parameters a longer sample is still short, up to this many rows.
+_SHORT_PER_PARAMETER, _LONGEST_SHORT = 90, 2400
 _MOST_STARTS_PER_PARAMETER = 16
 _HOP_EVERY = 5
 # Beyond this many rows the hops that every model gets thin out too.
@@ -51,7 +53,8 @@ class Explorer(NamedTuple):
 
     def wants_more(self, tally: Tally, best: Solution) -> Bool[Array, ""]:
         free, count = (~self.box.held).sum(), len(self.restarts)
-        share = (_SHORT_SAMPLE / self.rows) ** 2
+        shortness = jnp.minimum(_SHORT_PER_PARAMETER * free, _LONGEST_SHORT) / self.rows
+        share = jnp.maximum((_SHORT_SAMPLE / self.rows) ** 2, jnp.minimum(shortness, 1) ** 4)
         restarts = jnp.minimum(count, _FEWEST_RESTARTS + _RESTARTS_IF_SHORT * share)
         hops = jnp.clip(
             (free - 4).clip(max=6) * jnp.minimum(1, _HOPPING_ROWS / self.rows), 0 if count else 4
