@@ -59,7 +59,8 @@ def test_a_saved_fit_keeps_its_parameters_and_paths(path):
 def test_a_saved_fit_keeps_its_model_labels_and_fixed_values(ecb):
     fit = mg.load(RELEASED / "2b278b3" / "dcc-mixed-var-t.fit")
     assert fit.model == mg.Model(mg.DCC((mg.GARCH(), mg.GJR())), mg.VAR(1), mg.StudentT())
-    assert fit.index.equals(ecb.index[1:300]) and fit.columns == ["USD", "JPY"] and fit.converged
+    assert list(fit.index) == list(ecb.index[1:300])
+    assert fit.columns == ["USD", "JPY"] and fit.converged
     e = oracles.residuals(fit.params["mean"], ecb.to_numpy()[:300, :2], None)
     expected = oracles.dcc(fit.params["volatility"], e)
     assert_allclose(fit.covariance, expected, rtol=1e-9)
@@ -82,5 +83,5 @@ def test_a_saved_adcc_no_longer_counts_nbar():
 
 def test_a_zone_that_was_saved_by_its_file_opens(ecb):
     index = mg.load(RELEASED / "2b278b3" / "garch-dateutil-zone.fit").index
-    assert index.tz_localize(None).equals(ecb.index[2250:2550])
-    assert index.equals(ecb.index[2250:2550].tz_localize("dateutil/Europe/Berlin"))
+    assert list(index.tz_localize(None)) == list(ecb.index[2250:2550])
+    assert list(index) == list(ecb.index[2250:2550].tz_localize("dateutil/Europe/Berlin"))
