@@ -90,6 +90,7 @@ def test_risk_over_several_days_is_that_of_the_sum(leveraged, level):
     found, expected = fit.risk(horizon=10, level=level), losses_of(sum(gjr_paths(fit, 10)), level)
     assert_allclose(found.iloc[-1, 2:], expected, rtol=0.02)
     assert found.equals(fit.risk(horizon=10, level=level)) and "simulation" in repr(found)
+    assert max(map(len, found.to_string().splitlines())) < 80
     assert_allclose(found.iloc[0], fit.risk(level=level).iloc[0])
     scaled = fit.risk(horizon=10, level=level, method="formula")
     assert scaled.iloc[-1, 3] < 0.9 * expected[1] and "approximate" in scaled.attrs["method"]

@@ -200,5 +200,6 @@ def risk(
         "expected_shortfall": -found.shortfall,
     }
     table = pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="step"))
-    table.columns.name = table.attrs["method"] = found.method
+    # A longer heading would make pandas hide columns.
+    table.columns.name, table.attrs["method"] = found.method.partition(",")[0], found.method
     return table
