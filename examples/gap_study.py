@@ -36,7 +36,9 @@ def in_simulation(replications):
     keys = jax.random.split(jax.random.key(0), replications)
     whole = [np.asarray(mg.simulate(mg.DCC(), PARAMS, key, 2000, burn=500).returns) for key in keys]
     gapped = [with_gaps(y, seed) for seed, y in enumerate(whole)]
-    for name, samples in (("Complete", whole), ("With gaps", gapped)):
+    # As many rows as the late series keeps.
+    short = [y[-1140:] for y in whole]
+    for name, samples in (("Short", short), ("Complete", whole), ("With gaps", gapped)):
         fits = mg.fit_many(mg.DCC(), samples, missing="keep")
         table = pd.concat([fit.table().loc[TRUE.index] for fit in fits if fit.converged])
         true = TRUE[table.index]
