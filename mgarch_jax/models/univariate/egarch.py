@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mgarch_jax.core.constraints.space import Space
+from mgarch_jax.core.constraints.stable import stable_lags
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_choice
@@ -56,26 +57,9 @@ class EGARCH(Univariate):
             space.mapped("rho", (), jnp.asarray, jnp.asarray, (0.1, 4.0))
         space.real("alpha", (self.p,), unit=size_unit)
         space.real("gamma", (self.p,), unit=sign_unit)
-        beta = self._declare_beta(space)
+        beta = (stable_lags if self.stationary else Space.real)(space, "beta", (self.q,))
         space.real("omega", origin=(1 - beta.sum()) * jnp.log(variance))
         self.declare_regressors(space, scale, 1.0)
-
-    def _declare_beta(self, space: Space) -> Array:
-        if not self.stationary or not self.q:
-            return space.real("beta", (self.q,))
-        fixed = space.fixed("beta", (self.q,))
-        # Partial autocorrelations cannot hold one lag still, so then the lags are left free.
-        is_free = jnp.isnan(fixed).all() | (self.q == 1)
-        limit = jnp.where(is_free, 1 - space.margin, jnp.inf)
-        beta = space.mapped(
-            "beta",
-            (self.q,),
-            lambda c: jnp.where(is_free, _from_partial_autocorrelations(c), c),
-            lambda v: jnp.where(is_free, _partial_autocorrelations(v), v),
-            (-limit, limit),
-        )
-        space.require("beta", (jnp.abs(_partial_autocorrelations(beta)) <= 1).all())
-        return beta
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
         persistence = float(alpha.sum() + beta.sum()) if self.q else 0.0
@@ -139,19 +123,3 @@ class EGARCH(Univariate):
 def _damped(params: Params, z: Scalar) -> tuple[Scalar, Scalar]:
     size = abs_power(z, params["rho"])
     return z / (1 + params["theta2"] * jnp.abs(z)), size / (1 + params["gamma2"] * size)
-
-
-def _from_partial_autocorrelations(partials: Array) -> Array:
-    """The Durbin-Levinson recursion: values in (-1, 1) give exactly the stationary lags."""
-    lags = partials[:1]
-    for partial in partials[1:]:
-        lags = jnp.append(lags - partial * lags[::-1], partial)
-    return lags
-
-
-def _partial_autocorrelations(lags: Array) -> Array:
-    partials = []
-    while len(lags):
-        partials.append(lags[-1])
-        lags = (lags[:-1] + lags[-1] * lags[:-1][::-1]) / (1 - lags[-1] ** 2)
-    return jnp.stack(partials[::-1])
