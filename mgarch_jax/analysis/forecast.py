@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from mgarch_jax.analysis.mean_variances import mean_levels, needs_quadrature
 from mgarch_jax.core.data import Data
+from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, Matrix, Panel, RegressorRow, Regressors, Tree, Vector
@@ -88,7 +89,7 @@ def innovations(process: Process, state: State, data: Data) -> Panel:
     def one_row(state: State, row: Tree) -> tuple[State, Vector]:
         y, x, presence = row
         entered, mean, _ = process.predict(state, x)
-        z = jnp.linalg.solve(process.volatility.root(process.coefs, entered.volatility), y - mean)
+        z = process.volatility.innovation_from(process.coefs, entered.volatility, y - mean)
         z = z if presence is None else jnp.where(presence.seen.all(), z, jnp.nan)
         return process.after_row(state, *row), z
 
@@ -102,6 +103,11 @@ class Draws(NamedTuple):
     pool: Panel | None = None
     weights: Float[Array, " T"] | None = None
 
+    def take(self, law: Law, count: int, n: int) -> Panel:
+        if self.pool is None:
+            return law.dist.sample(law.params, self.key, (count, n), law.dtype)
+        return jax.random.choice(self.key, self.pool, (count,), p=self.weights)
+
 
 def simulate_ahead(
     process: Process, state: State, x: Regressors, draws: Draws, paths: int
@@ -110,11 +116,9 @@ def simulate_ahead(
     law, n = process.law, len(process.predict(state, x[0])[1])
 
     def one_step(states: State, row: tuple[PRNGKeyArray, RegressorRow]) -> tuple[State, Tree]:
-        if draws.pool is None:
-            z = law.dist.sample(law.params, row[0], (paths, n), law.dtype)
-        else:
-            z = jax.random.choice(row[0], draws.pool, (paths,), p=draws.weights)
-        step = jax.vmap(lambda state, z: process.simulate(state, z[None], row[1][None]))(states, z)
+        z = draws._replace(key=row[0]).take(law, paths, n)
+        x = process.with_noise(jnp.broadcast_to(row[1], (paths, 1, len(row[1]))), row[0])
+        step = jax.vmap(process.simulate)(states, z[:, None], x)
         covariance = step.covariance[:, 0]
         volatility = jnp.sqrt(diagonal(covariance))
         return step.state, (step.returns[:, 0], volatility, step.mean[:, 0], covariance.mean(0))

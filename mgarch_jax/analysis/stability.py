@@ -10,7 +10,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels.linalg import matvec
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Params, Scalar, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
@@ -23,7 +22,7 @@ _DRAWS = 200_000
 
 def _driven(process: Volatility, coefs: Params) -> Callable[[Tree, Vector], Tree]:
     """The state's map under an innovation `z`."""
-    return lambda state, z: process.step(coefs, state, matvec(process.root(coefs, state), z))
+    return lambda state, z: process.step(coefs, state, process.shock_from(coefs, state, z))
 
 
 def _far_state(process: Recursion, coefs: Params) -> Array:

@@ -46,6 +46,13 @@ class Distribution(eqx.Module):
     """
 
     multivariate: ClassVar[bool] = False
+    # Whether each `component` has parameters of its own.
+    has_margins: ClassVar[bool] = False
+
+    @property
+    def margin_count(self) -> int | None:
+        """The number of components, if they differ in kind and so cannot be indexed by a tracer."""
+        return None
 
     def declare(self, space: Space, n: int) -> None:
         """State the parameters for `n` series, and their constraints."""
@@ -199,7 +206,13 @@ class Law(eqx.Module):
 
     def each(self, n: int, figure: Callable[["Law"], ArrayLike]) -> Array:
         """A figure of each of `n` components."""
-        return jax.vmap(lambda i: jnp.asarray(figure(self.component(i)), self.dtype))(jnp.arange(n))
+
+        def one(index: int | Array) -> Array:
+            return jnp.asarray(figure(self.component(index)), self.dtype)
+
+        if self.dist.margin_count:
+            return jnp.stack([one(index) for index in range(n)])
+        return jax.vmap(one)(jnp.arange(n))
 
     def expect(self, function: Callable[[Scalar], Array]) -> Array:
         """`E function(z)` for one component, by quadrature."""

@@ -19,7 +19,6 @@ from mgarch_jax.core.types import Matrix, Numbers, Panel, Rows, Vector
 
 Seen = Bool[Array, "... N"]
 
-# Correlations from different rows need not agree. They shrink until this is their least eigenvalue.
 _LEAST_EIGENVALUE = 1e-3
 
 
@@ -47,6 +46,13 @@ def sum_seen(values: Panel, presence: Presence | None) -> Rows:
     return (values if presence is None else jnp.where(presence.seen, values, 0)).sum(1)
 
 
+def lifted(correlation: Matrix) -> Matrix:
+    """Correlations that were estimated pair by pair, shrunk until they are positive definite."""
+    least = jnp.linalg.eigvalsh(lax.stop_gradient(correlation))[0]
+    lift = jnp.maximum(_LEAST_EIGENVALUE - least, 0)
+    return (correlation + lift * jnp.eye(len(correlation), dtype=lift.dtype)) / (1 + lift)
+
+
 def shared_covariance(e: Panel, weights: Rows, seen: Seen) -> Matrix:
     """Each variance from its series' rows, and each correlation from those that its pair shares."""
     e, counted = jnp.where(seen, e, 0), jnp.where(seen, weights[:, None], 0)
@@ -56,10 +62,7 @@ def shared_covariance(e: Panel, weights: Rows, seen: Seen) -> Matrix:
         return variances[None]
     sizes = squares * squares.T
     correlation = (e * weights[:, None]).T @ e * lax.rsqrt(jnp.where(sizes > 0, sizes, 1))
-    least = jnp.linalg.eigvalsh(lax.stop_gradient(correlation))[0]
-    lift = jnp.where(seen.all(), 0, jnp.maximum(_LEAST_EIGENVALUE - least, 0))
-    correlation = (correlation + lift * jnp.eye(len(sizes), dtype=e.dtype)) / (1 + lift)
-    return correlation * outer(jnp.sqrt(variances))
+    return jnp.where(seen.all(), correlation, lifted(correlation)) * outer(jnp.sqrt(variances))
 
 
 def given_seen(covariance: Matrix, e: Vector, seen: Seen, tail: Numbers) -> tuple[Vector, Matrix]:

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Presence
-from mgarch_jax.core.kernels.linalg import diagonal, matvec
+from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.stage import Conditional
@@ -57,6 +57,16 @@ class Simulation(NamedTuple):
     covariance: Matrices
     mean: Panel
     state: State
+
+
+class MeasuredSimulation(NamedTuple):
+    """A `Simulation` with realized measures, which are drawn into their columns of `x`."""
+
+    returns: Panel
+    covariance: Matrices
+    mean: Panel
+    state: State
+    x: Regressors
 
 
 def _mean_start(mean: Mean, params: Params, data: Data) -> tuple[Tree, Data]:
@@ -211,13 +221,27 @@ class Process(eqx.Module):
         root = jax.vmap(lambda s: self.volatility.root(self.coefs, s), axis_size=len(data.y))
         return Conditional(sample.e, root(states), self.law)
 
+    def with_noise(self, x: Array, key: PRNGKeyArray) -> Array:
+        """Rows of `x` for `simulate`, with a standard normal draw in the place of each measure."""
+        columns = self.volatility.measure_columns
+        if not columns:
+            return x
+        # The innovations come from the same key, and from the first few that split off it.
+        key = jax.random.fold_in(key, 2**31 - 1)
+        noise = jax.random.normal(key, (*x.shape[:-1], len(columns)), x.dtype)
+        return jnp.asarray(x).at[..., columns].set(noise)
+
     def simulate(self, state: State, z: Panel, x: Regressors) -> Simulation:
-        """The path that the innovations `z` give."""
+        """The path that the innovations `z` give. `x` comes from `with_noise`."""
+        has_measures = bool(self.volatility.measure_columns)
 
-        def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Tree]:
-            state, mean, covariance = self.predict(state, row[1])
-            e = matvec(self.volatility.root(self.coefs, state.volatility), row[0])
-            return self.step(state, mean + e, e), (mean + e, covariance, mean)
+        def one_row(before: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Tree]:
+            state, mean, covariance = self.predict(before, row[1])
+            e = self.volatility.shock_from(self.coefs, state.volatility, row[0])
+            x = self.volatility.measured(self.coefs, state.volatility, e, row[1])
+            state = self.predict(before, x)[0] if has_measures else state
+            return self.step(state, mean + e, e), (mean + e, covariance, mean, x)
 
-        state, path = lax.scan(one_row, state, (z, x))
-        return Simulation(path[0], path[1], path[2], state)
+        state, (returns, covariance, mean, x) = lax.scan(one_row, state, (z, x))
+        found = Simulation(returns, covariance, mean, state)
+        return cast(Simulation, MeasuredSimulation(*found, x)) if has_measures else found

@@ -15,6 +15,8 @@ from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
 
+_FEW_LAGS = 8
+
 
 class Recursion(Volatility):
     """`level_t = intercept + sum_i impulse_i(e_{t-i}) + sum_j feedback_j(level_{t-j})`.
@@ -95,9 +97,8 @@ class Recursion(Volatility):
     def steady_state(self, coefs: Params, level: Array, impulse: Array | None = None) -> Array:
         """The state after a past of one level and one impulse, by default the expected one."""
         impulse = self.expected_impulse(coefs, level) if impulse is None else impulse
-        terms = _add_lags(impulse, self.feedback(coefs, level))
-        pending = jnp.stack([terms[lag:].sum(0) for lag in range(len(terms))])
-        return _add_lags(pending, self.intercept(coefs)[None])
+        terms = add_lags(impulse, self.feedback(coefs, level))
+        return add_lags(still_to_come(terms), self.intercept(coefs)[None])
 
     def long_run_state(self, coefs: Params) -> Array:
         """At the long-run level or, if there is none, at the level after no shocks."""
@@ -132,15 +133,15 @@ class Recursion(Volatility):
 
     def enter(self, coefs: Params, state: Array, x: RegressorRow) -> Array:
         extra = self.exogenous(coefs, x)
-        return state if extra is None else _add_lags(state, extra[None])
+        return state if extra is None else add_lags(state, extra[None])
 
     def step(self, coefs: Params, state: Array, e: Vector) -> Array:
         impulse = self.impulse(coefs, self.shock(coefs, state, e))
-        return _add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
+        return add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
 
     def expected_step(self, coefs: Params, state: Array) -> Array:
         impulse = self.expected_impulse(coefs, state[0])
-        return _add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
+        return add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
 
     def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
         if not self.linear or sample.presence is not None:
@@ -178,10 +179,17 @@ class Recursion(Volatility):
         return level + jnp.linalg.solve(gap, (update(level) - level).ravel()).reshape(level.shape)
 
     def _carry(self, coefs: Params, state: Array) -> Array:
-        return _pad_lags(_add_lags(state[1:], self.feedback(coefs, state[0])), len(state))
+        return _pad_lags(add_lags(state[1:], self.feedback(coefs, state[0])), len(state))
 
     def _drive(self, coefs: Params, impulse: Array) -> Array:
-        return _add_lags(impulse, self.intercept(coefs)[None])
+        return add_lags(impulse, self.intercept(coefs)[None])
+
+
+def still_to_come(terms: Array) -> Array:
+    """For each lag, the sum of its own term and all later ones."""
+    if len(terms) > _FEW_LAGS:
+        return lax.cumsum(terms, reverse=True)
+    return jnp.stack([terms[lag:].sum(0) for lag in range(len(terms))])
 
 
 def _pad_lags(terms: Array, count: int) -> Array:
@@ -190,7 +198,7 @@ def _pad_lags(terms: Array, count: int) -> Array:
     return jnp.concatenate([terms, jnp.zeros((count - len(terms), *terms.shape[1:]), terms.dtype)])
 
 
-def _add_lags(first: Array, second: Array) -> Array:
+def add_lags(first: Array, second: Array) -> Array:
     count = max(len(first), len(second), 1)
     if not len(first) or not len(second):
         return _pad_lags(first if len(first) else second, count)

@@ -29,3 +29,12 @@ def option(default: Any, *, kw_only: bool = False) -> Any:
 def constant(value: Any) -> Any:
     """A field of a base class that this subclass does not let its user choose."""
     return eqx.field(static=True, default=value, init=False, repr=False)
+
+
+def listed_option(default: Any) -> Any:
+    """An option that may also be given for each series, in a list or a tuple."""
+    return eqx.field(static=True, default=default, converter=_as_tuple)
+
+
+def _as_tuple(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value

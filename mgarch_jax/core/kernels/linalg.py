@@ -107,6 +107,12 @@ def solve_lower(factor: Stack, vectors: Vectors) -> Vectors:
     return solve_triangular(factor, vectors[..., None], lower=True)[..., 0]
 
 
+def whitened(covariance: Stack, vectors: Vectors) -> Vectors:
+    """`H^(-1/2) e` for the symmetric root, which the order of the series cannot change."""
+    values, basis = jnp.linalg.eigh(covariance)
+    return matvec(basis, matvec(basis.mT, vectors) / jnp.sqrt(values))
+
+
 def _invert_by_sweeps(matrices: Stack) -> tuple[Stack, Scalars]:
     order = matrices.shape[-1]
     # With the batch last, each sweep is one vectorised pass.

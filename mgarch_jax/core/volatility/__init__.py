@@ -15,5 +15,6 @@ class Volatility(FastPaths, Targeting, Staging, Implications):
     Everything else has a default, in a base class named for its purpose. Override from
     `Refinements` for constants, regressors and checks; `FastPaths` for speed; `PartialRows` for
     data with gaps; `Targeting` for parameters that are sample moments; `Staging` for other
-    estimators and restarts; and `Implications` for persistence and the exactness of forecasts.
+    estimators and restarts; `Implications` for persistence and the exactness of forecasts; and
+    `Covariates` for realized measures and slow variables.
     """

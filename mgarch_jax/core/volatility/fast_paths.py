@@ -14,10 +14,11 @@ from mgarch_jax.core.types import (
     Tree,
     Vector,
 )
+from mgarch_jax.core.volatility.covariates import Covariates
 from mgarch_jax.core.volatility.partial_rows import PartialRows
 
 
-class FastPaths(PartialRows):
+class FastPaths(PartialRows, Covariates):
     """Each default follows from `step` and `covariance`. An override must give the same numbers."""
 
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
@@ -45,7 +46,8 @@ class FastPaths(PartialRows):
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
         """Each row's log density given the states from `run`. Override it to use structure."""
         covariances = self.covariances(coefs, states, len(sample.e))
-        return law.log_likelihood(sample.e, covariances, sample.presence)
+        rows = law.log_likelihood(sample.e, covariances, sample.presence)
+        return rows + self.measure_density(coefs, states, sample) if self.measure_columns else rows
 
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
         """Each row's log density, in memory that does not grow as `T N^2`."""

@@ -1,17 +1,19 @@
 """What a recursion may add: constants, regressors, its own root, checks and labels."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.kernels.linalg import cholesky
+from mgarch_jax.core.kernels.linalg import cholesky, matvec
 from mgarch_jax.core.types import (
     Matrix,
     Params,
     RegressorRow,
     Tree,
+    Vector,
 )
 from mgarch_jax.core.volatility.essentials import Essentials
 
@@ -44,6 +46,22 @@ class Refinements(Essentials):
     def root(self, coefs: Params, state: Tree) -> Matrix:
         """The matrix that takes `z_t` to `e_t`."""
         return cholesky(self.covariance(coefs, state))
+
+    @property
+    def takes_copula(self) -> bool:
+        return False
+
+    def with_margin_each(self, n: int) -> Self:
+        """The same process with its `n` margins spelt out, so that each can have another law."""
+        return self
+
+    def shock_from(self, coefs: Params, state: Tree, z: Vector) -> Vector:
+        """`e_t` for an innovation `z_t`. Only under a copula is that not `root @ z`."""
+        return matvec(self.root(coefs, state), z)
+
+    def innovation_from(self, coefs: Params, state: Tree, e: Vector) -> Vector:
+        """The inverse of `shock_from`."""
+        return jnp.linalg.solve(self.root(coefs, state), e)
 
     def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
         """Named parts of the covariance that are worth reporting."""

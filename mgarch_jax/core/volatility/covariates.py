@@ -1,0 +1,44 @@
+"""Columns of `x` whose future nobody knows: realized measures, and the lags of slow variables."""
+
+from typing import TYPE_CHECKING
+
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.types import Params, RegressorRow, Rows, Tree, Vector
+from mgarch_jax.core.volatility.refinements import Refinements
+
+if TYPE_CHECKING:
+    from mgarch_jax.core.volatility import Volatility
+
+
+class Covariates(Refinements):
+    """On a row that is yet to come such a column is NaN, which `enter` must take."""
+
+    @property
+    def sub_processes(self) -> tuple["Volatility", ...]:
+        """The processes that this one is made of. By default it reads what they read."""
+        return ()
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return tuple(dict.fromkeys(at for part in self.sub_processes for at in part.columns(k)))
+
+    @property
+    def measure_columns(self) -> tuple[int, ...]:
+        """Positive measures that arrive with their row's return, and whose law it models."""
+        return tuple(at for part in self.sub_processes for at in part.measure_columns)
+
+    @property
+    def period_columns(self) -> tuple[range, ...]:
+        """For each slow variable, the columns that hold its finished periods, newest first."""
+        return tuple({at: None for part in self.sub_processes for at in part.period_columns})
+
+    @property
+    def unforeseen_columns(self) -> tuple[int, ...]:
+        return (*self.measure_columns, *(at for lags in self.period_columns for at in lags))
+
+    def measured(self, coefs: Params, state: Tree, e: Vector, x: RegressorRow) -> RegressorRow:
+        """`x` with its measures drawn, given `e` and a standard normal in the place of each."""
+        return x
+
+    def measure_density(self, coefs: Params, states: Tree, sample: Sample) -> Rows | float:
+        """The log density of each row's measures given its shock, from the states of `run`."""
+        return 0.0
