@@ -14,7 +14,9 @@ from mgarch_jax.core.types import Params, Scalar, Vector, constant, option
 from mgarch_jax.models.univariate.base import Univariate
 
 
-class _Squares(Univariate):
+class Squares(Univariate):
+    """A recursion whose news is `alpha e^2`."""
+
     def impulse(self, coefs: Params, shock: Vector) -> Array:
         return coefs["alpha"] * shock**2
 
@@ -22,7 +24,7 @@ class _Squares(Univariate):
         return coefs["alpha"] * level
 
 
-class GARCH(_Squares):
+class GARCH(Squares):
     """`h_t = omega + sum alpha_i e_{t-i}^2 + sum beta_j h_{t-j}` (Bollerslev 1986); ARCH if `q=0`.
 
     `targeting` replaces `omega` by the long-run variance `S`, set to the sample's. `declining`
@@ -101,7 +103,7 @@ def _declare_nelson_cao(space: Space, p: int) -> None:
         space.share("alpha", (1,), 1 - beta.sum())
 
 
-class IGARCH(_Squares):
+class IGARCH(Squares):
     """GARCH with `sum alpha + sum beta = 1` (Engle and Bollerslev 1986)."""
 
     stationary: bool = constant(False)
