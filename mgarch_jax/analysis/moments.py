@@ -14,10 +14,13 @@ from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import GED, Normal
 from mgarch_jax.models.multivariate.margins import Variances
 from mgarch_jax.models.univariate.egarch import EGARCH
+from mgarch_jax.models.univariate.realized import RealizedGARCH
 
 
 def variance_has_mean(process: Volatility, coefs: Params, law: Law) -> Array:
     """Whether a one-series variance has a finite mean beyond the next row."""
+    if isinstance(process, RealizedGARCH):
+        return jnp.array(isinstance(law.dist, Normal))
     if not isinstance(process, EGARCH):
         return jnp.array(True)
     # A moment of exp(c |z|^power) needs thinner tails than that has (Nelson 1991).
@@ -30,6 +33,8 @@ def variance_has_mean(process: Volatility, coefs: Params, law: Law) -> Array:
 
 def has_moment(process: Volatility, coefs: Params, law: Law, n: int, order: float) -> bool:
     if not all(np.isfinite(law.component(i).partial_moments(order)).all() for i in range(n)):
+        return False
+    if isinstance(process, RealizedGARCH) and not variance_has_mean(process, coefs, law):
         return False
     if isinstance(process, EGARCH) and process.news == "nelson":
         return bool(process.persistence(coefs) < 1 and variance_has_mean(process, coefs, law))

@@ -17,6 +17,14 @@ from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar,
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 
+def check_one_series(process: object, n: int) -> None:
+    if n != 1:
+        raise InputError(
+            f"{process} models one series, and the data has {n}. Use DCC({process}) to model them "
+            "together, or mg.fit_many to fit each alone."
+        )
+
+
 class Univariate(Recursion):
     """A recursion for one series, with a scalar level, `omega` and `beta`.
 
@@ -42,11 +50,7 @@ class Univariate(Recursion):
         return 1.0 if self.stationary else None
 
     def check(self, model: Any, n: int) -> None:
-        if n != 1:
-            raise InputError(
-                f"{self} models one series, and the data has {n}. Use DCC({self}) to model them "
-                "together, or mg.fit_many to fit each alone."
-            )
+        check_one_series(self, n)
 
     def columns(self, k: int) -> tuple[int, ...]:
         return self.regressors
