@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import DataWarning, warn
 from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.periods import with_finished_periods
 from mgarch_jax.data.table import Table, align_rows, check_finite, row_name, without_empty_opening
 
 Missing = Literal["raise", "drop", "keep"]
@@ -16,7 +18,12 @@ GAP_REMEDY = 'Pass missing="keep" to use every value, or missing="drop" to drop 
 
 
 def read_returns(
-    data: Any, x: Any = None, missing: Missing = "raise", name: str = "data"
+    data: Any,
+    x: Any = None,
+    missing: Missing = "raise",
+    name: str = "data",
+    *,
+    process: Volatility | None = None,
 ) -> tuple[Table, Table]:
     """Returns, finite but for any gaps that are kept, and the regressors of the same rows."""
     check_choice("missing", missing, ("raise", "drop", "keep"))
@@ -26,8 +33,36 @@ def read_returns(
     table = without_empty_opening(original)
     regressors = Table(np.zeros((len(table), 0)))
     if x is not None:
-        regressors = align_rows("x", read_table("x", x), table, original)
+        table, regressors = with_regressors("x", read_table("x", x), table, original, process)
     return settle_gaps(name, table, regressors, missing)
+
+
+def with_regressors(
+    name: str, x: Table, table: Table, original: Table, process: Volatility | None
+) -> tuple[Table, Table]:
+    """The rows of `table` that have regressors, and those. Only a slow variable can cost any."""
+    if process is not None and is_slow(x, process):
+        return with_finished_periods(x, table, process.period_columns, may_drop=True)
+    x = align_rows(name, x, table, original)
+    if process is not None:
+        check_measures(name, x, process)
+    return table, x
+
+
+def is_slow(x: Table, process: Volatility) -> bool:
+    """Whether `x` holds slow variables, and not their lags for each row."""
+    return any(x.values.shape[1] < lags.stop for lags in process.period_columns)
+
+
+def check_measures(name: str, x: Table, process: Volatility) -> None:
+    for column in process.measure_columns:
+        if column < len(x.columns) and (is_bad := x.values[:, column] <= 0).any():
+            row = int(is_bad.argmax())
+            raise InputError(
+                f"{name} has {x.values[row, column]:g} in {x.cell(row, column)}, and a realized "
+                "measure must be positive. Give the measure, not its logarithm, and drop any days "
+                "without trades."
+            )
 
 
 def settle_gaps(

@@ -79,7 +79,11 @@ def check_regressors(plan: Plan, x: Table) -> None:
     if not plan.k:
         return
     in_mean = plan.model.mean.columns(plan.k), ("mean", "mu") in plan.layouts
-    for used, has_intercept in (in_mean, (plan.model.volatility.columns(plan.k), True)):
+    process = plan.model.volatility
+    # The lags of a slow variable share one coefficient, so they need not be independent.
+    older = {column for lags in process.period_columns for column in lags[1:]}
+    in_variance = tuple(column for column in process.columns(plan.k) if column not in older)
+    for used, has_intercept in (in_mean, (in_variance, True)):
         values, names = x.values[:, list(used)], [x.columns[column] for column in used]
         idle = (values == (values[:1] if has_intercept else 0)).all(0)
         if idle.any():

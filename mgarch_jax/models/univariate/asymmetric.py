@@ -19,6 +19,10 @@ class GJR(Univariate):
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         space.above("omega", unit=scale.y[0] ** 2, strict=True)
+        self.declare_dynamics(space, law)
+        self.declare_regressors(space, scale, scale.y[0] ** 2)
+
+    def declare_dynamics(self, space: Space, law: Law) -> None:
         shape, falls = (self.p,), law.negative_share
 
         def room(used: Array) -> Array | None:
@@ -36,7 +40,6 @@ class GJR(Univariate):
         rises = (1 - falls) * alpha.sum()
         gamma = space.share("gamma", shape, room(memory + rises), cost=falls, lower=-alpha)
         space.share("beta", (self.q,), room((alpha + falls * gamma).sum()))
-        self.declare_regressors(space, scale, scale.y[0] ** 2)
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
         return {"alpha": 0.6 * alpha, "gamma": 0.8 * alpha}
