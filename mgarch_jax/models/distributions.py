@@ -223,16 +223,59 @@ class SkewT(Distribution):
         return shift, jnp.sqrt(1 + 3 * skew**2 - shift**2)
 
 
+class JohnsonSU(Distribution):
+    """`sinh((n + skew) / shape)` for a normal `n`, standardised (Johnson 1949).
+
+    A positive `skew` lengthens the right tail, and a small `shape` fattens both.
+    """
+
+    def declare(self, space: Space, n: int) -> None:
+        shape = space.mapped("shape", (), jnp.reciprocal, jnp.reciprocal, (1 / 100, 1 / 0.4))
+        space.mapped("skew", (), lambda c: c * shape, lambda v: v / shape, (-3.0, 3.0))
+
+    def guess(self, n: int) -> Params:
+        return {"shape": 2.0, "skew": 0.0}
+
+    def to_normal(self, params: Params, z: Array) -> Array:
+        shift, stretch = self._standardisers(params)
+        return params["shape"] * jnp.arcsinh(shift + stretch * z) - params["skew"]
+
+    def from_normal(self, params: Params, normal: Array) -> Array:
+        shift, stretch = self._standardisers(params)
+        return (jnp.sinh((normal + params["skew"]) / params["shape"]) - shift) / stretch
+
+    def log_density(self, params: Params, z: Vectors) -> Scalars:
+        shift, stretch = self._standardisers(params)
+        log_slope = jnp.log(params["shape"] * stretch) - jnp.log1p((shift + stretch * z) ** 2) / 2
+        return Normal().log_density({}, self.to_normal(params, z)) + log_slope[..., 0]
+
+    def sample(self, params: Params, key: PRNGKeyArray, shape: Shape, dtype: DTypeLike) -> Array:
+        return self.from_normal(params, jax.random.normal(key, shape, dtype))
+
+    def cdf(self, params: Params, z: Array) -> Array:
+        return ndtr(self.to_normal(params, z))
+
+    def quantile(self, params: Params, probability: Array) -> Array:
+        return self.from_normal(params, ndtri(probability))
+
+    def _standardisers(self, params: Params) -> tuple[Scalar, Scalar]:
+        """The mean and standard deviation of the hyperbolic sine."""
+        excess, lean = jnp.expm1(params["shape"] ** -2), params["skew"] / params["shape"]
+        variance = excess * ((1 + excess) * jnp.cosh(2 * lean) + 1) / 2
+        return jnp.sqrt(1 + excess) * jnp.sinh(lean), jnp.sqrt(variance)
+
+
 class Independent(Distribution):
     """Independent components, each from `dist` with parameters of its own, stacked by series."""
 
     multivariate: ClassVar[bool] = True
+    has_margins: ClassVar[bool] = True
 
     dist: Distribution = eqx.field(static=True)
 
     def __check_init__(self) -> None:
         check_instance("dist", self.dist, Distribution, "StudentT()")
-        if isinstance(self.dist, Independent):
+        if self.dist.has_margins:
             raise InputError("Independent takes a law for one series, such as StudentT().")
 
     def declare(self, space: Space, n: int) -> None:
