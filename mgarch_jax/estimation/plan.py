@@ -297,7 +297,7 @@ def plan_for(model: Model, method: str | None, n: int, k: int, has_gaps: bool = 
         if method not in (None, *methods):
             raise InputError(f"With gaps, {model.volatility} needs method={methods[0]!r}.")
     plan = _cached_plan(model, method or methods[0], n, k)
-    if has_gaps and plan.method != "qmle" and model.mean.equation(n, k) != model.mean:
+    if has_gaps and plan.method != "qmle" and model.mean.equation(n, k).lags != model.mean.lags:
         raise InputError(
             'With gaps, stages need a mean of own lags alone. Use diagonal=True, or method="qmle".'
         )

@@ -1,8 +1,10 @@
 """Conditional means: `mu + sum phi_i y_{t-i} + sum theta_j e_{t-j} + psi x_t + lambda g(H_t)`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,7 +42,7 @@ def lag_windows(y: Panel, count: int) -> Array:
     return jnp.stack([y[count - lag : len(y) - lag] for lag in range(1, count + 1)], axis=1)
 
 
-class _LinearMean(Mean):
+class LinearMean(Mean):
     """What the linear means share. `regressors` lists the columns of `x` to use; None is all."""
 
     axes: ClassVar[dict[str, str]] = {"mu": "s", "phi": "ss", "theta": "ss", "psi": "sx"}
@@ -67,14 +69,24 @@ class _LinearMean(Mean):
     def declare(self, space: Space, scale: Scale) -> None:
         n, x_scale = len(scale.y), self._read(scale.x)
         if self.has_intercept:
-            space.real("mu", (n,), unit=scale.y, origin=scale.center)
-        square = layouts.square(n, "diagonal" if self.diagonal else "full")
+            space.real(
+                "mu",
+                self._layout("mu", np.ones(n, bool), len(scale.x)),
+                unit=scale.y,
+                origin=scale.center,
+            )
+        square = np.eye(n, dtype=bool) | (not self.diagonal)
         for name, count in (("phi", self.p), ("theta", self.q)):
             if count:
                 ratio = scale.y[None, :, None] / scale.y[None, None, :]
-                space.real(name, layouts.repeat(square, count), unit=ratio)
+                entries = self._layout(name, np.stack([square] * count), len(scale.x))
+                space.real(name, entries, unit=ratio)
         if x_scale.size:
-            space.real("psi", (n, x_scale.size), unit=scale.y[:, None] / x_scale[None, :])
+            entries = self._layout("psi", np.ones((n, x_scale.size), bool), len(scale.x))
+            space.real("psi", entries, unit=scale.y[:, None] / x_scale[None, :])
+
+    def _layout(self, name: str, entries: np.ndarray, k: int) -> layouts.Layout:
+        return layouts.where(entries)
 
     def guess(self, data: Data) -> Params:
         """Least squares on the constant and the regressors, with no dynamics."""
@@ -181,7 +193,7 @@ class _LinearMean(Mean):
         return x if self.regressors is None else x[..., np.array(self.regressors, int)]
 
 
-class ConstantMean(_LinearMean):
+class ConstantMean(LinearMean):
     """`mu_t = mu`, plus `psi x_t` if there are regressors."""
 
     p: int = constant(0)
@@ -195,14 +207,67 @@ class ZeroMean(ConstantMean):
     has_intercept: ClassVar[bool] = False
 
 
-class VAR(_LinearMean):
+class VAR(LinearMean):
     """`mu_t = mu + sum phi_i y_{t-i}`. With `diagonal` each series uses only its own lags."""
 
     q: int = constant(0)
 
 
-class VARMA(_LinearMean):
+class VARMA(LinearMean):
     """`mu_t = mu + sum phi_i y_{t-i} + sum theta_j e_{t-j}`, with zero shocks before the start."""
+
+
+class MixedMean(LinearMean):
+    """A mean for each series: a diagonal VARMA of the highest orders, less what each one lacks."""
+
+    means: tuple[LinearMean, ...] = option(())
+
+    def __init__(self, means: Sequence[LinearMean]) -> None:
+        for mean in means or [None]:  # type: ignore[list-item]
+            check_instance("Each mean", mean, LinearMean, "ConstantMean(), VAR(1) or VARMA(1, 1)")
+        self.means, self.diagonal = tuple(means), True
+        self.p, self.q = max(mean.p for mean in means), max(mean.q for mean in means)
+        named = {column for mean in means for column in mean.regressors or ()}
+        reads_all = any(mean.regressors is None for mean in means)
+        self.regressors = None if reads_all else tuple(sorted(named))
+
+    @property
+    def exchangeable(self) -> bool:
+        return False
+
+    def _layout(self, name: str, entries: np.ndarray, k: int) -> layouts.Layout:
+        if name == "mu":
+            return layouts.where(np.array([mean.has_intercept for mean in self.means]))
+        if name == "psi":
+            reads = [np.isin(self.columns(k), mean.columns(k)) for mean in self.means]
+            return layouts.where(np.array(reads))
+        orders = [mean.p if name == "phi" else mean.q for mean in self.means]
+        return layouts.where(entries & (np.arange(len(entries))[:, None, None] < orders))
+
+    def equation(self, n: int, k: int) -> Mean:
+        return VARMA(self.p, self.q, diagonal=True, regressors=self.regressors)
+
+
+def as_mean(mean: Any) -> Mean:
+    return MixedMean(mean) if isinstance(mean, list | tuple) else mean
+
+
+def mean_option() -> Any:
+    return eqx.field(static=True, default=ConstantMean(), converter=as_mean)
+
+
+def linear_part(mean: Mean) -> Mean:
+    return mean.mean if isinstance(mean, InMean) else mean
+
+
+def with_named_regressors_only(mean: Mean) -> Mean:
+    """The same mean, but reading no column of `x` that it was not told to."""
+    if isinstance(mean, InMean):
+        return replace(mean, mean=with_named_regressors_only(mean.mean))
+    if isinstance(mean, MixedMean):
+        return as_mean([with_named_regressors_only(one) for one in mean.means])
+    is_open = isinstance(mean, LinearMean) and mean.regressors is None
+    return replace(mean, regressors=()) if is_open else mean  # type: ignore[call-arg]
 
 
 class InMean(Mean):
@@ -213,14 +278,14 @@ class InMean(Mean):
     """
 
     uses_covariance: ClassVar[bool] = True
-    axes: ClassVar[dict[str, str]] = {**_LinearMean.axes, "lambda": "s#"}
+    axes: ClassVar[dict[str, str]] = {**LinearMean.axes, "lambda": "s#"}
 
-    mean: Mean = option(ConstantMean())
+    mean: Mean = mean_option()
     of: Literal["variance", "std", "log", "vech"] = option("variance")
     diagonal: bool | None = option(None, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_instance("mean", self.mean, _LinearMean, "ConstantMean() or VAR(1)")
+        check_instance("mean", self.mean, LinearMean, "ConstantMean() or VAR(1)")
         check_choice("of", self.of, ("variance", "std", "log", "vech"))
         check_choice("diagonal", self.diagonal, (None, True, False))
         if self.diagonal and self.of == "vech":

@@ -6,6 +6,7 @@ from typing import Any
 
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.models import catalogue
+from mgarch_jax.models.means import MixedMean
 
 _CLASSES = {name: getattr(catalogue, name) for name in catalogue.__all__}
 
@@ -16,6 +17,8 @@ def encode(spec: Any) -> Any:
         return spec
     if isinstance(spec, Integral):
         return int(spec)
+    if isinstance(spec, MixedMean):
+        return encode(spec.means)
     if isinstance(spec, tuple):
         return [encode(item) for item in spec]
     if not is_dataclass(spec):
