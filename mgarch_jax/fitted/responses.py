@@ -22,7 +22,7 @@ from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.spillover import ECCC
+from mgarch_jax.models.multivariate.dcc import ECCC
 
 
 def _effects(model: Model, n: int, params: Params) -> list[Array]:

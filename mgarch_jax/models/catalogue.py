@@ -1,21 +1,33 @@
 """The public specifications, under the names that saved files use."""
 
-from mgarch_jax.models.distributions import GED, GeneralizedT, Independent, Normal, SkewT, StudentT
+from mgarch_jax.models.copula import Copula
+from mgarch_jax.models.distributions import (
+    GED,
+    GeneralizedT,
+    Independent,
+    JohnsonSU,
+    Normal,
+    SkewT,
+    StudentT,
+)
 from mgarch_jax.models.means import VAR, VARMA, ConstantMean, InMean, ZeroMean
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
 from mgarch_jax.models.multivariate.constant import ConstantCovariance
-from mgarch_jax.models.multivariate.dcc import CCC, DCC
+from mgarch_jax.models.multivariate.dcc import CCC, DCC, ECCC
 from mgarch_jax.models.multivariate.factor import GOGARCH, OGARCH, FactorGARCH
-from mgarch_jax.models.multivariate.spillover import ECCC
+from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.vec import DVEC, VEC
 from mgarch_jax.models.univariate.asymmetric import AGARCH, GJR
 from mgarch_jax.models.univariate.component import ComponentGARCH
 from mgarch_jax.models.univariate.egarch import EGARCH
+from mgarch_jax.models.univariate.figarch import FIGARCH
 from mgarch_jax.models.univariate.garch import EWMA, GARCH, IGARCH
+from mgarch_jax.models.univariate.midas import GARCHMIDAS
 from mgarch_jax.models.univariate.power import APARCH, NARCH, TARCH
 from mgarch_jax.models.univariate.quadratic import QGARCH
+from mgarch_jax.models.univariate.realized import RealizedGARCH
 
 __all__ = [
     "AGARCH",
@@ -27,7 +39,9 @@ __all__ = [
     "ECCC",
     "EGARCH",
     "EWMA",
+    "FIGARCH",
     "GARCH",
+    "GARCHMIDAS",
     "GED",
     "GJR",
     "GOGARCH",
@@ -43,13 +57,17 @@ __all__ = [
     "ComponentGARCH",
     "ConstantCovariance",
     "ConstantMean",
+    "Copula",
     "FactorGARCH",
     "GeneralizedT",
     "InMean",
     "Independent",
+    "JohnsonSU",
     "Model",
     "Normal",
+    "RealizedGARCH",
     "SkewT",
+    "Spillover",
     "StudentT",
     "ZeroMean",
 ]

@@ -18,23 +18,40 @@ from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.process import Process, residual_sample
 from mgarch_jax.core.types import Init, Params, option
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.distributions import Normal, StudentT
-from mgarch_jax.models.means import ConstantMean
+from mgarch_jax.models.means import (
+    MixedMean,
+    as_mean,
+    linear_part,
+    mean_option,
+    with_named_regressors_only,
+)
 
 
 class Model(eqx.Module):
     """`y_t = mu_t + L_t z_t`, with `H_t = L_t L_t'` from `volatility` and `z_t` from `dist`.
 
-    A model is static and hashable; its parameters are a separate pytree. `init` chooses how the
-    recursion starts. `scan` chooses how recursions that are linear in their state run over time:
-    `"auto"` is `"sequential"` on a CPU and `"parallel"` on an accelerator.
+    `mean` may be a tuple, with one for each series. A model is static and hashable; its
+    parameters are a separate pytree. `init` chooses how the recursion starts. `scan` chooses how
+    recursions that are linear in their state run over time: `"auto"` is `"sequential"` on a CPU and
+    `"parallel"` on an accelerator.
     """
 
     volatility: Volatility = eqx.field(static=True)
-    mean: Mean = option(ConstantMean())
+    mean: Mean = mean_option()
     dist: Distribution = option(Normal())
     init: Init = option("presample")
     scan: Literal["auto", "sequential", "parallel"] = option("auto", kw_only=True)
+
+    def __post_init__(self) -> None:
+        self.mean = as_mean(self.mean)
+        if not isinstance(self.volatility, Volatility):
+            return
+        if self.volatility.unforeseen_columns:
+            self.mean = with_named_regressors_only(self.mean)
+        if isinstance(self.dist, Copula) and self.dist.margin_count:
+            self.volatility = self.volatility.with_margin_each(self.dist.margin_count)
 
     def __check_init__(self) -> None:
         check_instance("volatility", self.volatility, Volatility, "GARCH() or DCC()")
@@ -57,14 +74,31 @@ class Model(eqx.Module):
                 f"dist={self.dist} is a law for one series, and the data has {n}. "
                 f"Use Independent({self.dist}) or StudentT()."
             )
+        self._check_counts(n)
         self.volatility.check(self, n)
+        if isinstance(self.dist, Copula) and not self.volatility.takes_copula:
+            raise InputError(f"A copula needs CCC(), ECCC() or DCC(), not {self.volatility}.")
+        if early := set(self.mean.columns(k)) & set(self.volatility.unforeseen_columns):
+            raise InputError(
+                f"The mean reads column {min(early)} of x, a realized measure or a slow variable, "
+                "which a forecast cannot know. Give the mean regressors= without it."
+            )
         read = {*self.mean.columns(k), *self.volatility.columns(k)}
         if read - set(range(k)):
+            remedy = " Give its realized measure or slow variable as x=."
             raise InputError(
                 f"The model reads regressor {max(read)}, counting from 0, but x has {k} columns."
+                + remedy * bool(self.volatility.unforeseen_columns)
             )
         if unread := sorted(set(range(k)) - read):
             raise InputError(f"The model reads no column {unread} of x. Drop it, or use it.")
+
+    def _check_counts(self, n: int) -> None:
+        mean, laws = linear_part(self.mean), self.dist.margin_count
+        if isinstance(mean, MixedMean) and len(mean.means) != n:
+            raise InputError(f"mean has {len(mean.means)} means for {n} series. Give one each.")
+        if laws not in (None, n):
+            raise InputError(f"The copula's margins has {laws} laws for {n} series. Give one each.")
 
     def check_gaps(self, n: int) -> None:
         """Raise an `InputError` unless the model takes data with gaps."""

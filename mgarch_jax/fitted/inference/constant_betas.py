@@ -28,7 +28,8 @@ _MEMORIES = (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99)
 
 def _under_the_null(record: Record) -> Record:
     model, rows = record.plan.model, slice(record.estimated_rows)
-    null = replace(model, volatility=replace(model.volatility, beta="constant"))  # type: ignore[call-arg]
+    constant = replace(model.volatility, beta="constant", beta_lags=(1, 1))  # type: ignore[call-arg]
+    null = replace(model, volatility=constant)
     plan = plan_for(null, record.plan.method, record.plan.n, record.plan.k)
     kept = trees.leaves_by_path(plan.template)
     fixed = {at: leaf for at, leaf in trees.leaves_by_path(record.fixed).items() if at in kept}

@@ -23,7 +23,7 @@ from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
-from mgarch_jax.models.multivariate.spillover import ECCC
+from mgarch_jax.models.multivariate.dcc import ECCC
 from mgarch_jax.models.multivariate.vec import VEC
 
 

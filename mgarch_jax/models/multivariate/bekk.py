@@ -31,9 +31,10 @@ from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import asymmetry as forms
 from mgarch_jax.models.multivariate.bekk_restarts import whitened_restarts
+from mgarch_jax.models.multivariate.correlation_targets import target_covariance
 from mgarch_jax.models.multivariate.hadamard import select_series
 from mgarch_jax.models.multivariate.stages import Composite, Dynamics, least_squares_stage
-from mgarch_jax.models.multivariate.targeting import Targetable, target_covariance
+from mgarch_jax.models.multivariate.targeting import Targetable
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 Asymmetry = Literal["sign", "joint", "shift", "size"]
@@ -47,14 +48,15 @@ class BEKK(Targetable):
     `A[l, i, j]` carries series j's shock into series i's variance. `kind` restricts `A` and `B`.
     With `k > 1` each lag has `k` such terms, of which term m has its first m free entries zero.
     `targeting` replaces `C` by the long-run covariance `S`, set to the sample's; `composite` and
-    `shrinkage` are as in `DCC`, and imply it.
+    `shrinkage` are as in `DCC`, and imply it. The columns of `x` in `regressors` put
+    `C + sum E_k x_k` for `C`, with each `E_k` lower triangular, so a dummy may raise or lower it.
 
     `asymmetry` is one form or a tuple. `"sign"` adds `G n n' G'` for `n = min(e, 0)`. `"joint"`
     adds `J e e' J'` when every shock has the sign in `signs`, by default negative. `"shift"` puts
     `e + g` for `e`. `"size"` adds `D v v' D'` for `v = |z| - E|z|`, `z_i = e_i / s_i`.
     """
 
-    axes: ClassVar[dict[str, str]] = {**dict.fromkeys("CABGJDS", "ss"), "g": "s"}
+    axes: ClassVar[dict[str, str]] = {**dict.fromkeys("CABGJDS", "ss"), "g": "s", "E": "xss"}
 
     kind: Literal["full", "diagonal", "scalar"] = option("full")
     k: int = option(1)
@@ -187,7 +189,7 @@ class BEKK(Targetable):
             return first if self.k == 1 else np.stack([first, *[0 * first] * (self.k - 1)], axis=1)
 
         factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
-        extra = dict.fromkeys((*self._terms, "g"), 0.0)
+        extra = dict.fromkeys((*self._terms, "g", "E"), 0.0)
         return {"C": factor, "A": matrices(shock), "B": matrices(memory), **extra}
 
     def guesses(self, sample: Sample) -> list[Guess]:
@@ -212,7 +214,7 @@ class BEKK(Targetable):
 
     @property
     def exchangeable(self) -> bool:
-        return type(self) is BEKK and self.k == 1 and self.signs is None
+        return type(self) is BEKK and self.k == 1 and not (self.signs or self.regressors)
 
     def reordered(self, params: Params, order: Array) -> Params:
         moved = trees.reordered(params, {**self.axes, "C": "s#"}, order)

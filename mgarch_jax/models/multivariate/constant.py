@@ -10,10 +10,11 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Seen
-from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Params, Rows, Tree, Vector
+from mgarch_jax.core.types import Matrix, Params, Rows, Tree, Vector, option
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.multivariate.correlation_targets import Target, target_correlation
 
 
 class _Constant(Volatility):
@@ -75,8 +76,10 @@ class ConstantCovariance(_Constant):
 class ConstantCorrelation(_Constant):
     """The correlation part of CCC, on standardised residuals. Its owner may declare `R`."""
 
+    target: Target = option("moment")
+
     def targets(self, params: Params, sample: Sample, law: Law) -> Params:
-        return {"R": to_correlation(sample.covariance)}
+        return {"R": target_correlation(sample, self.target)}
 
     def covariance(self, coefs: Params, state: Tree) -> Matrix:
         return coefs["R"]

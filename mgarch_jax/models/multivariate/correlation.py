@@ -1,6 +1,8 @@
 """Models of the form `H = D R D`: variances from one process, and correlations from another."""
 
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
-from mgarch_jax.core.data import Data, Sample, Scale
+from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.gaps import sum_seen
@@ -19,8 +21,8 @@ from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Shape, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.copula import link_of
 from mgarch_jax.models.multivariate.margins import Variances
-from mgarch_jax.models.multivariate.stages import Dynamics, Residuals
 
 
 def join_slacks(*slacks: Matrix | None) -> Matrix | None:
@@ -29,7 +31,10 @@ def join_slacks(*slacks: Matrix | None) -> Matrix | None:
 
 
 class ConditionalCorrelation(Volatility):
-    """The two parts share one dict of parameters; `coefs` and the state are pairs."""
+    """The two parts share one dict of parameters, and the state is a pair.
+
+    The correlations are those of latent draws, which only a copula tells from `e / s`.
+    """
 
     # The correlation matrix, or its long-run value. QMLE estimates it; two steps target it.
     anchor: ClassVar[str]
@@ -48,8 +53,13 @@ class ConditionalCorrelation(Volatility):
             raise InputError(f"{self} needs two or more series. For one, use GARCH().")
         self.variance.check(model, n)
 
-    def columns(self, k: int) -> tuple[int, ...]:
-        return self.variance.columns(k)
+    @property
+    def sub_processes(self) -> tuple[Volatility, ...]:
+        return self.variance, self.correlation
+
+    @property
+    def takes_copula(self) -> bool:
+        return True
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         self.variance.declare(space, scale, law)
@@ -82,7 +92,9 @@ class ConditionalCorrelation(Volatility):
 
     def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
         params, standardised, _ = self.standardise(params, sample, law)
-        return self.correlation.with_targets(params, standardised, law)
+        link = link_of(law, sample.e.shape[1])
+        latent = standardised.with_residuals(link.to_latent(standardised.e))
+        return self.correlation.with_targets(params, latent, link.law)
 
     def target_layout(self, path: Path, shape: Shape) -> layouts.Layout:
         part = self.variance if path[0] == "margins" else self.correlation
@@ -93,7 +105,9 @@ class ConditionalCorrelation(Volatility):
         return sum(count for path, count in distinct.items() if path != ("Nbar",))
 
     def prepare(self, params: Params, law: Law) -> Params:
-        return {"D": self.variance.prepare(params, law), "R": self.correlation.prepare(params, law)}
+        link = link_of(law, len(params[self.anchor]))
+        correlation = self.correlation.prepare(params, link.law)
+        return {"D": self.variance.prepare(params, law), "R": correlation, "link": link}
 
     def slack(self, coefs: Params) -> Matrix | None:
         return join_slacks(self.variance.slack(coefs["D"]), self.correlation.slack(coefs["R"]))
@@ -111,17 +125,32 @@ class ConditionalCorrelation(Volatility):
         return self.variance.long_run_state(coefs["D"]), self.correlation.long_run_state(coefs["R"])
 
     def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
-        return self.variance.enter(coefs["D"], state[0], x), state[1]
+        variances = self.variance.enter(coefs["D"], state[0], x)
+        return variances, self.correlation.enter(coefs["R"], state[1], x)
+
+    def measured(self, coefs: Params, state: Tree, e: Vector, x: RegressorRow) -> RegressorRow:
+        return self.variance.measured(coefs["D"], state[0], e, x)
+
+    def _spread(self, coefs: Params, state: Tree) -> Vector:
+        return jnp.sqrt(self.variance.variances(coefs["D"], state[0]))
+
+    def shock_from(self, coefs: Params, state: Tree, z: Vector) -> Vector:
+        latent = self.correlation.shock_from(coefs["R"], state[1], coefs["link"].to_latent(z))
+        return self._spread(coefs, state) * coefs["link"].from_latent(latent)
+
+    def innovation_from(self, coefs: Params, state: Tree, e: Vector) -> Vector:
+        latent = coefs["link"].to_latent(e / self._spread(coefs, state))
+        whitened = self.correlation.innovation_from(coefs["R"], state[1], latent)
+        return coefs["link"].from_latent(whitened)
 
     def covariance(self, coefs: Params, state: Tree) -> Matrix:
-        spread = jnp.sqrt(self.variance.variances(coefs["D"], state[0]))
-        return outer(spread) * self.correlation.covariance(coefs["R"], state[1])
+        return outer(self._spread(coefs, state)) * self.correlation.covariance(coefs["R"], state[1])
 
     def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
         return self.variance.components(coefs["D"], state[0])
 
     def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
-        u = e / jnp.sqrt(self.variance.variances(coefs["D"], state[0]))
+        u = coefs["link"].to_latent(e / self._spread(coefs, state))
         return (
             self.variance.step(coefs["D"], state[0], e),
             self.correlation.step(coefs["R"], state[1], u),
@@ -142,12 +171,28 @@ class ConditionalCorrelation(Volatility):
 
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
         last, states, standardised, _ = self._run_variances(coefs["D"], state[0], sample)
-        last_correlation, correlations = self.correlation.run(coefs["R"], state[1], standardised)
+        latent = sample.with_residuals(coefs["link"].to_latent(standardised.e))
+        last_correlation, correlations = self.correlation.run(coefs["R"], state[1], latent)
         return (last, last_correlation), (states, correlations)
 
+    def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
+        density = partial(self.correlation.log_density, coefs["R"], states[1])
+        return self._rows(coefs, states[0], sample, density)
+
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
-        _, _, standardised, spread = self._run_variances(coefs["D"], state[0], sample)
-        rows = self.correlation.loglik(coefs["R"], state[1], standardised, law)
+        _, states = self.variance.run(coefs["D"], state[0], sample)
+        density = partial(self.correlation.loglik, coefs["R"], state[1])
+        return self._rows(coefs, states, sample, density)
+
+    def _rows(
+        self, coefs: Params, states: Tree, sample: Sample, density: Callable[[Sample, Law], Rows]
+    ) -> Rows:
+        """Each row's log density, from the variances' states and the latent draws' `density`."""
+        spread = jnp.sqrt(self.variance.variance_path(coefs["D"], states, len(sample.e)))
+        link, z = coefs["link"], sample.e / spread
+        latent = link.to_latent(z)
+        rows = density(sample.with_residuals(latent), link.law) + link.log_slope(z, latent)
+        rows += self.variance.measure_density(coefs["D"], states, sample)
         return rows - sum_seen(log(spread), sample.presence)
 
     def _run_variances(
@@ -156,17 +201,3 @@ class ConditionalCorrelation(Volatility):
         last, states = self.variance.run(coefs, state, sample)
         spread = jnp.sqrt(self.variance.variance_path(coefs, states, len(sample.e)))
         return last, states, sample.with_residuals(sample.e / spread), spread
-
-
-class CorrelationDynamics(Dynamics):
-    """The second step of CCC and DCC."""
-
-    def owned(self, entries: Params) -> Params:
-        return {name: leaf for name, leaf in entries.items() if name not in ("margins", "S", "R")}
-
-    def share(self, given: Params, data: Data) -> Residuals:
-        volatility, law = self.model.volatility, self.model.law(given["dist"], data.y.dtype)
-        assert isinstance(volatility, ConditionalCorrelation)
-        return Residuals(
-            *volatility.standardise(given["volatility"], self.model.residuals(given, data), law)
-        )

@@ -10,19 +10,25 @@ from jaxtyping import Array
 
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale, columns_of
-from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.gaps import Seen, given_seen, sum_seen
 from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Panel, Params, Rows, Vector
+from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Vector
 from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import hadamard
 from mgarch_jax.models.multivariate.asymmetry import mean_falls, unseen_falls
+from mgarch_jax.models.multivariate.correlation_targets import (
+    Shrinkage,
+    Target,
+    before_shifts,
+    shifted,
+    target_correlation,
+)
 from mgarch_jax.models.multivariate.hadamard import Form
-from mgarch_jax.models.multivariate.targeting import target_covariance
 from mgarch_jax.models.starts import lag_guesses
 
 
@@ -35,7 +41,9 @@ class DynamicCorrelation(Recursion):
     b: Form = eqx.field(static=True)
     corrected: bool = eqx.field(static=True)
     asymmetric: bool = eqx.field(static=True)
-    shrinkage: bool = eqx.field(static=True)
+    shrinkage: Shrinkage = eqx.field(static=True)
+    target: Target = eqx.field(static=True)
+    regressors: tuple[int, ...] = eqx.field(static=True)
     pairwise: bool = eqx.field(static=True)
 
     @property
@@ -54,6 +62,21 @@ class DynamicCorrelation(Recursion):
         hadamard.declare(space, (self.a, self.b), (self.p, self.q), len(scale.y), stationary=True)
         if self.asymmetric:
             space.above("g", (self.p,))
+        if self.regressors:
+            unit = 1 / scale.x[np.array(self.regressors)]
+            space.real("theta", unit.shape, unit=unit)
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.regressors
+
+    def _shift(self, params: Params, x: Array) -> Array:
+        return x[..., np.array(self.regressors)] @ params["theta"]
+
+    def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
+        if "theta" not in coefs:
+            return None
+        change = shifted(coefs["S"], self._shift(coefs, x)) - coefs["S"]
+        return (1 - coefs["A"].sum(0) - coefs["B"].sum(0)) * change
 
     def guesses(self, sample: Sample) -> list[Guess]:
         n = sample.e.shape[1]
@@ -69,7 +92,7 @@ class DynamicCorrelation(Recursion):
 
         def build(a: np.ndarray, b: np.ndarray) -> Params:
             a = a if self.q else a / 5
-            return {**hadamard.guess(forms, (a, b), n), "g": a / 10}
+            return {**hadamard.guess(forms, (a, b), n), "g": a / 10, "theta": 0.0}
 
         return lag_guesses(build, (self.p, self.q), hadamard.ranks(forms), starts, opening)
 
@@ -77,7 +100,9 @@ class DynamicCorrelation(Recursion):
         moments = sample
         if self.corrected:
             moments = sample.with_residuals(self._rescaled(self._weights(params), None, sample))
-        targets = {"S": to_correlation(target_covariance(moments, self.shrinkage))}
+        targets = {"S": target_correlation(moments, self.target, self.shrinkage)}
+        if self.regressors:
+            targets["S"] = before_shifts(targets["S"], self._shift(params, sample.x), sample)
         if self.asymmetric:
             targets["Nbar"] = sample.with_residuals(jnp.minimum(sample.e, 0)).covariance
         return targets
@@ -89,7 +114,7 @@ class DynamicCorrelation(Recursion):
         coefs = {**self._weights(params), "S": params["S"], "tail": tail_weight(law)}
         if self.asymmetric:
             coefs |= {"G": params["g"][:, None, None], "Nbar": params["Nbar"]}
-        return coefs
+        return coefs | ({"theta": params["theta"]} if self.regressors else {})
 
     def select_series(self, coefs: Params, index: Array) -> Params:
         return {name: hadamard.select_series(value, index) for name, value in coefs.items()}
@@ -135,7 +160,7 @@ class DynamicCorrelation(Recursion):
         if not self.asymmetric:
             return self.plug_in_step(coefs, state)
         # Falls come together more often while the correlation is high, which `Nbar` ignores.
-        surplus = coefs["G"] * (mean_falls(to_correlation(state[0])) - coefs["Nbar"])[None]
+        surplus = coefs["G"] * (mean_falls(self.covariance(coefs, state)) - coefs["Nbar"])[None]
         return self.plug_in_step(coefs, state).at[: self.p].add(surplus)
 
     def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
@@ -173,3 +198,27 @@ class DynamicCorrelation(Recursion):
 
         squares = jax.vmap(one_series, out_axes=1)(jnp.arange(sample.e.shape[1])[:, None])
         return sample.e * jnp.sqrt(squares)
+
+
+class Equicorrelation(DynamicCorrelation):
+    """Every pair has the mean of the correlations that `Q_t` implies."""
+
+    def _shared(self, level: Array) -> Array:
+        n, unit = level.shape[-1], jax.lax.rsqrt(diagonal(level))
+        return ((level * outer(unit)).sum((-2, -1)) - n) / (n * (n - 1))
+
+    def covariance(self, coefs: Params, state: Array) -> Matrix:
+        return jnp.where(np.eye(state.shape[-1], dtype=bool), 1, self._shared(state[0]))
+
+    def plug_in_step(self, coefs: Params, state: Array) -> Array:
+        gap = self.covariance(coefs, state) - to_correlation(state[0])
+        return super().plug_in_step(coefs, state).at[: self.p].add(coefs["A"] * gap[None])
+
+    def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
+        u, n, rho = sample.e, sample.e.shape[1], self._shared(states[:, 0])
+        if not isinstance(law.dist, Spherical):
+            return law.log_likelihood(u, self.covariances(coefs, states, len(u)))
+        common = 1 + (n - 1) * rho
+        distance = ((u**2).sum(1) - rho * u.sum(1) ** 2 / common) / (1 - rho)
+        log_det = (n - 1) * log(1 - rho) + log(common)
+        return law.dist.log_radial(law.params, distance, n) - log_det / 2

@@ -2,9 +2,8 @@
 
 from abc import abstractmethod
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,10 +15,17 @@ from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, weighted_mean
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.gaps import Seen, given_seen
-from mgarch_jax.core.kernels.linalg import cholesky, congruence, diagonal, matvec, to_correlation
-from mgarch_jax.core.stage import Guess, Stage
+from mgarch_jax.core.kernels.linalg import (
+    cholesky,
+    congruence,
+    diagonal,
+    matvec,
+    outer,
+    to_correlation,
+)
+from mgarch_jax.core.stage import Guess, Phase, Stage
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
     Matrix,
@@ -30,21 +36,24 @@ from mgarch_jax.core.types import (
     Shape,
     Tree,
     Vector,
+    listed_option,
     option,
 )
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Independent, Normal, tail_weight
+from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.means import ZeroMean
+from mgarch_jax.models.multivariate import free_loadings
 from mgarch_jax.models.multivariate.margins import (
     Margins,
     MarginSpec,
-    as_margin_spec,
     check_margins,
+    refuse_measures,
 )
 from mgarch_jax.models.multivariate.stages import (
     Dynamics,
     OneSeries,
-    by_family,
+    alike,
     law_stages,
     least_squares_stage,
     margin_entries,
@@ -97,18 +106,27 @@ class Factors(Volatility):
         return ("two-step", "qmle")
 
     @property
+    def has_free_loadings(self) -> bool:
+        """Whether `Psi` may correlate the factors with the rest. If so, there is no fast path."""
+        return False
+
+    @property
     def exact_forecasts(self) -> bool:
         return self.variance.exact_forecasts
 
     def check(self, model: Any, n: int) -> None:
         if self.count(n) > n:
             raise InputError(f"{self} has more factors than the {n} series.")
+        if self.has_free_loadings and isinstance(model.dist, Independent):
+            raise InputError('loadings="likelihood" needs dist=Normal() or dist=StudentT().')
         if self.count(n) < n and isinstance(model.dist, Independent):
             raise InputError("An Independent law needs as many factors as series. Use StudentT().")
+        refuse_measures(self)
         self.variance.check(model, self.count(n))
 
-    def columns(self, k: int) -> tuple[int, ...]:
-        return self.variance.columns(k)
+    @property
+    def sub_processes(self) -> tuple[Volatility, ...]:
+        return (self.variance,)
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         self.variance.declare(space, _unit_scale(scale, self.count(len(scale.y))), law)
@@ -162,18 +180,18 @@ class Factors(Volatility):
     def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
         return self.variance.strain(coefs["t"], state, _factors(coefs["F"], sample))
 
-    def _maps(self, params: Params) -> tuple[Weights, Weights]:
+    def maps(self, params: Params) -> tuple[Weights, Weights]:
         """F and B."""
         portfolios, loadings = params["portfolios"], params["loadings"]
         return jnp.linalg.solve(portfolios.T @ loadings, portfolios.T).T, loadings
 
     def factor_sample(self, params: Params, sample: Sample) -> Sample:
-        return _factors(self._maps(params)[0], sample)
+        return _factors(self.maps(params)[0], sample)
 
     def prepare(self, params: Params, law: Law) -> Params:
-        weights, loadings = self._maps(params)
+        weights, loadings = self.maps(params)
         rest = jnp.eye(len(loadings), dtype=law.dtype) - loadings @ weights.T
-        residual = rest @ params["Psi"] @ rest.T
+        residual = params["Psi"] if self.has_free_loadings else rest @ params["Psi"] @ rest.T
         return {
             "F": weights,
             "B": loadings,
@@ -200,7 +218,8 @@ class Factors(Volatility):
 
     def root(self, coefs: Params, state: Tree) -> Matrix:
         n, count = coefs["B"].shape
-        return self._scaled_loadings(coefs, state) if count == n else super().root(coefs, state)
+        is_square = count == n and not self.has_free_loadings
+        return self._scaled_loadings(coefs, state) if is_square else super().root(coefs, state)
 
     def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
         return {"factor_variance": self.variance.variances(coefs["t"], state)}
@@ -214,7 +233,7 @@ class Factors(Volatility):
     @property
     def methods_with_gaps(self) -> tuple[str, ...]:
         """What an unseen factor was depends on all the variances, so they are fitted together."""
-        return ("qmle",)
+        return () if self.unforeseen_columns else ("qmle",)
 
     def partial_step(self, coefs: Params, state: Tree, e: Vector, seen: Seen) -> Tree:
         e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])
@@ -231,7 +250,7 @@ class Factors(Volatility):
 
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
         """One factorisation serves all rows: `H_t` differs from `Psi + B B'` only along `B`."""
-        if sample.presence is not None:
+        if sample.presence is not None or self.has_free_loadings:
             return super().log_density(coefs, states, sample, law)
         variances = self.variance.variance_path(coefs["t"], states, len(sample.e))
         factors = sample.e @ coefs["F"]
@@ -244,7 +263,7 @@ class Factors(Volatility):
         return law.log_density(z) - jnp.log(variances).sum(1) / 2 - jnp.log(diagonal(root)).sum()
 
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
-        if sample.presence is not None:
+        if sample.presence is not None or self.has_free_loadings:
             return super().loglik(coefs, state, sample, law)
         return self.log_density(coefs, self.run(coefs, state, sample)[1], sample, law)
 
@@ -255,9 +274,18 @@ class Factors(Volatility):
         single = replace(model, mean=ZeroMean(regressors=()), dist=dist)
         factors = (
             _FactorStage(model, replace(single, volatility=family), series)
-            for family, series in by_family(self.variance, self.count(n)).items()
+            for (family,), series in alike(self.count(n), self.variance.spec).items()
         )
         return (least_squares_stage(model, n, k), *factors, *law_stages(model))
+
+
+def is_plain_garch(process: object) -> bool:
+    return isinstance(process, GARCH) and not process.regressors
+
+
+def least_covariance(coefs: Params) -> Matrix:
+    """The intercept of `H_t`, for GARCH factors."""
+    return coefs["Psi"] + coefs["B"] * coefs["t"]["margins"]["omega"][None] @ coefs["B"].T
 
 
 def _principal_components(covariance: Matrix, count: int) -> Weights:
@@ -301,10 +329,20 @@ class FactorGARCH(Factors):
     The portfolios are the leading principal components of the correlation matrix, or an `(N, k)`
     array given as `fixed={"portfolios": ...}`. Each is hedged against those before it and scaled
     to unit variance; `t_k` is then its variance under `margins`, and `b_k` the regression on it.
+
+    `loadings="likelihood"` estimates `b_k` and `Psi` with the rest, for plain GARCH margins (Rossi
+    2004). The free parameters are their departures from the regression, `loading_shift` and
+    `Psi_shift`, among uncorrelated portfolios of unit variance of which the factors are the first.
     """
 
     k: int = option(1)
-    margins: MarginSpec = eqx.field(static=True, default=GARCH(), converter=as_margin_spec)
+    margins: MarginSpec = listed_option(GARCH())
+    loadings: Literal["moments", "likelihood"] = option("moments", kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_choice("loadings", self.loadings, ("moments", "likelihood"))
+        if self.has_free_loadings and not is_plain_garch(self.margins):
+            raise InputError('loadings="likelihood" needs margins=GARCH(p, q), without regressors.')
 
     @property
     def variance(self) -> Margins:
@@ -312,6 +350,43 @@ class FactorGARCH(Factors):
 
     def count(self, n: int) -> int:
         return self.k
+
+    @property
+    def has_free_loadings(self) -> bool:
+        return self.loadings == "likelihood"
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        return ("qmle",) if self.has_free_loadings else super().methods
+
+    def declare(self, space: Space, scale: Scale, law: Law) -> None:
+        super().declare(space, scale, law)
+        if self.has_free_loadings:
+            free_loadings.declare(space, len(scale.y), self.k)
+
+    def guesses(self, sample: Sample) -> list[Guess]:
+        (guess,) = super().guesses(sample)
+        if not self.has_free_loadings:
+            return [guess]
+        shifts = free_loadings.SHIFTS
+        phases = (Phase(1e-2, dict.fromkeys(shifts, True)), *BARRIER_PHASES)
+        return [Guess({**guess.params, **dict.fromkeys(shifts, 0.0)}, phases=phases)]
+
+    def _moments(self, params: Params, sample: Sample) -> Params:
+        moments = super()._moments(params, sample)
+        if "Psi_shift" not in params:
+            return moments
+        return moments | free_loadings.shifted(params, moments["loadings"], sample.covariance)
+
+    def count_targets(self, distinct: dict[Path, int], n: int) -> int:
+        by_moments = super().count_targets(distinct, n)
+        return by_moments - self.has_free_loadings * (n * (n + 1) // 2 - self.k)
+
+    def slack(self, coefs: Params) -> Matrix | None:
+        if not self.has_free_loadings:
+            return super().slack(coefs)
+        spread = jnp.sqrt(diagonal(coefs["Psi"] + coefs["B"] @ coefs["B"].T))
+        return least_covariance(coefs) / outer(spread)
 
 
 class OGARCH(Factors):
@@ -321,9 +396,7 @@ class OGARCH(Factors):
     """
 
     m: int | None = option(None)
-    margins: MarginSpec = eqx.field(
-        static=True, default=GARCH(targeting=True), converter=as_margin_spec
-    )
+    margins: MarginSpec = listed_option(GARCH(targeting=True))
 
     @property
     def variance(self) -> Margins:
@@ -349,8 +422,8 @@ class GOGARCH(OGARCH):
             Guess({**unrotated.params, "rotation": turn}, always=True) for turn in (0.0, 0.3, -0.3)
         ]
 
-    def _maps(self, params: Params) -> tuple[Weights, Weights]:
-        maps = super()._maps(params)
+    def maps(self, params: Params) -> tuple[Weights, Weights]:
+        maps = super().maps(params)
         if "rotation" not in params:
             return maps
         skew = jnp.tril(params["rotation"], -1) - jnp.tril(params["rotation"], -1).T

@@ -1,7 +1,8 @@
 """Elementwise weights on a covariance, as in the diagonal VEC and the generalised DCC.
 
 A `"scalar"` form has `a` of shape `(p,)`, one number on every entry; a `"vector"` form `a` of shape
-`(p, N)`, giving `a a'`; a `"matrix"` form the positive semidefinite `A` of shape `(p, N, N)`.
+`(p, N)`, giving `a a'`; a `"matrix"` form the positive semidefinite `A` of shape `(p, N, N)`,
+and a `"symmetric"` form any symmetric one.
 """
 
 from typing import Literal
@@ -10,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.kernels.linalg import outer
 from mgarch_jax.core.types import Params
 
-Form = Literal["scalar", "vector", "matrix"]
+Form = Literal["scalar", "vector", "matrix", "symmetric"]
 Forms = tuple[Form, Form]
 FORMS = ("scalar", "vector", "matrix")
+_WHOLE = ("matrix", "symmetric")
 AXES = {"a": "#s", "b": "#s", "A": "ss", "B": "ss"}
 
 
 def _names(forms: Forms) -> list[str]:
     return [
-        name.upper() if form == "matrix" else name for name, form in zip("ab", forms, strict=True)
+        name.upper() if form in _WHOLE else name for name, form in zip("ab", forms, strict=True)
     ]
 
 
@@ -36,12 +39,17 @@ def declare(space: Space, forms: Forms, lags: tuple[int, int], n: int, stationar
             space.above(name, (count,))
         elif form == "vector":
             space.orient(name, space.real(name, (count, n))[:, :1])
+        elif form == "symmetric":
+            space.real(name, layouts.repeat(layouts.symmetric(n), count))
         else:
             space.semidefinite(name, (count, n, n))
 
 
 def ranks(forms: Forms) -> tuple[dict[str, int], dict[str, int]]:
-    a, b = ({name: 1 + FORMS.index(form)} for name, form in zip(_names(forms), forms, strict=True))
+    a, b = (
+        {name: 3 if form in _WHOLE else 1 + FORMS.index(form)}
+        for name, form in zip(_names(forms), forms, strict=True)
+    )
     return a, b
 
 
@@ -49,7 +57,7 @@ def guess(forms: Forms, totals: tuple[np.ndarray, np.ndarray], n: int) -> Params
     """The parameters that put about `totals[.][i]` on every entry at lag i."""
 
     def one(form: Form, total: np.ndarray) -> np.ndarray:
-        if form == "matrix":
+        if form in _WHOLE:
             # Just inside the cone, since no gradient leads from its edge to a higher rank.
             return total[:, None, None] * (0.999 + 0.001 * np.eye(n))
         return total if form == "scalar" else np.sqrt(total)[:, None] * np.ones(n)
@@ -59,9 +67,9 @@ def guess(forms: Forms, totals: tuple[np.ndarray, np.ndarray], n: int) -> Params
 
 def weights(params: Params, forms: Forms) -> Params:
     """`A` and `B` as lagged weights that broadcast against `(1, N, N)`."""
-    expand = {"scalar": lambda a: a[:, None, None], "vector": outer, "matrix": jnp.asarray}
+    expand = {"scalar": lambda a: a[:, None, None], "vector": outer}
     return {
-        name.upper(): expand[form](params[name])
+        name.upper(): expand.get(form, jnp.asarray)(params[name])
         for name, form in zip(_names(forms), forms, strict=True)
     }
 

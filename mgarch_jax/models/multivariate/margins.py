@@ -31,19 +31,24 @@ from mgarch_jax.core.types import (
     Vector,
 )
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.distributions import Independent, Normal
+from mgarch_jax.models.copula import Copula
+from mgarch_jax.models.distributions import Normal
 
 MarginSpec = Volatility | tuple[Volatility, ...]
-
-
-def as_margin_spec(margins: Any) -> MarginSpec:
-    return tuple(margins) if isinstance(margins, list) else margins
 
 
 def check_margins(margins: object) -> None:
     for margin in margins if isinstance(margins, tuple) else (margins,):
         check_instance(
             "margins", margin, Volatility, "GARCH(), or a tuple with one for each column"
+        )
+
+
+def refuse_measures(process: Volatility) -> None:
+    if process.measure_columns:
+        raise InputError(
+            f"The variances of {type(process).__name__} are not those of the series, so no "
+            "realized measure belongs to them. Use CCC() or DCC()."
         )
 
 
@@ -64,8 +69,9 @@ class Margins(Variances):
     """Its parameters lie under `"margins"`: stacked by series, or a tuple if the families differ.
 
     Each margin has the law `dist`, whose parameters sit beside its own. With no `dist`, it has
-    its component of an `Independent` law, and otherwise the normal. That law sets its constraints
-    and its filter. Its expectations are under the law of the whole model, which draws the shocks.
+    its component of an `Independent` law or a copula, and otherwise the normal. That law sets its
+    constraints and its filter. Its expectations are under the whole model's law, which draws the
+    shocks.
     """
 
     spec: MarginSpec = eqx.field(static=True)
@@ -88,12 +94,32 @@ class Margins(Variances):
             raise InputError(f"margins has {len(self.spec)} models for {n} series. Give one each.")
         for family in self.families:
             family.check(model, 1)
+        measures = self.measure_columns
+        if measures and (not isinstance(self.spec, tuple) or len(set(measures)) < len(measures)):
+            raise InputError(
+                "Each series needs a realized measure of its own. Give a margin for each, as in "
+                "(RealizedGARCH(measure=0), RealizedGARCH(measure=1))."
+            )
 
-    def columns(self, k: int) -> tuple[int, ...]:
-        return tuple({column for family in self.families for column in family.columns(k)})
+    @property
+    def sub_processes(self) -> tuple[Volatility, ...]:
+        return self.families
+
+    def measured(self, coefs: Params, state: Tree, e: Vector, x: RegressorRow) -> RegressorRow:
+        for i, family in enumerate(self.families):
+            if family.measure_columns:
+                x = family.measured(coefs["margins"][i], state[i], e[i][None], x)
+        return x
+
+    def measure_density(self, coefs: Params, states: Tree, sample: Sample) -> Rows | float:
+        return sum(
+            family.measure_density(coefs["margins"][i], states[i], _series(sample, i))
+            for i, family in enumerate(self.families)
+            if family.measure_columns
+        )
 
     def law(self, own: Params, law: Law, index: Array | int) -> Law:
-        if self.dist is None and isinstance(law.dist, Independent):
+        if law.dist.has_margins and (self.dist is None or isinstance(law.dist, Copula)):
             return law.component(index)
         dist = self.dist or Normal()
         return Law(dist, {name: own[name] for name in dist.guess(1)}, law.dtype)

@@ -1,9 +1,8 @@
-"""Variances that spill over between series, and the extended CCC built on them."""
+"""Variances that spill over between series."""
 
 from functools import partial
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,14 +11,12 @@ from jaxtyping import Array
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import check_flag, check_lags
+from mgarch_jax.core.errors import check_columns, check_flag, check_lags
 from mgarch_jax.core.kernels.linalg import diagonal, matvec
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess, Phase
-from mgarch_jax.core.types import Matrix, Params, Vector, option
-from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.multivariate.constant import ConstantCorrelation
-from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
+from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Rows, Vector, option
 from mgarch_jax.models.multivariate.margins import Variances
 from mgarch_jax.models.starts import STARTS, lag_restarts, over_lags
 
@@ -43,19 +40,41 @@ class VarianceRecursion(Variances, Recursion):
     def variances(self, coefs: Params, state: Array) -> Vector:
         return state[0]
 
+    def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
+        return law.log_density(sample.e / jnp.sqrt(states[:, 0])) - log(states[:, 0]).sum(1) / 2
+
 
 class Spillover(VarianceRecursion):
-    """`h = omega + sum A_i e^2 + sum B_j h`. If `split`, `A_plus` and `A_minus` replace `A`."""
+    """`h_t = omega + sum A_i e_{t-i}^2 + sum B_j h_{t-j}` for the vector of variances.
 
-    p: int = eqx.field(static=True)
-    q: int = eqx.field(static=True)
-    signed: bool = eqx.field(static=True, default=False)
-    split: bool = eqx.field(static=True, default=False)
+    Give it as the `margins` of a `CCC` or `DCC`: with a VAR mean, that is the VAR-GARCH of Ling and
+    McAleer (2003). `A[l, i, j]` carries series j's shock into series i's variance. `asymmetric`
+    adds `G_i 1(e < 0) e^2`, and the columns of `x` in `regressors` add `xi x_t`. The entries of
+    `A`, `A + G` and `B` are non-negative unless `signed`, when only the variances in the sample are
+    kept positive. Stationarity is reported, not imposed.
+    """
+
+    axes: ClassVar[dict[str, str]] = {"omega": "s", "xi": "sx", **dict.fromkeys("ABG", "ss")}
+
+    p: int = option(1)
+    q: int = option(1)
+    signed: bool = option(False, kw_only=True)
+    asymmetric: bool = option(False, kw_only=True)
+    regressors: tuple[int, ...] = option((), kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_lags("p", self.p, 1)
+        check_lags("q", self.q)
+        check_flag("signed", self.signed)
+        check_flag("asymmetric", self.asymmetric)
+        check_columns(self.regressors)
 
     @property
     def _lags(self) -> dict[str, int]:
-        shocks = ("A_plus", "A_minus") if self.split else ("A",)
-        return {**dict.fromkeys(shocks, self.p), "B": self.q}
+        return {"A": self.p, "B": self.q}
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.regressors
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         variance, n = scale.y**2, len(scale.y)
@@ -63,13 +82,26 @@ class Spillover(VarianceRecursion):
             space.real("omega", (n,), unit=variance)
         else:
             space.above("omega", (n,), unit=variance, strict=True)
-        declare = space.real if self.signed else space.above
+
+        def declare(name: str, lags: int, least: Numbers = 0.0) -> Array:
+            unit = variance[None, :, None] / variance[None, None, :]
+            if self.signed:
+                return space.real(name, (lags, n, n), unit=unit)
+            return space.above(name, (lags, n, n), lower=least, unit=unit)
+
+        if self.asymmetric:
+            held = jnp.nan_to_num(space.fixed("G", (self.p, n, n)))
+            declare("G", self.p, -declare("A", self.p, jnp.maximum(-held, 0)))
         for name, lags in self._lags.items():
-            declare(name, (lags, n, n), unit=variance[None, :, None] / variance[None, None, :])
+            if not (self.asymmetric and name == "A"):
+                declare(name, lags)
+        if self.regressors:
+            unit = variance[:, None] / scale.x[None, np.array(self.regressors)]
+            space.real("xi", unit.shape, unit=unit)
 
     def guesses(self, sample: Sample) -> list[Guess]:
         identity = np.eye(sample.e.shape[1])
-        separate = Phase(hold=dict.fromkeys(self._lags, identity == 0))
+        separate = Phase(hold=dict.fromkeys((*self._lags, "G"), identity == 0))
         return [
             Guess(
                 {
@@ -77,6 +109,7 @@ class Spillover(VarianceRecursion):
                     * identity
                     for name, lags in self._lags.items()
                 }
+                | {"G": 0.0, "xi": 0.0}
                 | {"omega": (1 - shock - memory * bool(self.q)) * diagonal(sample.covariance)},
                 phases=(separate,),
             )
@@ -93,6 +126,7 @@ class Spillover(VarianceRecursion):
             shocks = shock[:, None, None] * np.eye(n)
             return dict.fromkeys(self._lags, shocks) | {
                 "B": memory.astype(ratio.dtype)[:, None, None] * weights,
+                "G": 0 * shocks,
                 "omega": float(1 - shock.sum() - memory.sum()) * variance,
             }
 
@@ -106,43 +140,32 @@ class Spillover(VarianceRecursion):
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
     def prepare(self, params: Params, law: Law) -> Params:
-        if not self.split:
-            return params
+        if not self.asymmetric:
+            return {**params, "mean_A": params["A"]}
         falls = law.each(len(params["omega"]), lambda one: one.negative_share)[None, None, :]
-        return {**params, "A": (1 - falls) * params["A_plus"] + falls * params["A_minus"]}
+        return {**params, "mean_A": params["A"] + falls * params["G"]}
+
+    def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
+        return matvec(coefs["xi"], x[np.array(self.regressors)]) if self.regressors else None
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
-        if not self.split:
-            return matvec(coefs["A"], shock**2)
-        return matvec(jnp.where(shock[None, None] < 0, coefs["A_minus"], coefs["A_plus"]), shock**2)
+        news = matvec(coefs["A"], shock**2)
+        return news + matvec(coefs["G"], jnp.minimum(shock, 0) ** 2) if self.asymmetric else news
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
-        return matvec(coefs["A"], level)
+        return matvec(coefs["mean_A"], level)
 
 
-class ECCC(ConditionalCorrelation):
-    """CCC with `h_t = omega + sum A_i e_{t-i}^2 + sum B_j h_{t-j}` for the vector of variances.
-
-    Jeantheau (1998). The entries are non-negative unless `signed`, when only the variances in
-    the sample are kept positive. Stationarity is reported, not imposed.
-    """
-
-    anchor: ClassVar[str] = "R"
-    axes: ClassVar[dict[str, str]] = {"omega": "s", "A": "ss", "B": "ss", "R": "ss"}
-
-    p: int = option(1)
-    q: int = option(1)
-    signed: bool = option(False, kw_only=True)
-
-    def __check_init__(self) -> None:
-        check_lags("p", self.p, 1)
-        check_lags("q", self.q)
-        check_flag("signed", self.signed)
+class SplitSpillover(Spillover):
+    """With `A_plus` for rises and `A_minus` for falls in the place of `A`."""
 
     @property
-    def variance(self) -> Variances:
-        return Spillover(self.p, self.q, self.signed)
+    def _lags(self) -> dict[str, int]:
+        return {"A_plus": self.p, "A_minus": self.p, "B": self.q}
 
-    @property
-    def correlation(self) -> Volatility:
-        return ConstantCorrelation()
+    def prepare(self, params: Params, law: Law) -> Params:
+        falls = law.each(len(params["omega"]), lambda one: one.negative_share)[None, None, :]
+        return {**params, "mean_A": (1 - falls) * params["A_plus"] + falls * params["A_minus"]}
+
+    def impulse(self, coefs: Params, shock: Vector) -> Array:
+        return matvec(jnp.where(shock[None, None] < 0, coefs["A_minus"], coefs["A_plus"]), shock**2)

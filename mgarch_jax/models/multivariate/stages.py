@@ -17,7 +17,7 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.stage import Conditional, Guess, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree
-from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.distributions import Independent, Normal
 from mgarch_jax.models.joint import Joint, under, with_barrier, within_limits
 from mgarch_jax.models.model import Model
@@ -27,8 +27,8 @@ from mgarch_jax.models.multivariate.margins import Margins
 Composite = bool | Literal["contiguous", "all"]
 
 
-def margin_entries(entries: Params, series: int) -> Params:
-    margins = entries["volatility"]["margins"]
+def margin_entries(entries: Params, series: int, group: str = "volatility") -> Params:
+    margins = entries[group]["margins"]
     return (
         margins[series]
         if isinstance(margins, tuple)
@@ -36,10 +36,10 @@ def margin_entries(entries: Params, series: int) -> Params:
     )
 
 
-def by_family(margins: Margins, n: int) -> dict[Volatility, tuple[int, ...]]:
-    """The series of each family, which can share one compiled stage."""
-    spec = margins.spec if isinstance(margins.spec, tuple) else (margins.spec,) * n
-    return {family: tuple(i for i in range(n) if spec[i] == family) for family in spec}
+def alike(n: int, *specs: Any) -> dict[tuple[Any, ...], tuple[int, ...]]:
+    """The series that agree in every spec, and so can share one compiled stage."""
+    kinds = list(zip(*(s if isinstance(s, tuple) else (s,) * n for s in specs), strict=True))
+    return {kind: tuple(i for i in range(n) if kinds[i] == kind) for kind in dict.fromkeys(kinds)}
 
 
 class OneSeries(Stage):
@@ -61,10 +61,12 @@ class OneSeries(Stage):
             else margin_entries(entries, series)
         )
         law = self.single.dist.guess(1)
+        is_coupled = isinstance(self.model.dist, Copula)
+        laws = margin_entries(entries, series, "dist") if is_coupled else own
         return {
             "mean": self.model.mean.equation_entries(entries["mean"], series),
             "volatility": {name: leaf for name, leaf in own.items() if name not in law},
-            "dist": {name: own[name] for name in law},
+            "dist": {name: laws[name] for name in law},
         }
 
     def declare(self, space: Space, scale: Scale, member: Array) -> None:
@@ -91,10 +93,11 @@ class OneSeries(Stage):
 
 def margin_stages(model: Model, margins: Margins, n: int, k: int) -> tuple[Stage, ...]:
     """Each series' mean equation and variance."""
-    single = replace(model, mean=model.mean.equation(n, k), dist=margins.dist or Normal())
+    laws = model.dist.margins if isinstance(model.dist, Copula) else margins.dist or Normal()
+    single = replace(model, mean=model.mean.equation(n, k))
     return tuple(
-        OneSeries(model, replace(single, volatility=family), series)
-        for family, series in by_family(margins, n).items()
+        OneSeries(model, replace(single, volatility=family, dist=law), series)
+        for (family, law), series in alike(n, margins.spec, laws).items()
     )
 
 
@@ -135,10 +138,8 @@ class Dynamics(Stage):
         return not self.composite
 
     def locate(self, entries: Params, member: int) -> Params:
-        return {"volatility": self.owned(entries["volatility"]), "dist": entries["dist"]}
-
-    def owned(self, entries: Params) -> Params:
-        return entries if self.owns_process else {}
+        own = entries["volatility"] if self.owns_process else {}
+        return {"volatility": own, "dist": entries["dist"]}
 
     def declare(self, space: Space, scale: Scale, member: Array) -> None:
         dist = space.nest("dist", lambda inner: self.model.dist.declare(inner, len(scale.y)))
@@ -174,7 +175,7 @@ class Dynamics(Stage):
 
         if self.composite:
             add = jax.checkpoint(add_pair, prevent_cse=False)
-            rows = lax.scan(add, jnp.zeros_like(sample.weights), self._pairs(sample))[0]
+            rows = lax.scan(add, jnp.zeros_like(sample.weights), self.pairs(sample))[0]
         else:
             rows = rows_of(coefs, sample)
         slack = self.process.slack(coefs) if self.owns_process else None
@@ -192,7 +193,7 @@ class Dynamics(Stage):
             return densities(*self._select(coefs, inputs.sample, pair), inputs.spread[:, pair])
 
         if self.composite:
-            return Conditional(*jax.vmap(of_pair, out_axes=1)(self._pairs(inputs.sample)), law)
+            return Conditional(*jax.vmap(of_pair, out_axes=1)(self.pairs(inputs.sample)), law)
         return Conditional(*densities(coefs, inputs.sample, inputs.spread), law)
 
     def _bind(self, own: Params, inputs: Residuals) -> tuple[Params, Law]:
@@ -202,7 +203,7 @@ class Dynamics(Stage):
         )
         return self.process.prepare(params, law), law
 
-    def _pairs(self, sample: Sample) -> Array:
+    def pairs(self, sample: Sample) -> Array:
         n = sample.e.shape[1]
         pairs = (
             np.triu_indices(n, 1)

@@ -1,39 +1,24 @@
-"""Sample moments as targets: shrinkage, and the sampling error of a targeted covariance."""
+"""What VEC, DVEC and BEKK share: an intercept that is free, moves with `x`, or has a target."""
 
 from abc import abstractmethod
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import check_lags
-from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.errors import InputError, check_columns, check_lags
+from mgarch_jax.core.kernels.linalg import diagonal, matmul, outer
 from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Stage
-from mgarch_jax.core.types import Matrix, Params, Rows, option
+from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, option
 from mgarch_jax.models.multivariate.stages import Dynamics, least_squares_stage
-
-
-def target_covariance(sample: Sample, shrinkage: bool) -> Matrix:
-    """The mean of `e e'`; with `shrinkage`, its correlations pulled towards zero.
-
-    The intensity is that of Ledoit and Wolf (2004), on the standardised series.
-    """
-    covariance = sample.covariance
-    if not shrinkage:
-        return covariance
-    variances, correlation = diagonal(covariance), to_correlation(covariance)
-    total = (correlation**2).sum()
-    fourth_moment = sample.mean((sample.e**2 / variances[None]).sum(1) ** 2)
-    noise = (fourth_moment - total) / sample.weights.sum()
-    intensity = jnp.minimum(noise / (total - len(variances)), 1)
-    return (1 - intensity) * covariance + intensity * jnp.diag(variances)
 
 
 class Targetable(Recursion):
@@ -41,10 +26,17 @@ class Targetable(Recursion):
 
     p: int = option(1)
     q: int = option(1)
+    regressors: tuple[int, ...] = option((), kw_only=True)
 
     def __check_init__(self) -> None:
         check_lags("p", self.p, 1)
         check_lags("q", self.q)
+        check_columns(self.regressors)
+        if self.regressors and self.targeted:
+            raise InputError("Regressors move the intercept, so it can have no target. Drop one.")
+
+    def columns(self, k: int) -> tuple[int, ...]:
+        return self.regressors
 
     @property
     @abstractmethod
@@ -65,8 +57,19 @@ class Targetable(Recursion):
         return least_squares_stage(model, n, k), Dynamics(model, self)
 
     def declare_intercept(self, space: Space, scale: Scale) -> None:
-        factor = space.real("C", layouts.square(len(scale.y), "lower"), unit=scale.y[:, None])
-        space.orient("C", diagonal(factor)[None])
+        lower, unit = layouts.square(len(scale.y), "lower"), scale.y[:, None]
+        pivots = diagonal(space.real("C", lower, unit=unit))[None]
+        space.orient("C", pivots)
+        if self.regressors:
+            unit = unit[None] / scale.x[np.array(self.regressors), None, None]
+            space.real("E", layouts.repeat(lower, len(self.regressors)), unit=unit)
+            space.orient("E", pivots[None])
+
+    def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
+        if not self.regressors:
+            return None
+        factor = coefs["C"] + (coefs["E"] * x[np.array(self.regressors), None, None]).sum(0)
+        return self.to_level(coefs, matmul(factor, factor.T)) - coefs["intercept"]
 
     def intercept(self, coefs: Params) -> Array:
         return coefs["intercept"]

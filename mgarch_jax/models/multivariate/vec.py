@@ -17,7 +17,7 @@ from mgarch_jax.core.kernels.linalg import cholesky, diagonal, invert, matvec, o
 from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Params, Rows, Vector, option
+from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, Vector, option
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Normal, tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
@@ -38,6 +38,20 @@ _EDGE = "the VEC filter is at the edge of the region in which it is invertible"
 _NEARLY_SINGULAR = "the covariance of some row is at the limit that keeps it from singularity"
 
 
+def _cost(ratio: Array) -> Array:
+    return _STIFFNESS * jnp.maximum(jnp.log(ratio), 0) ** 3
+
+
+def _singularity_strain(
+    process: Recursion, coefs: Params, state: Array, sample: Sample
+) -> dict[str, Rows]:
+    """The likelihood has no bound as one `H_t` nears singularity across its row's shock."""
+    rows, n = sample.e.shape
+    covariances = process.covariances(coefs, process.run(coefs, state, sample)[1], rows)
+    thinness = (invert(covariances)[0] * sample.covariance[None]).sum((1, 2)) / n
+    return {_NEARLY_SINGULAR: _cost(_THINNEST * thinness)}
+
+
 class _OptionallyTargeted(Targetable):
     targeting: bool = option(False, kw_only=True)
 
@@ -54,18 +68,20 @@ class DVEC(_OptionallyTargeted):
 
     Bollerslev, Engle and Wooldridge (1988). `a` and `b` choose the forms of `A` and `B`:
     `"matrix"` (positive semidefinite `A`), `"vector"` (`a a'`) or `"scalar"` (`a` on every entry).
-    `targeting` replaces `C` by the long-run covariance `S`, set to the sample's.
+    `"symmetric"` lets a matrix be indefinite, and keeps `H_t` positive definite only in the sample.
+    `targeting` replaces `C` by the long-run covariance `S`, set to the sample's. `regressors` is as
+    in `BEKK`.
     """
 
-    axes: ClassVar[dict[str, str]] = {**hadamard.AXES, "C": "ss", "S": "ss"}
+    axes: ClassVar[dict[str, str]] = {**hadamard.AXES, "C": "ss", "S": "ss", "E": "xss"}
 
     a: Form = option("matrix")
     b: Form = option("matrix")
     stationary: bool = option(True, kw_only=True)
 
     def __check_init__(self) -> None:
-        check_choice("a", self.a, hadamard.FORMS)
-        check_choice("b", self.b, hadamard.FORMS)
+        check_choice("a", self.a, (*hadamard.FORMS, "symmetric"))
+        check_choice("b", self.b, (*hadamard.FORMS, "symmetric"))
         check_flag("stationary", self.stationary)
         if self.targeting and not self.stationary:
             raise InputError("targeting=True needs stationary=True.")
@@ -82,11 +98,20 @@ class DVEC(_OptionallyTargeted):
     def slack(self, coefs: Params) -> Matrix | None:
         if self.targeting or not self.slack_needed:
             return super().slack(coefs)
-        return jnp.diag(1 - diagonal(self.carried(coefs, jnp.ones_like(coefs["C"]))))
+        sums = self.carried(coefs, jnp.ones_like(coefs["C"]))
+        return jnp.diag(1 - vech(sums) ** 2 if self._is_loose else 1 - diagonal(sums))
+
+    @property
+    def _is_loose(self) -> bool:
+        return "symmetric" in (self.a, self.b)
+
+    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+        return _singularity_strain(self, coefs, state, sample) if self._is_loose else {}
 
     def _scalar_start(self, covariance: Matrix, shock: np.ndarray, memory: np.ndarray) -> Params:
         factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
-        return {"C": factor, **hadamard.guess((self.a, self.b), (shock, memory), len(covariance))}
+        weights = hadamard.guess((self.a, self.b), (shock, memory), len(covariance))
+        return {"C": factor, "E": 0.0, **weights}
 
     def guesses(self, sample: Sample) -> list[Guess]:
         build, ranks = (
@@ -105,7 +130,7 @@ class DVEC(_OptionallyTargeted):
 
     @property
     def methods_with_gaps(self) -> tuple[str, ...]:
-        return self.methods
+        return () if self._is_loose else self.methods
 
     def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
         e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])
@@ -126,9 +151,10 @@ class VEC(_OptionallyTargeted):
 
     Bollerslev, Engle and Wooldridge (1988). No map keeps `H_t` positive definite, so a fit starts
     from a fitted BEKK and takes no step that leaves the cone in the sample. Forecasts may.
+    The columns of `x` in `regressors` add `xi x_t`.
     """
 
-    axes: ClassVar[dict[str, str]] = {"S": "ss"}
+    axes: ClassVar[dict[str, str]] = {"S": "ss", "xi": "#x"}
 
     @property
     def elementwise(self) -> bool:
@@ -150,6 +176,12 @@ class VEC(_OptionallyTargeted):
             space.real(
                 name, (lags, len(unit), len(unit)), unit=unit[None, :, None] / unit[None, None, :]
             )
+        if self.regressors:
+            unit = unit[:, None] / scale.x[None, np.array(self.regressors)]
+            space.real("xi", unit.shape, unit=unit)
+
+    def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
+        return matvec(coefs["xi"], x[np.array(self.regressors)]) if self.regressors else None
 
     def guesses(self, sample: Sample) -> list[Guess]:
         level = vech(sample.covariance)
@@ -158,7 +190,12 @@ class VEC(_OptionallyTargeted):
         )
         params = {"A": shock * np.eye(len(level)), "B": memory * np.eye(len(level))}
         omega = float(1 - shock.sum() - memory.sum()) * level
-        return [Guess({**params, "omega": omega}, phases=BARRIER_PHASES if self.targeting else ())]
+        return [
+            Guess(
+                {**params, "omega": omega, "xi": 0.0},
+                phases=BARRIER_PHASES if self.targeting else (),
+            )
+        ]
 
     def restarts(self, sample: Sample) -> Params | None:
         bekk = BEKK(self.p, self.q)
@@ -167,11 +204,12 @@ class VEC(_OptionallyTargeted):
         return jax.vmap(lambda params: vec_form(bekk, bekk.prepare(params, law)))(starts)
 
     def pilot(self, model: Any, method: str, n: int, k: int) -> tuple[Volatility, str]:
-        return BEKK(self.p, self.q, targeting=self.targeting), method
+        return BEKK(self.p, self.q, targeting=self.targeting, regressors=self.regressors), method
 
     def from_pilot(self, params: Params) -> Params:
         bekk = BEKK(self.p, self.q, targeting=self.targeting)
-        return vec_form(bekk, bekk.prepare(params, Law(Normal(), {}, params["A"].dtype)))
+        form = vec_form(bekk, bekk.prepare(params, Law(Normal(), {}, params["A"].dtype)))
+        return {**form, "xi": 0 * jnp.tile(form["omega"][:, None], len(self.regressors))}
 
     def prepare(self, params: Params, law: Law) -> Params:
         return (
@@ -181,22 +219,12 @@ class VEC(_OptionallyTargeted):
         )
 
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
-        """The likelihood has no bound as one `H_t` nears singularity across its row's shock.
-
-        It also has narrow ridges on which an explosive filter's errors happen to cancel.
-        """
-        covariance, (rows, n) = sample.covariance, sample.e.shape
-        covariances = self.covariances(coefs, self.run(coefs, state, sample)[1], rows)
-        thinness = (invert(covariances)[0] * covariance[None]).sum((1, 2)) / n
-        unit = vech(outer(jnp.sqrt(diagonal(covariance))))[None]
+        """The likelihood also has narrow ridges, where an explosive filter's errors cancel."""
+        unit = vech(outer(jnp.sqrt(diagonal(sample.covariance))))[None]
         slope = jax.jacfwd(lambda s: self.step(coefs, s * unit, sample.e[0]) / unit)(state)
         memory = lingering(slope.reshape(state.size, state.size))
-
-        def cost(ratio: Array) -> Array:
-            return _STIFFNESS * jnp.maximum(jnp.log(ratio), 0) ** 3
-
-        forgetting = cost(memory / _LONGEST_MEMORY) / sample.weights.sum()
-        return {_NEARLY_SINGULAR: cost(_THINNEST * thinness), _EDGE: jnp.full(rows, forgetting)}
+        forgetting = jnp.full(len(sample.e), _cost(memory / _LONGEST_MEMORY) / sample.weights.sum())
+        return {**_singularity_strain(self, coefs, state, sample), _EDGE: forgetting}
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
         return self.expected_impulse(coefs, vech(outer(shock)))

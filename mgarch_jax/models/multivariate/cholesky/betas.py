@@ -1,12 +1,13 @@
-"""The recursion for the betas: `beta_ij = w_ij + (tau * driver)_ij + c_ij beta_ij`, lagged once.
+"""The recursion for the betas: `beta_ij = w_ij + (tau * driver)_ij + c_ij beta_ij`, with lags.
 
 Everything here acts on the `rows` of the lower triangle that it is given: all of them as a NumPy
 array for the whole model, or one traced row for a single equation.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from itertools import product
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -16,7 +17,9 @@ from jaxtyping import Array, Float
 
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
+from mgarch_jax.core.constraints.stable import stable_lags
 from mgarch_jax.core.data import Scale
+from mgarch_jax.core.recursion import add_lags, still_to_come
 from mgarch_jax.core.types import Matrix, Params, Vector
 
 Driver = Callable[[Vector, Vector, Matrix], Array]
@@ -29,10 +32,10 @@ _MEMORIES = (0.995, -0.7, 0.95, -0.92, 0.6, -0.1, -0.985)
 _RESPONSES = (0.0, 0.08, -0.08)
 
 
-def row_layout(present: np.ndarray, rows: RowIndex, *, lagged: bool = True) -> layouts.Layout:
+def row_layout(present: np.ndarray, rows: RowIndex, lags: int | None = 1) -> layouts.Layout:
     """The entries of `rows`. A single equation is padded to the full width."""
     layout = layouts.where(present if isinstance(rows, np.ndarray) else np.ones_like(present[:1]))
-    return layout[None] if lagged else layout
+    return layout if lags is None else layouts.repeat(layout, lags)
 
 
 def shocks_up_to_own(n: int) -> np.ndarray:
@@ -41,7 +44,11 @@ def shocks_up_to_own(n: int) -> np.ndarray:
 
 
 class Betas(eqx.Module):
+    """Its state is that of a `Recursion`: the betas, then what is pending for later rows."""
+
     form: BetaForm = eqx.field(static=True)
+    p: int = eqx.field(static=True, default=1)
+    q: int = eqx.field(static=True, default=1)
 
     @property
     def is_constant(self) -> bool:
@@ -71,9 +78,11 @@ class Betas(eqx.Module):
         ratio = scale.y[:, None] / scale.y[None, :]
         # The coordinate of w is the long-run beta, which the data pins down however near one c is.
         pull: Array | float = 1.0
-        if not self.is_constant:
+        if self.q > 1:
+            pull = 1 - stable_lags(space, "c", row_layout(below, rows, self.q)).sum(0)
+        elif not self.is_constant:
             pull = 1 - space.between("c", row_layout(below, rows), lower=-1.0, upper=1.0)[0]
-        space.real("w", row_layout(below, rows, lagged=False), unit=pull * ratio[rows])
+        space.real("w", row_layout(below, rows, None), unit=pull * ratio[rows])
         for name, unit in self._units(scale.y, rows).items():
             present = below
             if unit.ndim == 3:
@@ -83,7 +92,7 @@ class Betas(eqx.Module):
                     else np.ones((n, unit.shape[2]), bool)
                 )
                 present = below[..., None] & terms[:, None, :]
-            space.real(name, row_layout(present, rows), unit=unit[None])
+            space.real(name, row_layout(present, rows, self.p), unit=unit[None])
 
     def _units(self, spread: Vector, rows: RowIndex) -> Params:
         """For each response, the value at which a typical shock moves a beta by a typical beta."""
@@ -103,7 +112,7 @@ class Betas(eqx.Module):
             return {"w": long_run}
         return {
             "w": (1 - memory) * long_run,
-            "c": memory,
+            "c": memory * np.eye(self.q, 1)[..., None],
             "tau": 0.0,
             "s_plus": 0.0,
             "s_minus": 0.0,
@@ -117,15 +126,27 @@ class Betas(eqx.Module):
         # A longer memory adds up more responses.
         response *= np.sqrt(1 - memory**2)
         units = self._units(spread, rows)
-        found = {name: jnp.tensordot(response, unit[None], 0) for name, unit in units.items()}
-        return {**found, "c": memory, "w": jnp.tensordot(1 - memory, long_run, 0)}
+        # With several lags, the starts take turns to put their weight on each.
+        shocks, memories = (
+            values[:, None] * (np.arange(len(values))[:, None] // 2 % lags == np.arange(lags))
+            for values, lags in ((response, self.p), (memory, self.q))
+        )
+        found = {name: jnp.tensordot(shocks, unit, 0) for name, unit in units.items()}
+        found["c"] = jnp.tensordot(memories, jnp.ones_like(long_run), 0)
+        return {**found, "w": jnp.tensordot(1 - memory, long_run, 0)}
 
-    def start(self, params: Params) -> BetaRows:
-        return params["w"] if self.is_constant else params["w"] / (1 - params["c"][0])
+    def long_run(self, params: Params) -> BetaRows:
+        return params["w"] if self.is_constant else params["w"] / (1 - params["c"].sum(0))
 
-    def step(self, params: Params, beta: BetaRows, drivers: Params) -> BetaRows:
+    def start(self, params: Params) -> Array:
+        beta = self.long_run(params)[None]
+        pending = still_to_come(params["c"])[1:] * beta if self.q > 1 else beta[:0]
+        unused = jnp.zeros((max(self.p - self.q, 0), *beta.shape[1:]), beta.dtype)
+        return jnp.concatenate([beta, pending, unused])
+
+    def step(self, params: Params, state: Array, drivers: Params) -> Array:
         if self.is_constant:
-            return beta
-        terms = (params[name][0] * driver for name, driver in drivers.items())
-        push = sum(term.sum(-1) if term.ndim == 3 else term for term in terms)
-        return params["w"] + push + params["c"][0] * beta
+            return state
+        terms = [params[name] * driver[None] for name, driver in drivers.items()]
+        push: Any = sum(term.sum(-1) if term.ndim == 4 else term for term in terms)
+        return reduce(add_lags, (params["w"][None], push, params["c"] * state[:1], state[1:]))

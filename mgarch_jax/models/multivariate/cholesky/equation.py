@@ -195,7 +195,7 @@ class Equations(Stage):
             )
             return v, states[:, 0, row], 0.0
         opening = sample.with_residuals(
-            sample.e[:, row][:, None] - sample.e @ process.betas.start(params).T
+            sample.e[:, row][:, None] - sample.e @ process.betas.long_run(params).T
         )
         coefs = self._margin.prepare(
             self._margin.with_targets(params["margins"], opening, law), law
@@ -215,7 +215,7 @@ class Equations(Stage):
 
         def step(coefs: Tree, beta: Array, data: tuple[Scalar, Vector, Vector]) -> Array:
             params, damping, is_own = coefs
-            v = data[0] - (beta[0] * data[1]).sum()
+            v = data[0] - (beta[0, 0] * data[1]).sum()
             shock = v / jnp.sqrt(1 + damping * v**2)
             return betas.step(params, beta, betas.drivers(data[2] + is_own * shock, shock[None]))
 
@@ -223,7 +223,7 @@ class Equations(Stage):
         damping = ease / lax.stop_gradient(sample.mean(target**2))
         coefs = own, damping, (jnp.arange(self.n) == row).astype(target.dtype)
         _, path = nonlinear_scan(step, coefs, betas.start(own), (target, sample.e, inputs.factors))
-        return target - (path[:, 0] * sample.e).sum(1)
+        return target - (path[:, 0, 0] * sample.e).sum(1)
 
 
 def _row(params: Params, row: Tree) -> Params:

@@ -1,5 +1,6 @@
 """The Cholesky GARCH process."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -33,8 +34,8 @@ from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, BetaForm, Betas
 from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular
 from mgarch_jax.models.multivariate.cholesky.triangular import Triangular
-from mgarch_jax.models.multivariate.margins import Margins, Variances
-from mgarch_jax.models.multivariate.spillover import Spillover
+from mgarch_jax.models.multivariate.margins import Margins, Variances, refuse_measures
+from mgarch_jax.models.multivariate.spillover import SplitSpillover
 from mgarch_jax.models.multivariate.stages import law_stages, least_squares_stage
 from mgarch_jax.models.univariate.garch import GARCH
 
@@ -48,7 +49,8 @@ class CholeskyGARCH(Volatility):
     `beta_ij = w_ij + tau_ij d_ij + c_ij beta_ij`, lagged once. The driver `d_ij` is `v_i` under
     `beta="own"` and `v_i v_j` under `"product"`. `"triangular"` has a term for each of `v_2..v_i`
     and two for the signs of `e_1`; `"constant"` has only `w`. A function `d(v, g, beta)` that
-    returns `(N, N)`, or `(N, N, M)` for M terms, gives your own driver.
+    returns `(N, N)`, or `(N, N, M)` for M terms, gives your own driver. `beta_lags` counts
+    the lags of the driver and of the betas themselves.
 
     `variance` is `"own"` (a GARCH for each `v_i`), any one-series model in its place,
     `"triangular"`, or `"full"` with `p` and `q` lags. Forecasts beyond a row plug in expected
@@ -65,6 +67,7 @@ class CholeskyGARCH(Volatility):
     variance: Literal["own", "triangular", "full"] | Volatility = option("own")
     p: int = option(1, kw_only=True)
     q: int = option(1, kw_only=True)
+    beta_lags: tuple[int, int] = option((1, 1), kw_only=True)
 
     def __check_init__(self) -> None:
         if not callable(self.beta):
@@ -73,12 +76,18 @@ class CholeskyGARCH(Volatility):
             check_choice("variance", self.variance, ("own", "triangular", "full"))
         check_lags("p", self.p, 1)
         check_lags("q", self.q)
+        if not isinstance(self.beta_lags, tuple) or len(self.beta_lags) != 2:
+            raise InputError(f"beta_lags must be a pair, such as (2, 1), not {self.beta_lags!r}.")
+        for lags in self.beta_lags:
+            check_lags("Each of beta_lags", lags, 1)
+        if self.beta == "constant" and self.beta_lags != (1, 1):
+            raise InputError("Constant betas have no lags. Leave out beta_lags.")
         if (self.p, self.q) != (1, 1) and self.variance != "full":
             raise InputError('p and q are for variance="full". Otherwise use variance=GARCH(p, q).')
 
     @property
     def betas(self) -> Betas:
-        return Betas(self.beta)
+        return Betas(self.beta, *self.beta_lags)
 
     @property
     def factors(self) -> Variances:
@@ -86,7 +95,7 @@ class CholeskyGARCH(Volatility):
         if isinstance(self.variance, Volatility):
             return Margins(self.variance)
         forms = {"own": Margins(GARCH()), "triangular": Triangular()}
-        return forms.get(self.variance) or Spillover(self.p, self.q, split=True)
+        return forms.get(self.variance) or SplitSpillover(self.p, self.q)
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -112,10 +121,12 @@ class CholeskyGARCH(Volatility):
             shape = jax.eval_shape(self.beta, np.ones(n), np.ones(n), np.ones((n, n))).shape
             if shape[:2] != (n, n) or len(shape) > 3:
                 raise InputError(f"The beta function must return (N, N) or (N, N, M), not {shape}.")
+        refuse_measures(self)
         self.factors.check(model, n)
 
-    def columns(self, k: int) -> tuple[int, ...]:
-        return self.factors.columns(k)
+    @property
+    def sub_processes(self) -> tuple[Volatility, ...]:
+        return (self.factors,)
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         self.factors.declare(space, scale, law)
@@ -132,7 +143,7 @@ class CholeskyGARCH(Volatility):
 
     def pilot(self, model: Any, method: str, n: int, k: int) -> tuple[Volatility, str] | None:
         try:
-            easier = CholeskyGARCH(self.beta) if self.variance == "full" else self
+            easier = replace(self, variance="own", p=1, q=1) if self.variance == "full" else self
             easier.stages(model, "ebe", n, k)
         except InputError:
             return None
@@ -162,7 +173,7 @@ class CholeskyGARCH(Volatility):
 
     def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
         return self.factors.with_targets(
-            params, _factor_sample(self.betas.start(params), sample), law
+            params, _factor_sample(self.betas.long_run(params), sample), law
         )
 
     def target_layout(self, path: Path, shape: Shape) -> layouts.Layout:
@@ -190,12 +201,12 @@ class CholeskyGARCH(Volatility):
     def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
         if not isinstance(self.variance, Volatility):
             return {}
-        betas = self.run(coefs, state, sample)[1][1]
+        betas = self.run(coefs, state, sample)[1][1][:, 0]
         return self.factors.strain(coefs["g"], state[0], _factor_sample(betas, sample))
 
     def start(self, coefs: Params, sample: Sample) -> Tree:
-        beta = self.betas.start(coefs["betas"])
-        return self.factors.start(coefs["g"], _factor_sample(beta, sample)), beta
+        betas = self.betas.start(coefs["betas"])
+        return self.factors.start(coefs["g"], _factor_sample(betas[0], sample)), betas
 
     def long_run_state(self, coefs: Params) -> Tree:
         return self.factors.long_run_state(coefs["g"]), self.betas.start(coefs["betas"])
@@ -205,20 +216,23 @@ class CholeskyGARCH(Volatility):
 
     def root(self, coefs: Params, state: Tree) -> Matrix:
         spread = jnp.sqrt(self.factors.variances(coefs["g"], state[0]))
-        return solve_triangular(-state[1], jnp.diag(spread), lower=True, unit_diagonal=True)
+        return solve_triangular(-state[1][0], jnp.diag(spread), lower=True, unit_diagonal=True)
 
     def covariance(self, coefs: Params, state: Tree) -> Matrix:
         root = self.root(coefs, state)
         return root @ root.T
 
     def components(self, coefs: Params, state: Tree) -> dict[str, Array]:
-        return {"beta": state[1], "factor_variance": self.factors.variances(coefs["g"], state[0])}
+        return {
+            "beta": state[1][0],
+            "factor_variance": self.factors.variances(coefs["g"], state[0]),
+        }
 
     def _drivers(self, coefs: Params, state: Tree, v: Vector) -> Params:
-        return self.betas.all_drivers(v, self.factors.variances(coefs["g"], state[0]), state[1])
+        return self.betas.all_drivers(v, self.factors.variances(coefs["g"], state[0]), state[1][0])
 
     def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
-        v = e - matvec(state[1], e)
+        v = e - matvec(state[1][0], e)
         beta = self.betas.step(coefs["betas"], state[1], self._drivers(coefs, state, v))
         return self.factors.step(coefs["g"], state[0], v), beta
 
@@ -235,18 +249,18 @@ class CholeskyGARCH(Volatility):
             return super().run(coefs, state, sample)
 
         # The built-in betas ignore the variances, which leaves those their own fast path.
-        def step(params: Params, beta: Matrix, e: Vector) -> Matrix:
-            v = e - matvec(beta, e)
+        def step(params: Params, beta: Array, e: Vector) -> Array:
+            v = e - matvec(beta[0], e)
             return self.betas.step(params, beta, self.betas.drivers(v, v))
 
         last_beta, betas = nonlinear_scan(step, coefs["betas"], state[1], sample.e)
-        last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas, sample))
+        last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas[:, 0], sample))
         return (last, last_beta), (states, betas)
 
     def factor_path(self, coefs: Params, states: Tree, sample: Sample) -> tuple[Panel, Panel]:
         """`v` and `g` for each row."""
         variances = self.factors.variance_path(coefs["g"], states[0], len(sample.e))
-        return _factor_sample(states[1], sample).e, variances
+        return _factor_sample(states[1][:, 0], sample).e, variances
 
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
         v, g = self.factor_path(coefs, states, sample)
@@ -254,7 +268,7 @@ class CholeskyGARCH(Volatility):
 
     def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
         """The top Lyapunov exponent of the beta filter along the data."""
-        below = np.tri(len(state[1]), k=-1).astype(sample.e.dtype)
+        below = np.tri(sample.e.shape[1], k=-1).astype(sample.e.dtype)
 
         def one_row(carry: Tree, row: Tree) -> tuple[Tree, Array]:
             (variances, beta), error = carry
@@ -267,7 +281,7 @@ class CholeskyGARCH(Volatility):
 
         # Measure errors in betas of standardised series, so that units do not matter.
         spread = jnp.sqrt(diagonal(sample.covariance))
-        error = below * spread[:, None] / spread[None, :]
+        error = jnp.broadcast_to(below * spread[:, None] / spread[None, :], state[1].shape)
         _, growth = lax.scan(one_row, (state, error / jnp.linalg.norm(error)), (sample.e, sample.x))
         return sample.mean(growth)
 
