@@ -1,4 +1,4 @@
-"""One replication of a Monte Carlo study, and the forecasts after one refit of a back-test."""
+"""One replication of a study or a bootstrap, and the forecasts after one refit of a back-test."""
 
 from typing import NamedTuple
 
@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from mgarch_jax.analysis.forecast import Forecast, by_formula
-from mgarch_jax.analysis.risk import mixture_tail
+from mgarch_jax.analysis.forecast import Draws, Forecast, by_formula
+from mgarch_jax.analysis.risk import has_portfolio_law, mixture_tail
 from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.gaps import Presence
@@ -16,11 +16,13 @@ from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.estimation import estimate, sandwich
 from mgarch_jax.estimation.attempts import Request
-from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.equations import linearise, pinned
+from mgarch_jax.estimation.plan import Plan, Setting
+from mgarch_jax.estimation.problem import FLAT, restrict
 from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.models.model import Model
 
-_PATHS = 20_000
+_PATHS, _WHOLE_PATHS = 20_000, 100_000
 
 
 class Outcome(NamedTuple):
@@ -44,6 +46,38 @@ def estimate_and_infer(
     return Outcome(values, errors, found.loglik, found.status)
 
 
+def resampled(process: Process, data: Data, draws: Draws) -> tuple[Panel, Regressors]:
+    """Data from the same start, with the same opening lags and regressors."""
+    state, rows = process.start(data)
+    z = draws.take(process.law, *rows.y.shape)
+    path, lags = (
+        process.simulate(state, z, process.with_noise(rows.x, draws.key)),
+        process.mean.lags,
+    )
+    x = jnp.concatenate([data.x[:lags], getattr(path, "x", rows.x)])
+    return jnp.concatenate([data.y[:lags], path.returns]), x
+
+
+def information_gap(plan: Plan, params: Params, data: Data, fixed: Params) -> Array:
+    """How far the outer product of the scores is from the Hessian, in any coordinates."""
+    setting = Setting(data, fixed)
+    point = plan.locate(params, setting)
+    curvature, scores, _ = linearise(plan, point, setting)
+    still = pinned(plan, point, setting) | ((scores**2).sum(1) < FLAT)
+    ratio = jnp.linalg.solve(restrict(curvature, still), restrict(scores @ scores.T, still))
+    gap = ratio - jnp.eye(len(ratio), dtype=ratio.dtype)
+    return data.weights.sum() * (gap * gap.T).sum() / 2
+
+
+def _known_at(process: Process, x: Regressors, origin: Array, horizon: int) -> Regressors:
+    """The regressors of the rows after an origin, less what could not be known there."""
+    rows, unforeseen = (
+        lax.dynamic_slice_in_dim(x, origin, horizon),
+        process.volatility.unforeseen_columns,
+    )
+    return rows.at[1:, unforeseen].set(jnp.nan) if unforeseen else rows
+
+
 def forecast_after(
     model: Model, params: Params, window: Data, y: Panel, x: Regressors
 ) -> tuple[State, Forecast]:
@@ -55,7 +89,7 @@ def forecast_after(
     state, rows = process.start(window)
 
     def one_origin(state: State, t: Array) -> tuple[State, Tree]:
-        forecast = by_formula(process, state, lax.dynamic_slice_in_dim(x, t, horizon))
+        forecast = by_formula(process, state, _known_at(process, x, t, horizon))
         seen = window.presence and Presence(~jnp.isnan(y[t]), jnp.ones(y.shape[1], bool))
         furthest = jax.tree.map(lambda steps: steps[-1], forecast)
         return process.after_row(state, y[t], x[t], seen), (state, furthest)
@@ -75,19 +109,27 @@ def target_tails(
 ) -> tuple[Array, Array]:
     """For each origin of `forecast_after`, a portfolio's quantile and tail mean on the target row.
 
-    The rows before the target are simulated, and its own shock is integrated out.
+    The rows before the target are simulated. Its own shock is too, unless the law has a formula.
     """
     law, origins = process.law, len(x) - horizon + 1
+    is_formula = has_portfolio_law(law.dist, len(weights))
+    shape = ((_PATHS if is_formula else _WHOLE_PATHS) // 500, 500, horizon)
+    z = law.dist.sample(law.params, key, (*shape, len(weights)), x.dtype)
     sign = jnp.where(weights[0] < 0, -1, 1).astype(x.dtype)
     tail = mixture_tail(law.component(0), jnp.asarray(probability, x.dtype), sign)
-    z = law.dist.sample(law.params, key, (_PATHS // 500, 500, horizon, len(weights)), x.dtype)
 
     def one_origin(origin: tuple[State, Array]) -> tuple[Array, Array]:
-        def last_row(z: Panel) -> tuple[Array, Array]:
-            path = process.simulate(origin[0], z, lax.dynamic_slice_in_dim(x, origin[1], horizon))
-            return path.mean[-1] @ weights, jnp.sqrt(weights @ path.covariance[-1] @ weights)
+        def last_row(z: Panel, x: Regressors) -> tuple[Array, Array, Array]:
+            path = process.simulate(origin[0], z, x)
+            spread = jnp.sqrt(weights @ path.covariance[-1] @ weights)
+            return path.mean[-1] @ weights, spread, path.returns[-1] @ weights
 
-        mean, spread = lax.map(jax.vmap(last_row), z)
-        return tail(mean.ravel(), spread.ravel())
+        ahead = _known_at(process, x, origin[1], horizon)
+        ahead = process.with_noise(jnp.broadcast_to(ahead, (*shape, x.shape[1])), key)
+        mean, spread, returns = lax.map(lambda rows: jax.vmap(last_row)(*rows), (z, ahead))
+        if is_formula:
+            return tail(mean.ravel(), spread.ravel())
+        lowest = -lax.top_k(-returns.ravel(), max(round(probability * returns.size), 1))[0]
+        return lowest[-1], lowest.mean()
 
     return lax.map(one_origin, (states, jnp.arange(origins)))

@@ -10,11 +10,16 @@ from jaxtyping import Array
 from scipy.special import xlogy
 
 from mgarch_jax.analysis.results import TestResult, chi_squared
-from mgarch_jax.core.distribution import Law, half_line
+from mgarch_jax.core.distribution import Distribution, Law, Spherical, half_line
 from mgarch_jax.core.types import Scalar
 
 # A law's table runs over asinh(z), this far to either side.
 _REACH, _CELLS = 12.0, 8000
+
+
+def has_portfolio_law(dist: Distribution, n: int) -> bool:
+    """Whether a portfolio's standardised return has the law of one component."""
+    return n == 1 or isinstance(dist, Spherical)
 
 
 def lower_tail(law: Law, probability: Scalar, sign: Scalar) -> tuple[Scalar, Scalar]:

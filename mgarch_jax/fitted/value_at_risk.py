@@ -12,11 +12,10 @@ from jaxtyping import Array
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws
 from mgarch_jax.analysis.mean_variances import have_means
-from mgarch_jax.analysis.risk import lower_tail
+from mgarch_jax.analysis.risk import has_portfolio_law, lower_tail
 from mgarch_jax.analysis.tail_sample import TailSample
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
@@ -26,6 +25,7 @@ from mgarch_jax.data.table import Table
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows
 from mgarch_jax.fitted.record import Record
+from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecast
 
@@ -42,14 +42,11 @@ def portfolio(weights: Any, like: Table) -> np.ndarray:
     return by_column("weights", 1.0 if weights is None else weights, like)
 
 
-def _has_formula(model: Model, n: int) -> bool:
-    return n == 1 or isinstance(model.dist, Spherical)
-
-
 def check_formula(model: Model, n: int) -> None:
-    if not _has_formula(model, n):
+    if not has_portfolio_law(model.dist, n):
         raise InputError(
-            "Under an Independent law a portfolio has no formula. Use fit.risk(), which simulates."
+            "Under an Independent law or a copula a portfolio has no formula. Leave out method=, "
+            "and it is simulated."
         )
 
 
@@ -130,8 +127,9 @@ def _by_draws(given: _Given, probability: float, draws: Draws, paths: int, metho
 def _to_precision(given: _Given, probability: float, has_formula: bool) -> _Risk:
     """Simulate under a fixed key, and keep what is known in closed form."""
     horizon, n = len(given[3]), len(given[4])
-    batch = int(np.clip(_BATCH_NUMBERS // (horizon * n + 4 * n * n), 100, _BATCH_PATHS))
-    most = min(_MOST_PATHS, _MOST_NUMBERS / (horizon * (n * n + 10)))
+    width = max(n * n, sum(map(np.size, jax.tree.leaves(given[2]))) // 4)
+    batch = int(np.clip(_BATCH_NUMBERS // (horizon * n + 4 * width), 100, _BATCH_PATHS))
+    most = min(_MOST_PATHS, _MOST_NUMBERS / (horizon * (width + 10)))
     sample, wanted, key = TailSample(probability), 100 / probability, host.fixed_key()
     while True:
         while not sample.count or sample.count < min(wanted, most):
@@ -152,7 +150,9 @@ def _to_precision(given: _Given, probability: float, has_formula: bool) -> _Risk
             f"After {sample.count:,} paths the risk's standard error is {error:.1%}.", MGARCHWarning
         )
     *moments, has_mean = host.to_numpy(_summed_moments(*given, False))
-    mean, spread = moments if has_mean else sample.moments
+    # A copula's H has the correlations of its latent draws, which are not quite the returns'.
+    is_known = has_mean and not isinstance(given[0].dist, Copula)
+    mean, spread = moments if is_known else sample.moments
     if has_formula:
         first = _by_formula(given, probability, False)
         quantile[0], shortfall[0] = first.quantile[0], first.shortfall[0]
@@ -183,7 +183,7 @@ def risk(
     elif method in RANDOM_METHODS:
         check_paths(record, horizon, paths or 10_000)
     x = future_rows(record, "x_future", x_future, horizon)
-    has_formula = _has_formula(model, record.plan.n)
+    has_formula = has_portfolio_law(model.dist, record.plan.n)
     with host.float64():
         given = (model, record.params, record.state_after(record.nobs), x, weights)
         if method in RANDOM_METHODS:

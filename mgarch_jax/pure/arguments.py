@@ -55,6 +55,14 @@ def regressors(name: str, x: Tree, rows: int, dtype: DTypeLike) -> Array:
     return x
 
 
+def rows_ahead(name: str, model: Model, x: Tree, rows: int, dtype: DTypeLike) -> Array:
+    """The regressors of rows to come. Those that nobody can know are NaN if left out."""
+    unforeseen = model.volatility.unforeseen_columns
+    if x is None and sorted(unforeseen) == list(range(len(unforeseen))):
+        x = np.full((rows, len(unforeseen)), np.nan)
+    return regressors(name, x, rows, dtype)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Observations:

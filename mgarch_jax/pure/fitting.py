@@ -17,6 +17,7 @@ from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
 from mgarch_jax.estimation.sandwich import KINDS, Inference, Kind
 from mgarch_jax.estimation.stages import Solver
+from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
 from mgarch_jax.pure.arguments import Observations, Search
@@ -55,6 +56,12 @@ def check_solver(solver: Solver) -> None:
 def check_kind(plan: Plan, kind: Kind, targets: bool) -> None:
     check_choice("kind", kind, KINDS)
     check_flag("targets", targets)
+    has_no_formula = isinstance(plan.model.dist, Copula) or plan.model.volatility.measure_columns
+    if kind == "expected" and has_no_formula:
+        raise InputError(
+            'A copula or a realized measure has no expected information. Use kind="robust", or in '
+            "a score test robust=False."
+        )
     if kind in ("hessian", "opg") and not all(block.stage.is_likelihood for block in plan.blocks):
         raise InputError(
             f'kind={kind!r} is not valid for a composite likelihood. Use kind="robust".'

@@ -10,6 +10,7 @@ import pandas as pd
 from tqdm.auto import tqdm
 
 from mgarch_jax.analysis.replication import forecast_after, target_tails
+from mgarch_jax.analysis.risk import has_portfolio_law
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
@@ -30,14 +31,14 @@ from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.rivals import warm_starts
-from mgarch_jax.models.model import Model
+from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search
 
 _ROWS_PER_SEARCH = 250
 
 
 class _Spell(NamedTuple):
-    """The origins that share one refit. Their states are kept only beyond one step."""
+    """The origins that share one refit. Their states are kept only if risk is simulated."""
 
     params: Params
     origins: int
@@ -45,7 +46,7 @@ class _Spell(NamedTuple):
     x: Tree
 
 
-@compiled("model", "horizon")
+@compiled("model", "horizon", "probability")
 def _far_tails(
     model: Model, horizon: int, spell: _Spell, weights: Tree, probability: float
 ) -> Tree:
@@ -130,10 +131,11 @@ class Backtest:
         """
         check_probability("level", level)
         check_choice("method", method, ("auto", "formula"))
-        value_at_risk.check_formula(self.model, len(self.columns))
+        if method == "formula":
+            value_at_risk.check_formula(self.model, len(self.columns))
         weights = value_at_risk.portfolio(weights, self._realised)
         with host.float64():
-            is_far = self.horizon > 1 and method == "auto"
+            is_far = self._spells[0].states is not None and method == "auto"
             tails = (self._simulated_tails if is_far else self._scaled_tails)(weights, 1 - level)
         held = weights != 0
         returns, (at_risk, shortfall) = self._realised.values[:, held] @ weights[held], -tails
@@ -219,7 +221,8 @@ def backtest(
 
     `start` is the first row that the first fit does not see: a date, or a position, which may count
     from the end. By default it follows the first `window`. With a `window` each fit sees that many
-    rows, and otherwise all so far. Regressors count as known up to each target.
+    rows, and otherwise all so far. Regressors count as known up to each target; realized measures
+    and slow variables only up to the origin.
 
     Each refit starts from the last. A global `search` also follows that fit's rivals, and searches
     afresh once in 250 rows.
@@ -227,7 +230,7 @@ def backtest(
     check_choice("search", search, ("global", "local"))
     for name, value in (("window", window), ("refit_every", refit_every), ("horizon", horizon)):
         check_count(name, 1 if value is None and name != "horizon" else value, 1)
-    table, regressors = read_returns(data, x, missing)
+    table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
     if start is None and window is None:
         raise InputError("Give start=, the first row out of sample, or window=.")
     first, stop = _first_unseen(table, window if start is None else start), len(table) - horizon + 1
@@ -265,7 +268,7 @@ def backtest(
             later = table.values[at[:step]], regressors.values[at]
             states, block = host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later))
             blocks.append(block)
-            kept = states if horizon > 1 else None
+            kept = states if horizon > 1 or not has_portfolio_law(plan.model.dist, plan.n) else None
             spells.append(_Spell(runs[-1].params, min(step, stop - end), kept, later[1]))
 
     warn_of_exponents(exponents)

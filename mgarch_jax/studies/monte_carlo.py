@@ -42,8 +42,6 @@ from mgarch_jax.pure.passes import simulate
 from mgarch_jax.studies import scheduling
 from mgarch_jax.studies.checkpoint import Checkpoint
 
-_THREEFRY = "threefry2x32"
-
 
 @dataclass(frozen=True, repr=False)
 class Study:
@@ -108,9 +106,10 @@ class _Design(NamedTuple):
 @compiled("model", "burn", "generator")
 def _draw(
     model: Model, burn: int, generator: str, params: Params, key_data: Array, index: Array, x: Array
-) -> Array:
+) -> tuple[Array, Array]:
     key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
-    return simulate(model, params, key, len(x), x=x, burn=burn).returns
+    path = simulate(model, params, key, len(x), x=x, burn=burn)
+    return path.returns, getattr(path, "x", x)
 
 
 @compiled("plan", "kind")
@@ -127,13 +126,12 @@ def _run_chunk(design: _Design, indices: list[int]) -> dict[int, Any]:
         _draw,
         (design.model, design.burn, design.generator),
         [(design.params, design.key_data, i, design.x) for i in indices],
-        # Other generators draw other numbers under vmap.
-        may_vectorise=design.generator == _THREEFRY,
+        may_vectorise=design.generator == scheduling.THREEFRY,
     )
     by_method = []
     for plan, fixed in zip(design.plans, design.fixed, strict=True):
-        shared = design.x, arguments.search_request(plan, {}, design.search, np.float64), fixed
-        by_method.append(each(_fit, (plan, design.kind), [(y, *shared) for y in samples]))
+        shared = arguments.search_request(plan, {}, design.search, np.float64), fixed
+        by_method.append(each(_fit, (plan, design.kind), [(*drawn, *shared) for drawn in samples]))
     return {
         index: [[part.tolist() for part in outcome] for outcome in outcomes]
         for index, *outcomes in zip(indices, *by_method, strict=True)
@@ -226,7 +224,9 @@ def monte_carlo(
     check_count("chunk_size", size, 1)
     model, executor = as_model(model), scheduling.as_executor(executor)
     limits.check_shape("Each sample", n + burn, 1)
-    regressors = Table(np.zeros((n, 0))) if x is None else read_table("x", x)
+    # The measures are drawn, so any positive numbers can hold their places.
+    places = np.random.default_rng(0).uniform(1, 2, (n, len(model.volatility.measure_columns)))
+    regressors = Table(places) if x is None else read_table("x", x)
     check_finite("x", regressors)
     with host.float64():
         k = arguments.regressors("x", regressors.values, n, np.float64).shape[1]

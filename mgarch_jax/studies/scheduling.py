@@ -31,6 +31,8 @@ Static = tuple[Any, ...]
 # a call.
 _SMALL_MEMBER = 20_000
 _PER_CALL = 32
+# Other generators draw other numbers under vmap.
+THREEFRY = "threefry2x32"
 _MEMORY_SHARE = 0.8
 # For each kind of chunk, how many members the device can take at once.
 _affordable: dict[Any, int] = {}
