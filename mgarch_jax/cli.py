@@ -47,6 +47,8 @@ _FLAGS = {
     "encoding=": "--encoding",
     "columns=": "--column",
     "sheet=": "--sheet",
+    " as x=": " as --x",
+    "x_future": "--x",
     "see mg.log_returns": "add --prices",
     "use them as they are": "leave out --prices",
     "mg.fit_many to fit each alone": "--column to fit one",
@@ -113,6 +115,12 @@ def _parser() -> argparse.ArgumentParser:
     forecasting.add_argument("saved", metavar="SAVED")
     forecasting.add_argument("--horizon", type=int, default=10, metavar="N")
     for command in (fitting, forecasting):
+        command.add_argument(
+            "--x",
+            metavar="FILE",
+            help="dated regressors, realized measures or slow variables",
+        )
+        command.add_argument("--x-column", action="append", help="use this column of --x")
         command.add_argument("--json", action="store_true", help="print JSON")
     return parser
 
@@ -134,12 +142,13 @@ def _model(options: argparse.Namespace) -> Model:
 def _check_outputs(options: argparse.Namespace) -> None:
     given = (getattr(options, name) for name in ("save", "plot", *_TABLES))
     outputs = [path.resolve() for path in given if path]
+    inputs = [*options.files, *[options.x] * bool(options.x)]
     for path in outputs:
         if path.is_dir() or not path.parent.is_dir():
             raise InputError(
                 f"Cannot write {str(path)!r}: it must be a file in a folder that exists."
             )
-        if outputs.count(path) > 1 or any(path == Path(file).resolve() for file in options.files):
+        if outputs.count(path) > 1 or any(path == Path(file).resolve() for file in inputs):
             raise InputError(
                 f"Writing {str(path)!r} would overwrite another of this command's files."
             )
@@ -164,6 +173,20 @@ def _returns(options: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
     return data, "keep" if missing == "raise" and options.nonpositive == "gap" else missing
 
 
+def _regressors(options: argparse.Namespace) -> pd.DataFrame | None:
+    if options.x is None and options.x_column:
+        raise InputError("--x-column needs --x.")
+    reading: Any = {
+        name: getattr(options, name, None) for name in ("dayfirst", "decimal", "encoding")
+    }
+    return None if options.x is None else read_file(options.x, columns=options.x_column, **reading)
+
+
+def _forecast(result: Fit, options: argparse.Namespace) -> Any:
+    is_needless = result.model.volatility.unforeseen_columns and options.command == "fit"
+    return result.forecast(options.horizon, x_future=None if is_needless else _regressors(options))
+
+
 def _fit(options: argparse.Namespace) -> Fit:
     model = _model(options)
     _check_outputs(options)
@@ -171,7 +194,9 @@ def _fit(options: argparse.Namespace) -> Fit:
     data, missing = _returns(options)
     if options.correlations and data.shape[1] < 2:
         raise InputError("--correlations needs two or more series.")
-    result = fit(model, data, options.method, missing=missing, search=options.search)
+    result = fit(
+        model, data, options.method, _regressors(options), missing=missing, search=options.search
+    )
     if options.save:
         result.save(options.save)
     if options.volatilities:
@@ -207,7 +232,7 @@ def _plain(value: Any) -> Any:
 
 
 def _report(result: Fit, options: argparse.Namespace) -> str:
-    ahead = None if options.horizon is None else result.forecast(options.horizon)
+    ahead = None if options.horizon is None else _forecast(result, options)
     if not options.json:
         parts: list[Any] = [ahead] * (ahead is not None)
         if options.command == "fit":

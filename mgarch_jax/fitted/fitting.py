@@ -142,7 +142,7 @@ def fit(
     default is global, unless there is a `start`.
     """
     check_solver(solver)
-    table, regressors = read_returns(data, x, missing)
+    table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
     with host.float64():
         plan = checked_plan(model, method, table, regressors)
         fixed = given_values("fixed", plan, fixed, table, regressors)

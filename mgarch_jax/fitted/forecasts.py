@@ -1,9 +1,12 @@
 """Labelled forecasts, and betas from any covariance."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -22,11 +25,14 @@ from mgarch_jax.data.table import Table, align_columns, check_finite
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
 from mgarch_jax.fitted.record import Record
+from mgarch_jax.fitted.reports.labels import factor_names
+from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecast
 
 _NO_MEAN = {
-    is_random: "Under this law an EGARCH variance has no mean beyond one step. " + sentence
+    is_random: "Under this law a variance that is modelled in logs has no mean beyond one step. "
+    + sentence
     for is_random, sentence in (
         (False, "Its forecast is the geometric mean, exp E log h."),
         (True, "The average over paths does not settle, but the intervals do."),
@@ -79,6 +85,7 @@ class LabelledForecast:
     method: str
     exact: bool
     note: str = ""
+    _components: Callable[[], Params] = dict
 
     @property
     def index(self) -> pd.Index:
@@ -110,6 +117,17 @@ class LabelledForecast:
     def volatility(self) -> Any:
         return self._like.label(volatilities(self.covariance), self.index)
 
+    @property
+    def components(self) -> dict[str, Any]:
+        """Each of the fit's `components` at each step, by the recursion on expected shocks."""
+
+        def labelled(name: str, path: np.ndarray) -> Any:
+            if name == "factor_variance":
+                return pd.DataFrame(path, self.index, factor_names(path.shape[1]))
+            return self._like.label(path, self.index) if path.ndim == 2 else path
+
+        return {name: labelled(name, path) for name, path in self._components().items()}
+
     def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
         """As `Fit.pairs`, for each step."""
         return pair_table(from_matrices(self.covariance), self._like, self.index, pairs, of)
@@ -138,25 +156,34 @@ def future_rows(record: Record, name: str, x: Any, rows: int) -> np.ndarray:
         if x is not None:
             raise InputError(f"{name} was given, but the model was fitted without regressors.")
         return np.zeros((rows, 0))
+    process, values = record.plan.model.volatility, np.full((rows, record.plan.k), np.nan)
+    wanted = [at for at in range(record.plan.k) if at not in process.measure_columns]
+    if x is None and set(wanted) <= set(process.unforeseen_columns):
+        return values
     if x is None:
         raise InputError(
             f"The model has regressors: give {name}, with their values for {rows} rows ahead."
         )
-    table = align_columns(name, read_table(name, x), record.x)
+    if not wanted:
+        raise InputError(f"Leave out {name}: the model forecasts its own realized measure.")
+    names = record.x.names and tuple(record.x.names[at] for at in wanted)
+    table = align_columns(name, read_table(name, x), Table(values[:, wanted], names=names))
     check_finite(name, table)
     if isinstance(table.index, pd.DatetimeIndex) and isinstance(record.index, pd.DatetimeIndex):
         table = table.rows(np.flatnonzero(table.index > record.index[-1])[:rows])
     if len(table) != rows:
         raise InputError(f"{name} has {len(table)} rows after the data's last; it needs {rows}.")
-    return table.values
+    values[:, wanted] = table.values
+    return values
 
 
-def draws_for(record: Record, method: str, key: Any) -> Draws:
-    """Call it under `host.float64`."""
+def draws_for(record: Record, method: str, key: Any, rows: int | None = None) -> Draws:
+    """A bootstrap draws from the first `rows` rows. Call it under `host.float64`."""
     if method != "bootstrap":
         return Draws(host.as_key(key))
     pool = record.innovations
-    is_whole = np.pad(record.is_seen.all(1), (0, len(pool) - record.nobs))
+    seen = record.is_seen[:rows]
+    is_whole = np.pad(seen.all(1), (0, len(pool) - len(seen)))
     if not is_whole.any():
         raise InputError('A bootstrap needs rows without gaps. Use method="simulation".')
     return Draws(host.as_key(key), pool, is_whole / is_whole.sum())  # type: ignore[arg-type]
@@ -164,8 +191,9 @@ def draws_for(record: Record, method: str, key: Any) -> Draws:
 
 def check_paths(record: Record, horizon: int, paths: int) -> None:
     n = record.plan.n
+    width = max(n * n, sum(map(np.size, jax.tree.leaves(record.state_after(record.nobs)))) // 2)
     limits.check_result(
-        "The simulation", paths * n * (4 * n + 3 * horizon), "Ask for fewer paths or steps."
+        "The simulation", paths * (4 * width + 3 * n * horizon), "Ask for fewer paths or steps."
     )
 
 
@@ -175,6 +203,22 @@ def _by_formula(model: Model, params: Params, state: State, x: Regressors, plug_
     process = model.bind(params, x.dtype)
     found = forecasting.by_formula(process, state, x, plug_in)
     return found, not plug_in and len(x) > 1 and needs_quadrature(process), have_means(process)
+
+
+@compiled("model")
+def _expected_components(model: Model, params: Params, state: State, x: Regressors) -> Params:
+    process, coefs = model.volatility, model.bind(params, x.dtype).coefs
+
+    def one_step(state: Tree, x: Tree) -> tuple[Tree, Params]:
+        state = process.enter(coefs, state, x)
+        return process.expected_step(coefs, state), process.components(coefs, state)
+
+    return jax.lax.scan(one_step, state.volatility, x)[1]
+
+
+def _components(*given: Any) -> Params:
+    with host.float64():
+        return host.to_numpy(_expected_components(*given))
 
 
 @compiled("model", "paths", "level")
@@ -231,8 +275,17 @@ def forecast(
         )
     warn_if_indefinite("forecast", found.covariance)
     note = "" if has_mean or horizon == 1 else _NO_MEAN[method in RANDOM_METHODS]
+    if model.volatility.period_columns and x_future is None:
+        note = f"{note} The slow part of the variance is held at its last value.".strip()
     if method in RANDOM_METHODS:
-        return LabelledForecast(found, record.data, method, False, note)
+        return LabelledForecast(
+            found, record.data, method, False, note, partial(_components, *given)
+        )
     is_mean = model.volatility.exact_forecasts or (took_quadrature and record.plan.n == 1)
+    is_mean &= not (method == "formula" and model.volatility.measure_columns)
     is_exact = horizon == 1 or bool(is_mean and not note and not model.mean.uses_covariance)
-    return LabelledForecast(found, record.data, "formula", is_exact, note)
+    if isinstance(model.dist, Copula):
+        is_exact, note = False, f"{note} The correlations are the copula's.".strip()
+    return LabelledForecast(
+        found, record.data, "formula", is_exact, note, partial(_components, *given)
+    )

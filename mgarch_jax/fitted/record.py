@@ -11,6 +11,7 @@ import pandas as pd
 
 from mgarch_jax.core import limits, trees
 from mgarch_jax.core.constraints import layouts
+from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
@@ -77,6 +78,13 @@ class Record:
     def is_seen(self) -> np.ndarray:
         """For each row in the likelihood, which series have a value."""
         return ~np.isnan(self.data.values[self.plan.model.mean.lags :])
+
+    def row_at(self, label: Any) -> int:
+        """The position among the rows in the likelihood of the label `at=`."""
+        row = int(self.index.get_indexer(pd.Index([label]))[0])
+        if row < 0:
+            raise InputError(f"at={label!r} is not the label of a row in the likelihood.")
+        return row
 
     def path(self, name: str) -> Any:
         if name == "covariance":

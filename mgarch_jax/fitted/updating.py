@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.data.arguments import Missing, settle_gaps
+from mgarch_jax.data.arguments import Missing, check_measures, is_slow, settle_gaps
 from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.periods import with_finished_periods
 from mgarch_jax.data.table import Table, align_columns, align_rows, row_name
 from mgarch_jax.fitted.record import Record
 
@@ -63,8 +64,16 @@ def updated(record: Record, new_rows: Any, x: Any, missing: Missing | None) -> R
     if not len(new):
         return record
     regressors = Table(np.zeros((len(new), 0)))
-    if x is not None:
+    process = record.plan.model.volatility
+    if (
+        x is not None
+        and is_slow(slow := read_table("x", x), process)
+        and slow.row_labels is not None
+    ):
+        regressors = with_finished_periods(slow, new, process.period_columns, may_drop=False)[1]
+    elif x is not None:
         regressors = align_rows("x", _as_rows("x", x, record.x), new, new)
+        check_measures("x", regressors, process)
     new, regressors = settle_gaps("new_rows", new, regressors, missing)
     if new.has_gaps:
         record.plan.model.check_gaps(record.plan.n)

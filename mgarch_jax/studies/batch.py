@@ -15,10 +15,10 @@ from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, DataWarning, warn
-from mgarch_jax.data.arguments import Missing, without_gaps
+from mgarch_jax.data.arguments import Missing, with_regressors, without_gaps
 from mgarch_jax.data.checks import check_regressors, warn_of_prices
 from mgarch_jax.data.conversion import read_table
-from mgarch_jax.data.table import Table, align_rows
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
@@ -132,7 +132,9 @@ def _warn_of_data(plan: Plan, members: dict[Any, tuple[Table, Table]]) -> None:
             return
 
 
-def _read_member(name: Any, data: Any, x: Any, missing: Missing) -> tuple[Table, Table]:
+def _read_member(
+    name: Any, data: Any, x: Any, missing: Missing, process: Volatility
+) -> tuple[Table, Table]:
     """A member without the empty rows at its ends. Bad values are left for its status to name."""
     table = original = read_table(f"datasets[{name!r}]", data)
     if not table.values.size:
@@ -142,7 +144,8 @@ def _read_member(name: Any, data: Any, x: Any, missing: Missing) -> tuple[Table,
         table = table.rows(slice(filled[0], filled[-1] + 1)) if len(filled) else table
     own_x = Table(np.zeros((len(table), 0)))
     if x is not None:
-        own_x = align_rows(f"x[{name!r}]", read_table(f"x[{name!r}]", x), table, original)
+        label = f"x[{name!r}]"
+        table, own_x = with_regressors(label, read_table(label, x), table, original, process)
     if missing == "drop" and not np.isnan(table.values).any(1).all():
         return without_gaps(table, own_x)
     return table, own_x
@@ -229,7 +232,7 @@ def fit_many(
 
     groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)
     for name, data in given.items():
-        table, own_x = _read_member(name, data, regressors[name], missing)
+        table, own_x = _read_member(name, data, regressors[name], missing, model.volatility)
         shape = table.values.shape
         sizes = shape[1], own_x.values.shape[1], padding.padded_length(*shape)
         groups[*sizes, missing == "keep" and table.has_gaps][name] = table, own_x

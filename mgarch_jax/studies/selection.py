@@ -20,7 +20,7 @@ from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import checked_plan, fit
 from mgarch_jax.fitted.record import Record
-from mgarch_jax.fitted.reports.labels import describe
+from mgarch_jax.fitted.reports.labels import model_name
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Search
 
@@ -38,10 +38,6 @@ class Selection:
 
     def __repr__(self) -> str:
         return self.table.to_string()
-
-
-def _name(model: Model) -> str:
-    return describe(model.volatility) if model == Model(model.volatility) else describe(model)
 
 
 def _widened(small: Record, plan: Plan) -> Params:
@@ -81,6 +77,28 @@ def _nested_start(plan: Plan, done: list[Fit]) -> tuple[float, Params] | None:
     return None
 
 
+def _common_rows(named: dict[str, Model], data: Any, x: Any, missing: Missing) -> dict[str, Any]:
+    """Each model's data and regressors, cut so that the same rows are in every likelihood."""
+    processes = [model.volatility for model in named.values()]
+    if len({process.measure_columns for process in processes}) > 1:
+        raise InputError(
+            "A likelihood that covers a realized measure cannot be ranked beside one that does "
+            "not. Compare those models by their back-tests."
+        )
+    kinds = {process.period_columns: process for process in processes}
+    # A slow variable is for the candidates that have a use for one.
+    read = {
+        lags: read_returns(data, x if lags or len(kinds) == 1 else None, missing, process=process)
+        for lags, process in kinds.items()
+    }
+    own = {name: (read[m.volatility.period_columns], m.mean.lags) for name, m in named.items()}
+    scored = min(len(parts[0]) - lags for parts, lags in own.values())
+    return {
+        name: [part.rows(slice(len(part) - scored - lags, None)) for part in parts]
+        for name, (parts, lags) in own.items()
+    }
+
+
 def select(
     models: Sequence[Model | Volatility] | Mapping[str, Model | Volatility],
     data: Any,
@@ -102,15 +120,10 @@ def select(
     if isinstance(models, Mapping):
         named = {name: as_model(model) for name, model in models.items()}
     elif isinstance(models, Sequence):
-        named = {_name(as_model(model)): as_model(model) for model in models}
+        named = {model_name(as_model(model)): as_model(model) for model in models}
     if not isinstance(models, Mapping | Sequence) or not 0 < len(named) == len(models):
         raise InputError("models must be a list or dict of one or more distinct models.")
-    table, regressors = read_returns(data, x, missing)
-    most_lags = max(model.mean.lags for model in named.values())
-    samples = {
-        name: [part.rows(slice(most_lags - model.mean.lags, None)) for part in (table, regressors)]
-        for name, model in named.items()
-    }
+    samples = _common_rows(named, data, x, missing)
     with host.float64():
         plans = {name: checked_plan(model, method, *samples[name]) for name, model in named.items()}
 
@@ -120,7 +133,7 @@ def select(
         key=lambda name: sum(block.size * block.stage.members for block in plans[name].blocks),
     )
     for name in tqdm(order, "Models", disable=not progress):
-        rows, own_x = samples[name][0], None if x is None else samples[name][1]
+        rows, own_x = samples[name][0], samples[name][1] if plans[name].k else None
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             found = fit(named[name], rows, method, own_x, missing=missing, search=search)

@@ -10,10 +10,14 @@ from mgarch_jax.core.trees import Path
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import reported
 from mgarch_jax.models.distributions import Independent
+from mgarch_jax.models.means import MixedMean
+from mgarch_jax.models.model import Model
 
 
 def describe(spec: Any) -> str:
     """A specification on one line, with its lag orders and whatever else is not the default."""
+    if isinstance(spec, MixedMean):
+        return describe(spec.means)
     if isinstance(spec, tuple):
         return f"({', '.join(map(describe, spec))})"
     if not is_dataclass(spec):
@@ -28,6 +32,14 @@ def describe(spec: Any) -> str:
     return f"{type(spec).__name__}({', '.join(shown)})"
 
 
+def model_name(model: Model) -> str:
+    return describe(model.volatility) if model == Model(model.volatility) else describe(model)
+
+
+def factor_names(count: int) -> list[str]:
+    return [f"factor{number}" for number in range(1, count + 1)]
+
+
 def _axes(plan: Plan, path: Path, rank: int) -> str:
     """A letter for each axis: "s" for series, "x" for regressors, "#" for a count."""
     if path[0] == "dist":
@@ -39,6 +51,18 @@ def _axes(plan: Plan, path: Path, rank: int) -> str:
     return letters[:rank].rjust(rank, "#")
 
 
+def _columns_read(plan: Plan, path: Path) -> tuple[int, ...]:
+    """The regressors of the part of the model that owns a parameter."""
+    if path[0] != "volatility":
+        return plan.model.mean.columns(plan.k)
+    process = plan.model.volatility
+    if process.sub_processes and path[1:] != ("theta",):
+        process = process.sub_processes[0]
+    if "margins" in path and process.sub_processes:
+        process = process.sub_processes[path[2] if isinstance(path[2], int) else 0]
+    return getattr(process, "regressors", None) or process.columns(plan.k)
+
+
 def entry_labels(
     plan: Plan, series: list[Any], regressors: list[Any], targets: bool
 ) -> list[tuple[str, str]]:
@@ -46,13 +70,12 @@ def entry_labels(
     model = plan.model
     owners = series
     if model.volatility.axes.get("margins") == "#":
-        owners = [f"factor{number}" for number in range(1, plan.n + 1)]
+        owners = factor_names(plan.n)
     labels = []
     for path, layout in reported(plan, targets).items():
         is_stacked = "margins" in path and not isinstance(path[2], int)
         axes = _axes(plan, path, layout.ndim - is_stacked)
-        used = model.mean.columns(plan.k) if path[0] == "mean" else model.volatility.columns(plan.k)
-        names = {"s": series, "x": [regressors[column] for column in used]}
+        names = {"s": series, "x": [regressors[column] for column in _columns_read(plan, path)]}
         for position in layouts.representatives(layout):
             index = np.unravel_index(position, layout.shape)
             prefix = ".".join(str(key) for key in path[1:])
