@@ -1,8 +1,16 @@
 """Plain NumPy loops for data with gaps, which are NaN, under the "presample" start."""
 
 import numpy as np
-from oracles import MEAN_ABS, hadamard, log_densities, outer, sandwich
-from scipy import integrate
+from oracles import (
+    MEAN_ABS,
+    free_intercept,
+    hadamard,
+    log_densities,
+    moving_target,
+    outer,
+    sandwich,
+)
+from scipy import integrate, signal
 
 
 def expect(function, mean=0.0, spread=1.0):
@@ -59,7 +67,7 @@ def _lagged(p, name, e):
     first = to_level(np.nanmean(e**2))
     usual = np.mean([news(one, first) for one in e[~np.isnan(e)]], axis=0)
     omega = p["S"] * (1 - news(1.0, 0).sum() - p["beta"].sum()) if "S" in p else p.get("omega", 0)
-    levels, past = [first] * 3, [usual] * 3
+    levels, past = [first] * 3, [usual] * len(usual)
     for shock in e:
         level = omega + sum(past[-1 - i][i] for i in range(len(usual)))
         levels.append(level + sum(beta * levels[-1 - j] for j, beta in enumerate(p["beta"])))
@@ -93,6 +101,10 @@ def _qgarch(p, e):
 
 def variances(family, p, e):
     """A late starter waits at the variance of its first row."""
+    if "d" in p:
+        fraction = np.cumprod([1, *((j - 1 - p["d"]) / j for j in range(1, 41))])
+        weights = -signal.lfilter([1, -p["phi"]], [1, -p["beta"]], fraction)[1:]
+        p = {"omega": p["omega"] / (1 - p["beta"]), "alpha": weights, "beta": np.zeros(0)}
     name, first = type(family).__name__, np.isnan(e).argmin()
     own = {"ComponentGARCH": _component, "QGARCH": _qgarch}.get(name)
     found = list(own(p, e[first:]) if own else _lagged(p, name, e[first:]))
@@ -138,10 +150,12 @@ def correlation_model(process, p, e, nu):
         return outer(spread) * p["R"]
     target, found = p["S"], []
     qs, squares, falls = [target] * 2, [target] * 2, [p.get("Nbar")]
-    for u in e / spread:
+    for t, u in enumerate(e / spread):
         q = target + sum(a * (squares[-i] - target) for i, a in enumerate(hadamard(p, "a"), 1))
         q = q + sum(b * (qs[-i] - target) for i, b in enumerate(hadamard(p, "b"), 1))
         q = q + sum(g * (falls[-1] - p["Nbar"]) for g in p.get("g", []))
+        if "theta" in p:
+            q = q + (1 - sum(p["a"]) - sum(p["b"])) * (moving_target(p, t) - target)
         scale = outer(np.sqrt(np.diag(q)))
         mean, unsure = given_seen(q / scale, u, nu)
         found.append(q / scale)
@@ -160,10 +174,10 @@ def matrix_model(process, p, e, nu):
         terms = [apply(a, squares[-i]) for i, a in enumerate(shocks, 1)]
         return sum(terms + [apply(b, levels[-i]) for i, b in enumerate(memories, 1)])
 
-    intercept = p["S"] - carried([p["S"]] * 2, [p["S"]] * 2) if "S" in p else p["C"] @ p["C"].T
+    intercept = p["S"] - carried([p["S"]] * 2, [p["S"]] * 2) if "S" in p else free_intercept(p)
     squares, levels = [shared_covariance(e)] * 2, [shared_covariance(e)] * 2
     for row in e:
-        levels.append(intercept + carried(squares, levels))
+        levels.append((next(intercept) if "E" in p else intercept) + carried(squares, levels))
         mean, unsure = given_seen(levels[-1], row, nu)
         squares.append(outer(mean) + unsure)
     return np.array(levels[2:])
@@ -188,9 +202,9 @@ def factor_model(process, p, e, nu):
     return np.array(found)
 
 
-def filtered(model, params, y):
+def filtered(model, params, y, x=None):
     """Residuals, covariances and the log-likelihood."""
-    process, p, e = model.volatility, params["volatility"], residuals(params["mean"], y)
+    process, p, e = model.volatility, {**params["volatility"], "x": x}, residuals(params["mean"], y)
     if y.shape[1] == 1:
         covariances = variances(process, p, e[:, 0])[:, None, None]
     elif "H" in p:

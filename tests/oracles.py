@@ -1,11 +1,13 @@
 """Plain NumPy loops, written from each model's equations, under the "presample" start.
 
 A one-series oracle maps parameters and residuals `(T,)` to variances; any other maps `(T, N)`
-residuals to covariances.
+residuals to covariances. Any regressors are `p["x"]`, and the law's parameters `p["law"]`.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy import integrate, stats
+from scipy import integrate, signal, special, stats
 
 MEAN_ABS = np.sqrt(2 / np.pi)
 
@@ -18,7 +20,7 @@ def recurse(intercept, shocks, memories, first):
     """`shocks[i][t]` reaches row t+i+1, and `memories[j]` maps the level j+1 rows back."""
     levels = []
     for t in range(len(shocks[0])):
-        level = intercept
+        level = next(intercept) if isinstance(intercept, Iterator) else intercept
         for lag, shock in enumerate(shocks, 1):
             level = level + (shock[t - lag] if t >= lag else shock.mean(0))
         for lag, memory in enumerate(memories, 1):
@@ -103,7 +105,42 @@ def component(p, e):
     return np.array(variances)
 
 
+def figarch(p, e, lags=40):
+    """The weights by long division of the lag polynomials."""
+    fraction = special.binom(p["d"], np.arange(lags + 1)) * (-1.0) ** np.arange(lags + 1)
+    weights = -signal.lfilter([1, -p["phi"]], [1, -p["beta"]], fraction)[1:]
+    return recurse(p["omega"] / (1 - p["beta"]), [w * e**2 for w in weights], [], None)
+
+
+def realized(p, e):
+    shocks = [g * np.log(p["x"][:, 0]) for g in p["gamma"]]
+    return np.exp(recurse(p["omega"], shocks, times(p["beta"]), np.log(np.mean(e**2))))
+
+
+def measure_densities(p, e, h, x):
+    z = e / np.sqrt(h)
+    expected = p["xi"] + p["phi"] * np.log(h) + p["tau"][0] * z + p["tau"][1] * (z**2 - 1)
+    return stats.norm.logpdf(np.log(x), expected, np.sqrt(p["var_u"]))
+
+
+def midas(p, e):
+    lags = p["x"].shape[1]
+    weights = (1 - np.arange(1, lags + 1) / (lags + 1)) ** (p["w2"] - 1)
+    tau = np.exp(p["m"] + p["theta"] * p["x"] @ weights / weights.sum())
+    omega = 1 - sum(p["alpha"] + p["gamma"] / 2 + p["beta"])
+    return tau * garch({**p, "omega": omega}, e / np.sqrt(tau))
+
+
+def spillover(p, e):
+    falls = np.minimum(e, 0) ** 2
+    shocks = [e**2 @ a.T + falls @ g.T for a, g in zip(p["A"], p.get("G", 0 * p["A"]), strict=True)]
+    omega = iter(p["omega"] + p["x"] @ p["xi"].T) if "xi" in p else p["omega"]
+    return recurse(omega, shocks, [lambda h, b=b: b @ h for b in p["B"]], np.mean(e**2, 0))
+
+
 def margins(p, e, oracles=None):
+    if "margins" not in p:
+        return spillover(p, e)
     own = p["margins"]
     if not isinstance(own, tuple):
         own = [{name: leaf[i] for name, leaf in own.items()} for i in range(e.shape[1])]
@@ -112,7 +149,7 @@ def margins(p, e, oracles=None):
 
 
 def hadamard(p, name):
-    if name.upper() in p:
+    if name not in p:
         return p[name.upper()]
     return p[name] if p[name].ndim == 1 else outer(p[name])
 
@@ -125,13 +162,45 @@ def ccc(p, e, oracles=None):
     return outer(np.sqrt(margins(p, e, oracles))) * p["R"]
 
 
+def margin_laws(law):
+    """SciPy's laws for a copula's Johnson SU margins, and for its own t."""
+    laws = []
+    for skew, shape in zip(law["margins"]["skew"], law["margins"]["shape"], strict=True):
+        raw = stats.johnsonsu(-skew, shape)
+        laws.append(stats.johnsonsu(-skew, shape, -raw.mean() / raw.std(), 1 / raw.std()))
+    return laws, stats.t(law["nu"], scale=np.sqrt(1 - 2 / law["nu"]))
+
+
+def latent(law, z):
+    if "margins" not in law:
+        return z
+    laws, copula = margin_laws(law)
+    return np.column_stack([copula.ppf(one.cdf(own)) for one, own in zip(laws, z.T, strict=True)])
+
+
+def moving_target(p, t):
+    n = len(p["S"])
+    stretch = np.eye(n) + (np.exp(p["x"][t] @ p["theta"]) - 1) / n
+    moved = stretch @ p["S"] @ stretch
+    return moved / outer(np.sqrt(np.diag(moved)))
+
+
+def deco(p, e):
+    covariances, n = dcc(p, e), e.shape[1]
+    scale = outer(np.sqrt(margins(p, e)))
+    rho = ((covariances / scale).sum((1, 2)) - n) / (n * n - n)
+    return scale * (np.eye(n) + rho[:, None, None] * (1 - np.eye(n)))
+
+
 def dcc(p, e, corrected=False):
     spread, target = np.sqrt(margins(p, e)), p["S"]
     shocks, memories = hadamard(p, "a"), hadamard(p, "b")
     past_q, past_u, past_n = [target] * 3, [target] * 3, [p.get("Nbar")] * 3
     correlations = []
-    for u in e / spread:
+    for t, u in enumerate(latent(p.get("law", {}), e / spread)):
         q = target.copy()
+        if "theta" in p:
+            q += (1 - sum(shocks) - sum(memories)) * (moving_target(p, t) - target)
         for lag, a in enumerate(shocks, 1):
             q += a * (past_u[-lag] - target)
         for lag, g in enumerate(p.get("g", []), 1):
@@ -146,15 +215,15 @@ def dcc(p, e, corrected=False):
     return outer(spread) * np.array(correlations)
 
 
-def eccc(p, e):
-    memories = [lambda h, b=b: b @ h for b in p["B"]]
-    variances = recurse(p["omega"], [e**2 @ a.T for a in p["A"]], memories, np.mean(e**2, 0))
-    return outer(np.sqrt(variances)) * p["R"]
+def free_intercept(p):
+    if "E" not in p:
+        return p["C"] @ p["C"].T
+    return (factor @ factor.T for factor in p["C"] + np.tensordot(p["x"], p["E"], 1))
 
 
 def dvec(p, e):
     a, b = hadamard(p, "a"), hadamard(p, "b")
-    intercept = p["S"] * (1 - sum(a) - sum(b)) if "S" in p else p["C"] @ p["C"].T
+    intercept = p["S"] * (1 - sum(a) - sum(b)) if "S" in p else free_intercept(p)
     return recurse(intercept, [weight * outer(e) for weight in a], times(b), outer(e).mean(0))
 
 
@@ -163,6 +232,7 @@ def vec(p, e):
     squares, omega = outer(e)[:, rows, columns], p.get("omega")
     if "S" in p:
         omega = (np.eye(3) - p["A"].sum(0) - p["B"].sum(0)) @ p["S"][rows, columns]
+    omega = iter(omega + p["x"] @ p["xi"].T) if "xi" in p else omega
     memories = [lambda h, b=b: b @ h for b in p["B"]]
     return recurse(omega, [squares @ a.T for a in p["A"]], memories, squares.mean(0))[
         :, [[0, 1], [1, 2]]
@@ -177,7 +247,7 @@ def bekk(p, e):
     intercept = (
         p["S"] - sandwich(p["A"], p["S"]) - sandwich(p["B"], p["S"])
         if "S" in p
-        else p["C"] @ p["C"].T
+        else free_intercept(p)
     )
     shocks = [sandwich(a, outer(e + p.get("g", 0))) for a in p["A"]]
     if "G" in p:
@@ -218,8 +288,9 @@ def factor(p, e):
 def cholesky(p, e, driver):
     """`driver(i, j, v, g)` is what `tau[i, j]` multiplies."""
     n, zero = e.shape[1], np.zeros((1, e.shape[1], e.shape[1]))
-    memory = p.get("c", zero)[0]
-    beta = p["w"] / (1 - memory)
+    memory, responses = p.get("c", zero), p.get("tau", zero)
+    beta = p["w"] / (1 - memory.sum(0))
+    past_betas, past = [beta] * len(memory), []
     opening = e - e @ beta.T
     rises, falls, g = (
         np.mean(np.maximum(opening, 0) ** 2, 0),
@@ -241,9 +312,12 @@ def cholesky(p, e, driver):
         v = shock - beta @ shock
         rises, falls = np.maximum(v, 0) ** 2, np.minimum(v, 0) ** 2
         push = p.get("s_plus", zero)[0] * max(v[0], 0) + p.get("s_minus", zero)[0] * min(v[0], 0)
+        past = [(v, g), *past[:5]]
         for i, j in zip(*np.tril_indices(n, -1), strict=True):
-            push[i, j] += np.sum(p.get("tau", zero)[0, i, j] * driver(i, j, v, g))
-        beta = p["w"] + push + memory * beta
+            for tau, earlier in zip(responses, past, strict=False):
+                push[i, j] += np.sum(tau[i, j] * driver(i, j, *earlier))
+        beta = p["w"] + push + (memory * past_betas).sum(0)
+        past_betas = [beta, *past_betas[:-1]]
     return np.array(covariances)
 
 
@@ -261,7 +335,13 @@ def residuals(p, y, x):
 
 
 def log_densities(p, e, covariances):
-    """Under the normal, or the spherical t if `p` has `nu`."""
+    """Under the normal, or the spherical t if `p` has `nu`, or a t copula."""
+    if "margins" in p:
+        spread, (laws, copula) = np.sqrt(np.einsum("tii->ti", covariances)), margin_laws(p)
+        z, x = e / spread, latent(p, e / spread)
+        own = sum(law.logpdf(column) for law, column in zip(laws, z.T, strict=True))
+        joint = log_densities({"nu": p["nu"]}, x, covariances / outer(spread))
+        return joint + own - (copula.logpdf(x) + np.log(spread)).sum(1)
     if "nu" not in p:
         return np.array(
             [

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracles as o
 import pytest
+from numpy.lib.stride_tricks import sliding_window_view
 
 import mgarch_jax as mg
 
@@ -23,6 +24,7 @@ class Row(NamedTuple):
     oracle: Any
     n: int
     method: str | None
+    x: np.ndarray | None
 
 
 def arrays(tree):
@@ -31,11 +33,11 @@ def arrays(tree):
     return tuple(map(arrays, tree)) if isinstance(tree, tuple) else np.array(tree, float)
 
 
-def row(name, process, oracle, n=1, mean=None, dist=None, method=None, **volatility):
+def row(name, process, oracle, n=1, mean=None, dist=None, method=None, x=None, **volatility):
     mean, mean_params = mean or (mg.ConstantMean(), {"mu": [0.05] * n})
     dist, dist_params = dist or (mg.Normal(), {})
     params = arrays({"mean": mean_params, "volatility": volatility, "dist": dist_params})
-    found = Row(mg.Model(process, mean, dist), params, oracle, n, method)
+    found = Row(mg.Model(process, mean, dist), params, oracle, n, method, x)
     marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in QUICK)]
     return pytest.param(found, id=name, marks=marks)
 
@@ -74,7 +76,144 @@ BELOW = np.tri(3, k=-1)
 BETAS = {"w": 0.1 * BELOW, "tau": [0.08 * BELOW], "c": [0.8 * BELOW]}
 TWO, THREE = stacked(2, **GARCH), stacked(3, **GARCH)
 
+NO_X = (mg.ZeroMean(regressors=()), {})
+# Enough rows for the longest sample, and for those that follow it.
+DUMMY = (np.arange(3100)[:, None] // 50 % 3 == 1).astype(float)
+SLOW = np.repeat(sliding_window_view(np.random.default_rng(0).normal(size=160), 6), 20, 0)[:, ::-1]
+REALIZED = {"omega": 0.1, "gamma": [0.45, -0.1], "beta": [0.6], "xi": -0.2, "phi": 1.0}
+REALIZED |= {"tau": [-0.07, 0.07], "var_u": 0.15}
+SPILLOVER = {"omega": [0.1, 0.1], "A": [[[0.07, 0.04], [0.03, 0.07]]]}
+SPILLOVER |= {"B": [[[0.7, 0.05], [0.05, 0.7]]]}
+DYNAMICS = {"a": [0.06], "b": [0.88]}
+EQUAL = 0.4 + 0.6 * np.eye(3)
+MIXED = {"mu": [0.05, 0.0], "phi": [np.diag([0.3, 0.5])], "theta": [np.diag([0, 0.3])]}
+JOHNSON = {"nu": 6.0, "margins": {"skew": [-0.4, 0.3], "shape": [1.8, 2.2]}}
+FREE = components(1) | {"loading_shift": np.zeros((2, 1)), "Psi_shift": np.zeros((3, 3))}
+E = [[[0.2, 0.0], [-0.1, -0.1]]]
+
 ROWS = [
+    row("figarch", mg.FIGARCH(40), o.figarch, omega=0.1, d=0.4, phi=0.2, beta=0.45),
+    row("realized", mg.RealizedGARCH(2), o.realized, x=np.ones((3100, 1)), **REALIZED),
+    row(
+        "midas",
+        mg.GARCHMIDAS(6),
+        o.midas,
+        x=SLOW,
+        m=0.1,
+        theta=0.8,
+        w2=3.0,
+        alpha=[0.05],
+        gamma=[0.1],
+        beta=[0.8],
+    ),
+    row(
+        "dcc-copula",
+        mg.DCC(),
+        o.dcc,
+        2,
+        dist=(mg.Copula(mg.StudentT(), mg.JohnsonSU()), JOHNSON),
+        margins=TWO,
+        S=PAIR,
+        **DYNAMICS,
+    ),
+    row(
+        "ccc-kendall-mixed-means",
+        mg.CCC(target="kendall"),
+        o.ccc,
+        2,
+        ((mg.VAR(1), mg.VARMA(1, 1)), MIXED),
+        margins=TWO,
+        R=PAIR,
+    ),
+    row(
+        "dcc-spillover",
+        mg.DCC(mg.Spillover(asymmetric=True)),
+        o.dcc,
+        2,
+        VAR,
+        G=[[[0.06, 0.0], [0.02, 0.06]]],
+        S=PAIR,
+        **SPILLOVER,
+        **DYNAMICS,
+    ),
+    row(
+        "deco-nonlinear",
+        mg.DCC(equicorrelation=True, shrinkage="nonlinear"),
+        o.deco,
+        3,
+        ZERO,
+        T,
+        margins=THREE,
+        S=EQUAL,
+        **DYNAMICS,
+    ),
+    row(
+        "dcc-regressor",
+        mg.DCC(regressors=(0,)),
+        o.dcc,
+        3,
+        NO_X,
+        x=DUMMY,
+        margins=THREE,
+        theta=[0.5],
+        S=CORRELATION,
+        **DYNAMICS,
+    ),
+    row(
+        "eccc-regressor",
+        mg.ECCC(regressors=(0,)),
+        o.ccc,
+        2,
+        NO_X,
+        x=DUMMY,
+        xi=[[0.2], [-0.04]],
+        R=PAIR,
+        **SPILLOVER,
+    ),
+    row("bekk-regressor", mg.BEKK(regressors=(0,)), o.bekk, 2, NO_X, x=DUMMY, C=C, E=E, **FULL),
+    row(
+        "vec-regressor",
+        mg.VEC(regressors=(0,)),
+        o.vec,
+        2,
+        NO_X,
+        x=DUMMY,
+        omega=[0.1, 0.04, 0.1],
+        xi=[[0.05], [0.02], [0.03]],
+        **VEC,
+    ),
+    row(
+        "dvec-symmetric-regressor",
+        mg.DVEC(a="symmetric", b="symmetric", regressors=(0,)),
+        o.dvec,
+        2,
+        NO_X,
+        x=DUMMY,
+        C=C,
+        E=E,
+        A=[[[0.1, 0.06], [0.06, 0.12]]],
+        B=[[[0.78, 0.8], [0.8, 0.8]]],
+    ),
+    row(
+        "factor-likelihood",
+        mg.FactorGARCH(loadings="likelihood"),
+        o.factor,
+        3,
+        ZERO,
+        margins=stacked(1, **GARCH),
+        **FREE,
+    ),
+    row(
+        "cholesky-lags",
+        mg.CholeskyGARCH("own", beta_lags=(2, 2)),
+        partial(o.cholesky, driver=lambda i, j, v, g: v[i]),
+        3,
+        ZERO,
+        margins=THREE,
+        w=0.1 * BELOW,
+        tau=[0.08 * BELOW, 0.06 * BELOW],
+        c=[0.4 * BELOW, 0.3 * BELOW],
+    ),
     row("garch", mg.GARCH(), o.garch, **GARCH),
     row(
         "garch21-arma-t",
@@ -157,7 +296,7 @@ ROWS = [
     row(
         "eccc",
         mg.ECCC(),
-        o.eccc,
+        o.ccc,
         2,
         ZERO,
         omega=[0.1, 0.1],

@@ -33,16 +33,21 @@ def first_state(row, params):
     return mg.filter(row.model, params, np.array([1, -1], params["volatility"]["beta"].dtype)).state
 
 
+def x_of(row, stop, start=0, name="x"):
+    return {} if row.x is None else {name: row.x[start:stop]}
+
+
 @pytest.fixture(scope="module", params=ROWS)
 def drawn(request):
     """A row, and a long sample from it."""
     row = request.param
     state = first_state(row, row.params)
+    path = mg.simulate(
+        row.model, row.params, jax.random.key(0), LONG, state=state, **x_of(row, LONG)
+    )
     yield (
-        row,
-        np.asarray(
-            mg.simulate(row.model, row.params, jax.random.key(0), LONG, state=state).returns
-        ),
+        row._replace(x=np.asarray(path.x)) if hasattr(path, "x") else row,
+        np.asarray(path.returns),
     )
     jax.clear_caches()
 
@@ -50,46 +55,59 @@ def drawn(request):
 @pytest.fixture(scope="module")
 def case(drawn):
     row, y = drawn
-    model = row.model
+    model, short, ahead = row.model, x_of(row, SHORT), x_of(row, SHORT + 3, SHORT, "x_future")
 
     # One compilation serves every check at the true parameters.
     @jax.jit(compiler_options=mg.compiler_options())
     def passes(params, y):
-        filtered = mg.filter(model, params, y)
-        later = mg.simulate(model, params, jax.random.key(1), NEXT, state=filtered.state)
+        filtered, x = mg.filter(model, params, y, **short), x_of(row, SHORT + NEXT, SHORT)
+        later = mg.simulate(model, params, jax.random.key(1), NEXT, state=filtered.state, **x)
+        x = {"x": later.x} if hasattr(later, "x") else x
         changed = later.returns.at[NEXT // 2 :].add(1.0)
         again = jax.lax.map(
-            lambda y: mg.filter(model, params, y, state=filtered.state),
+            lambda y: mg.filter(model, params, y, state=filtered.state, **x),
             jnp.stack([later.returns, changed]),
         )
         return {
             "filtered": filtered,
             "later": later,
             "again": again,
-            "forecast": mg.forecast(model, params, None, 3, state=filtered.state),
-            "gradient": jax.value_and_grad(lambda params: mg.loglik(model, params, y))(params),
-            "round trip": mg.constrain(model, mg.unconstrain(model, params, y), y),
+            "forecast": mg.forecast(model, params, None, 3, state=filtered.state, **ahead),
+            "gradient": jax.value_and_grad(lambda params: mg.loglik(model, params, y, **short))(
+                params
+            ),
+            "round trip": mg.constrain(
+                model, mg.unconstrain(model, params, y, **short), y, **short
+            ),
         }
 
     found = jax.tree.map(np.asarray, passes(row.params, y[:SHORT]))
-    return Case(row, y, found, mg.estimate(model, y, row.method, search="local"))
+    return Case(row, y, found, mg.estimate(model, y, row.method, search="local", **x_of(row, LONG)))
 
 
 def by_oracle(row, params, y):
     e = oracles.residuals(params["mean"], y, None)
-    if row.n == 1:
-        return e, row.oracle(params["volatility"], e[:, 0])[:, None, None]
-    return e, row.oracle(params["volatility"], e)
+    own = {**params["volatility"], "law": params["dist"], **x_of(row, len(y))}
+    return e, row.oracle(own, e[:, 0])[:, None, None] if row.n == 1 else row.oracle(own, e)
+
+
+def oracle_densities(row, params, y):
+    e, covariances = by_oracle(row, params, y)
+    rows = oracles.log_densities(params["dist"], e, covariances)
+    if row.model.volatility.measure_columns:
+        seen = e[:, 0], covariances[:, 0, 0], row.x[: len(y), 0]
+        rows += oracles.measure_densities(params["volatility"], *seen)
+    return rows
 
 
 def oracle_loglik(row, params, y):
-    return oracles.log_densities(params["dist"], *by_oracle(row, params, y)).sum()
+    return oracle_densities(row, params, y).sum()
 
 
 def test_matches_a_numpy_loop(case):
     row, y, filtered = case.row, case.y[:SHORT], case.found["filtered"]
     e, covariances = by_oracle(row, row.params, y)
-    densities = oracles.log_densities(row.params["dist"], e, covariances)
+    densities = oracle_densities(row, row.params, y)
     assert_allclose(filtered.residuals, e, atol=1e-12)
     assert_allclose(filtered.covariance, covariances, rtol=1e-9, atol=1e-11)
     assert_allclose(filtered.loglik, densities, rtol=1e-9)
@@ -150,6 +168,8 @@ def test_no_covariance_uses_its_own_or_a_later_row(case):
     original, changed = case.found["again"].covariance
     assert np.array_equal(original[: NEXT // 2 + 1], changed[: NEXT // 2 + 1])
     is_constant = isinstance(case.row.model.volatility, mg.ConstantCovariance)
+    # A Realized GARCH's variance reads the measure, and not the return.
+    is_constant |= isinstance(case.row.model.volatility, mg.RealizedGARCH)
     assert is_constant or not np.allclose(original[NEXT // 2 + 1], changed[NEXT // 2 + 1])
 
 
@@ -175,7 +195,7 @@ def test_a_fit_recovers_the_simulated_model(case):
 
 def test_the_global_search_ends_no_lower_than_the_local_one(case):
     row = case.row
-    found = mg.estimate(row.model, case.y, row.method)
+    found = mg.estimate(row.model, case.y, row.method, **x_of(row, LONG))
     assert found.status == mg.Status.CONVERGED and found.evaluations > case.estimate.evaluations
     # Stages do not maximise the whole likelihood, which moves with their rounding.
     assert found.loglik > case.estimate.loglik - 1e-3
@@ -183,7 +203,7 @@ def test_the_global_search_ends_no_lower_than_the_local_one(case):
 
 def test_rescaling_columns_changes_nothing_but_units(case):
     row, units = case.row, np.array([1e-4, 1e4, 1.0])[: case.row.n]
-    rescaled = mg.estimate(row.model, case.y * units, row.method, search="local")
+    rescaled = mg.estimate(row.model, case.y * units, row.method, search="local", **x_of(row, LONG))
     assert rescaled.status == mg.Status.CONVERGED
     shift = (LONG - row.model.mean.lags) * np.log(units).sum()
     assert_allclose(rescaled.loglik + shift, case.estimate.loglik, atol=1e-4, rtol=0)
@@ -202,12 +222,16 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
     y[50] = y[50] if "Nbar" in row.params["volatility"] else np.nan
     if not row.model.volatility.methods_with_gaps:
         with pytest.raises(mg.InputError, match=r"cannot keep rows with gaps. DCC\(\)"):
+            mg.loglik(row.model, row.params, y, observed=~np.isnan(y), **x_of(row, 60))
+        return
+    if isinstance(row.model.dist, mg.Copula):
+        with pytest.raises(mg.InputError, match="With gaps, dist must be"):
             mg.loglik(row.model, row.params, y, observed=~np.isnan(y))
         return
     if row.n == 1 and row.model.mean.lags:
         y[:5] = case.y[:5]
-    e, covariances, loglik = gap_oracles.filtered(row.model, row.params, y)
-    found = mg.filter(row.model, row.params, y, observed=~np.isnan(y))
+    e, covariances, loglik = gap_oracles.filtered(row.model, row.params, y, row.x)
+    found = mg.filter(row.model, row.params, y, observed=~np.isnan(y), **x_of(row, 60))
     # NARCH's quadrature does not break at its kink.
     tolerance = 1e-5 if isinstance(row.model.volatility, mg.NARCH) else 1e-8
     assert_allclose(found.residuals, e, atol=1e-12)
@@ -220,9 +244,10 @@ def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
     """The approximate ones keep within the errors that docs/models.md states."""
     row, y = drawn[0], drawn[1][:SHORT].copy()
     y[-4:] = -3 * y.std(0)
-    found = mg.forecast(row.model, row.params, y, 20).covariance
+    x = x_of(row, SHORT) | x_of(row, SHORT + 20, SHORT, "x_future")
+    found = mg.forecast(row.model, row.params, y, 20, **x).covariance
     simulated = mg.forecast(
-        row.model, row.params, y, 20, method="simulation", key=jax.random.key(0), paths=100_000
+        row.model, row.params, y, 20, method="simulation", key=jax.random.key(0), paths=100_000, **x
     ).covariance
     spread = np.sqrt(np.einsum("tii->ti", simulated))
     errors = np.abs(found - simulated) / oracles.outer(spread)
@@ -241,7 +266,11 @@ def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(drawn):
     found = []
     for platform in ("cpu", "gpu"):
         with device.tracing_for(platform):
-            both = jax.jit(jax.value_and_grad(lambda params: mg.loglik(row.model, params, y)))
+            both = jax.jit(
+                jax.value_and_grad(
+                    lambda params: mg.loglik(row.model, params, y, **x_of(row, SHORT))
+                )
+            )
             found.append(ravel_pytree(both(row.params))[0])
     assert_allclose(*found, rtol=1e-8, atol=1e-8)
 
@@ -251,8 +280,9 @@ def test_lowers_for_cuda_in_float32(drawn):
     row, sample = drawn
 
     def program(params, y, key):
-        found = mg.estimate(row.model, y, row.method), mg.filter(row.model, params, y)
-        return found, mg.simulate(row.model, params, key, NEXT, state=first_state(row, params))
+        x, state = x_of(row, LONG), first_state(row, params)
+        found = mg.estimate(row.model, y, row.method, **x), mg.filter(row.model, params, y, **x)
+        return found, mg.simulate(row.model, params, key, NEXT, state=state, **x_of(row, NEXT))
 
     params, y = jax.tree.map(np.float32, (row.params, sample))
     with device.tracing_for("gpu"):
