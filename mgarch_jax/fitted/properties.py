@@ -1,5 +1,6 @@
 """What a model implies at given parameters."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from mgarch_jax.analysis import moments, stability
+from mgarch_jax.analysis import mean_dynamics, moments, stability
 from mgarch_jax.analysis.diagnostics import cross_correlations
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
@@ -19,6 +20,7 @@ from mgarch_jax.core.types import Panel, Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.models.distributions import SkewT
+from mgarch_jax.models.means import LinearMean, ZeroMean, linear_part
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.univariate.asymmetric import AGARCH
@@ -40,26 +42,65 @@ def _news_impact(model: Model, params: Params, shocks: Panel) -> tuple[Array, Ar
 
 @compiled("model", "n")
 def _long_path(model: Model, params: Params, n: int) -> Panel:
-    process, rows = model.bind(params, jnp.float64), _SIMULATED_NUMBERS // n
-    z = model.dist.sample(params["dist"], jax.random.key(0), (rows, n), jnp.float64)
-    volatility, coefs = model.volatility, process.coefs
-
-    def one_row(state: Any, z: Array) -> tuple[Any, Array]:
-        e = volatility.root(coefs, state) @ z
-        return volatility.step(coefs, state, e), e
-
-    return jax.lax.scan(one_row, volatility.long_run_state(coefs), z)[1][rows // 100 :]
+    process = replace(model, mean=ZeroMean(regressors=())).bind({**params, "mean": {}}, jnp.float64)
+    rows, key = _SIMULATED_NUMBERS // n, jax.random.key(0)
+    z = model.dist.sample(params["dist"], key, (rows, n), jnp.float64)
+    x = process.with_noise(jnp.zeros((rows, regressor_count(model, params))), key)
+    return process.simulate(process.long_run_state(), z, x).returns[rows // 100 :]
 
 
 class Properties:
-    """Of the residuals `e_t`, with any regressors at zero.
+    """What a model implies for its mean and its residuals `e_t`, with any regressors at zero.
 
     A figure with no closed form comes from a long path simulated under a fixed key, so it is the
     same each time.
     """
 
-    def __init__(self, model: Model, params: Params, n: int) -> None:
-        self._model, self._params, self._n = model, params, n
+    def __init__(
+        self, model: Model, params: Params, n: int, columns: list[Any] | None = None
+    ) -> None:
+        self._model, self._params, self._n, self._columns = model, params, n, columns or range(n)
+
+    def _mean_lags(self, name: str) -> np.ndarray:
+        if not isinstance(linear_part(self._model.mean), LinearMean):
+            raise InputError(f"The properties of {self._model.mean} are not built in.")
+        return mean_dynamics.coefficients(self._params["mean"], name, self._n)
+
+    @property
+    def mean_radius(self) -> float:
+        """The largest modulus among the eigenvalues of the mean's companion matrix."""
+        return mean_dynamics.companion_radius(self._mean_lags("phi"))
+
+    @property
+    def mean_is_stationary(self) -> bool:
+        """Whether the mean is causal: a shock's effect on the series dies out."""
+        return self.mean_radius < 1 - _ROUNDING
+
+    @property
+    def mean_is_invertible(self) -> bool:
+        """Whether the shocks can be recovered from past values of the series."""
+        return mean_dynamics.companion_radius(-self._mean_lags("theta")) < 1 - _ROUNDING
+
+    @property
+    def long_run_mean(self) -> pd.Series:
+        """`(I - sum phi)^-1 mu`, with any regressors at zero; NaN if the mean is explosive."""
+        if self._model.mean.uses_covariance:
+            raise InputError("An in-mean term has no long-run mean in closed form. Simulate it.")
+        if not self.mean_is_stationary:
+            return pd.Series(np.nan, self._columns)
+        pull = np.eye(self._n) - self._mean_lags("phi").sum(0)
+        intercept = self._params["mean"].get("mu", np.zeros(self._n))
+        return pd.Series(np.linalg.solve(pull, intercept), self._columns)
+
+    def mean_weights(self, lags: int = 10) -> pd.DataFrame:
+        """The effect on each `series` of a unit `shock`, by lag. Any in-mean term is held still."""
+        check_count("lags", lags)
+        self._mean_lags("phi")
+        weights = mean_dynamics.moving_average_weights(self._params["mean"], self._n, lags + 1)
+        pairs = pd.MultiIndex.from_product([self._columns] * 2, names=["series", "shock"])
+        return pd.DataFrame(
+            weights.reshape(lags + 1, -1), pd.RangeIndex(lags + 1, name="lag"), pairs
+        )
 
     @cached_property
     def persistence(self) -> float:
@@ -133,7 +174,11 @@ class Properties:
     def _is_quadratic(self) -> bool:
         with host.float64():
             parts = self._scale_processes()
-        return all(process.exact_forecasts or n > 1 for process, _, _, n in parts)
+            return all(
+                (process.exact_forecasts and moments.variance_has_mean(process, coefs, law))
+                or n > 1
+                for process, coefs, law, n in parts
+            )
 
     @cached_property
     def _path(self) -> np.ndarray:

@@ -15,6 +15,8 @@ from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import coefficient_table, parameter_table
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.fitted.reports.optima import rival_notes
+from mgarch_jax.fitted.reports.printed import latex_text
+from mgarch_jax.models.means import LinearMean, linear_part
 
 _HEADINGS = {
     "mean": "Mean model",
@@ -25,18 +27,6 @@ _HEADINGS = {
 _COLUMNS = ("", "coef", "std err", "z", "P>|z|", "2.5%", "97.5%", "")
 _MOST_SERIES_WITH_TARGETS = 10
 _BOUND = 1 - 1e-4
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{
-        "<": r"\textless{}",
-        ">": r"\textgreater{}",
-        "|": r"\textbar{}",
-        "[": "{[}",
-        "]": "{]}",
-        "*": "{*}",
-    },
-}
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,18 +79,15 @@ class Summary:
         return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])
 
     def as_latex(self) -> str:
-        def escape(text: str) -> str:
-            return text.translate(str.maketrans(_LATEX))
-
         def across(text: str) -> str:
-            return rf"\multicolumn{{{len(_COLUMNS)}}}{{l}}{{{escape(text)}}} \\"
+            return rf"\multicolumn{{{len(_COLUMNS)}}}{{l}}{{{latex_text(text)}}} \\"
 
         lines = [r"\begin{tabular}{lrrrrrrl}", r"\hline", across(self.title)]
         lines += [across(f"{name}: {value}") for name, value in self.facts]
         for heading, rows in self.sections.items():
             lines += [r"\hline", across(heading)]
-            lines += [" & ".join(map(escape, row)) + r" \\" for row in (_COLUMNS, *rows)]
-        return "\n".join([*lines, r"\hline", r"\end{tabular}", "", *map(escape, self.notes)])
+            lines += [" & ".join(map(latex_text, row)) + r" \\" for row in (_COLUMNS, *rows)]
+        return "\n".join([*lines, r"\hline", r"\end{tabular}", "", *map(latex_text, self.notes)])
 
     __str__ = __repr__ = as_text
     _repr_html_ = as_html
@@ -186,7 +173,8 @@ def summarise(record: Record, kind: Kind) -> Summary:
 
 def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
     """Stationarity, and for a filter that may fail, its other checks too."""
-    properties, facts = Properties(record.plan.model, record.params, record.plan.n), []
+    model, facts = record.plan.model, []
+    properties = Properties(model, record.params, record.plan.n)
     try:
         verdict = (
             "covariance stationary"
@@ -204,6 +192,16 @@ def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
                 "nothing. Try stationary=False, a law with fatter tails, or a sample without a "
                 "break in the level of the variance."
             )
+        if "phi" in record.params["mean"] and isinstance(linear_part(model.mean), LinearMean):
+            is_stable = properties.mean_is_stationary
+            stability = "stationary" if is_stable else "NOT stationary"
+            facts.append(("Mean's top root", f"{properties.mean_radius:.5f} ({stability})"))
+            if not is_stable:
+                verdict = "of the shocks' variance alone"
+                notes.append(
+                    "WARNING: the mean is explosive, so the series have no long-run mean or "
+                    "variance. Are they returns, and not prices?"
+                )
         facts.append(("Persistence", f"{properties.persistence:.5f} ({verdict})"))
         if record.invertibility is not None:
             strict = (
