@@ -22,6 +22,7 @@ from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions
 from mgarch_jax.fitted.inference.constant_betas import constant_betas
 from mgarch_jax.fitted.inference.delta import delta_method
+from mgarch_jax.fitted.measures import factors, spillovers
 from mgarch_jax.fitted.pairs import Quantity, pair_table
 from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
@@ -117,6 +118,21 @@ class Fit:
         return self._labelled(self._record.path("std_residuals"))
 
     @property
+    def symmetric_residuals(self) -> Any:
+        """`H_t^(-1/2) e_t` for the symmetric root, which the columns' order does not affect."""
+        return self._labelled(self._record.path("symmetric_residuals"))
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The factor series of a factor model, each of unit variance."""
+        return factors.factors(self._record)
+
+    @property
+    def explained_variance(self) -> pd.DataFrame:
+        """Each factor's `share` of the standardised series' variance, and of each one's."""
+        return factors.explained_variance(self._record)
+
+    @property
     def volatility(self) -> Any:
         return self._labelled(np.sqrt(self._record.path("variance")))
 
@@ -149,7 +165,7 @@ class Fit:
     @property
     def properties(self) -> Properties:
         """What the fitted model implies: persistence, stationarity, moments and news impact."""
-        return Properties(self.model, self._record.params, self._record.plan.n)
+        return Properties(self.model, self._record.params, self._record.plan.n, self.columns)
 
     @property
     def invertibility(self) -> float | None:
@@ -244,13 +260,20 @@ class Fit:
 
         It may also be one or more names from `table`, or a dict from those names to values.
         """
-        if not callable(restriction):
-            restriction = restrictions.by_names(self._record, restriction)
-        return hypotheses.wald(self._record, restriction, kind)
+        return hypotheses.wald(
+            self._record, restrictions.as_function(self._record, restriction), kind
+        )
 
-    def lm_test(self, *, robust: bool = True) -> TestResult:
-        """Test the values that this fit was given in `fixed=`, without fitting the free model."""
-        return hypotheses.lagrange_multiplier(self._record, robust)
+    def lm_test(self, restriction: Any = None, *, robust: bool = True) -> TestResult:
+        """Test by the scores under the null. `robust=False` trusts the fitted law.
+
+        The null is a `restriction`, as in `wald_test`. With none it is the values that this fit was
+        given in `fixed=`, and the free model need never be fitted.
+        """
+        if restriction is None:
+            return hypotheses.lagrange_multiplier(self._record, robust)
+        function = restrictions.as_function(self._record, restriction)
+        return hypotheses.score_test(self._record, function, robust)
 
     def lr_test(self, restricted: "Fit", *, robust: bool | None = None) -> TestResult:
         """Test a smaller fit on the same rows against this one.
@@ -288,8 +311,12 @@ class Fit:
         return residual_tests.everything(self._record, lags, robust)
 
     def spillovers(self, kind: Kind = "robust") -> pd.DataFrame:
-        """How each series' squared shock and variance enter each series' next variance."""
-        return responses.spillovers(self._record, kind)
+        """Each `effect` on a series' next variance, by channel, with its `share` of that variance.
+
+        The channels are a `shock` squared and a `variance`; an asymmetric model's `fall`, `joint`,
+        `size` and `shift`; and for two series, their `covariance` and each kind of `product`.
+        """
+        return spillovers.spillovers(self._record, kind)
 
     def impulse_response(
         self,
@@ -304,7 +331,7 @@ class Fit:
 
         `shock` is in standard deviations of independent news, a number for each series or a dict
         of some. It arrives on the row labelled `at`, or after the last. With `at` alone, the shock
-        is the one that arrived then.
+        is the one that arrived then. It may have either sign. Regressors stay as on that row.
         """
         return responses.impulse_response(self._record, horizon, shock, at, kind, level)
 
@@ -341,6 +368,12 @@ class Fit:
             f"<Fit of {describe(self.model.volatility)} to {self.nobs} rows of "
             f"{len(self.columns)} series: {self.status.name}>"
         )
+
+
+def record_in(fit: Any) -> Record:
+    if not isinstance(fit, Fit):
+        raise InputError(f"fit must be a result of mg.fit, not {type(fit).__name__}.")
+    return fit._record
 
 
 def load(path: str | os.PathLike[str], model: Any = None) -> Fit:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from mgarch_jax.analysis import forecast
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.gaps import Presence, masked
-from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened
 from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.process import Filtered, State, with_gaps
 from mgarch_jax.core.types import Params, Tree
@@ -44,6 +44,11 @@ def _standardised(found: Filtered, presence: Presence | None) -> Array:
     return with_gaps(solve_lower(root, jnp.nan_to_num(found.residuals)), presence)
 
 
+def _by_symmetric_root(found: Filtered, presence: Presence | None) -> Array:
+    covariance = found.covariance if presence is None else masked(found.covariance, presence.seen)
+    return with_gaps(whitened(covariance, jnp.nan_to_num(found.residuals)), presence)
+
+
 @compiled("model", "field")
 def path(model: Model, params: Params, seen: Observations, field: str, pairs: Tree = None) -> Tree:
     """One quantity for each row, through blocks that never hold more than it.
@@ -60,6 +65,7 @@ def path(model: Model, params: Params, seen: Observations, field: str, pairs: Tr
         derived = {
             "variance": lambda: diagonal(found.covariance),
             "std_residuals": lambda: _standardised(found, rows["presence"]),
+            "symmetric_residuals": lambda: _by_symmetric_root(found, rows["presence"]),
             "pairs": lambda: found.covariance[:, pairs[0], pairs[1]],
         }
         return found.state, derived[field]() if field in derived else getattr(found, field)

@@ -1,17 +1,18 @@
-"""Who spills over to whom, and volatility impulse responses."""
+"""Volatility impulse responses, with their bands."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
 from scipy.special import ndtri
 
-from mgarch_jax.analysis import vec_form
+from mgarch_jax.analysis import responses
+from mgarch_jax.analysis.mean_variances import have_means
 from mgarch_jax.core import limits
+from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data.arguments import by_column
@@ -21,57 +22,22 @@ from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
-from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.dcc import ECCC
 
-
-def _effects(model: Model, n: int, params: Params) -> list[Array]:
-    """Of each squared shock and each variance on each variance, by lag."""
-    volatility = params["volatility"]
-    if isinstance(model.volatility, ECCC):
-        return [volatility["A"], volatility["B"]]
-    if isinstance(model.volatility, BEKK):
-        return [
-            (volatility[name] ** 2).reshape(len(volatility[name]), -1, n, n).sum(1)
-            for name in "AB"
-            if len(volatility[name])
-        ]
-    own = np.flatnonzero(np.equal(*np.triu_indices(n)))
-    form = vec_form.to_vec(model, params, jnp.float64)[1]["volatility"]
-    return [form[name][:, own[:, None], own[None, :]] for name in "AB"]
-
-
-def spillovers(record: Record, kind: Kind) -> pd.DataFrame:
-    model, n = record.plan.model, record.plan.n
-    limits.check_result("The table of spillovers", 50 * n**4, "Use fewer series.")
-    effects = delta.Reusable(_effects, (model, n))
-    found = delta.through(record, effects, kind)
-    with host.float64():
-        shapes = jax.eval_shape(effects, record.params)
-    columns = record.data.columns
-    index = [
-        (channel, lag + 1, source, target)
-        for channel, shape in zip(("shock", "variance"), shapes, strict=False)
-        for lag in range(len(shape))
-        for target in columns
-        for source in columns
-    ]
-    variances = record.data.values[: record.estimated_rows].var(0)
-    ratios = np.resize(variances[None, :] / variances[:, None], len(index))
-    table = pd.DataFrame(
-        {"effect": found.value, "std_error": found.std_errors, "share": found.value * ratios}
-    )
-    return table.set_axis(pd.MultiIndex.from_tuples(index, names=["channel", "lag", "from", "to"]))
+_FEWEST_PATHS, _MOST_PATHS, _NUMBERS = 5000, 200_000, 100_000_000
 
 
 @dataclass(frozen=True)
 class ImpulseResponse:
-    """The change in `E[H]` at each later step, `(horizon, N, N)`, with pointwise bands."""
+    """The change in `E[H]` at each later step, `(horizon, N, N)`, with pointwise bands.
+
+    `method` is `"formula"` or `"simulation"`.
+    """
 
     response: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
     shock: pd.Series
+    method: str = "formula"
 
     def table(self, first: Any, second: Any = None) -> pd.DataFrame:
         """For the variance of one series, or the covariance of two."""
@@ -84,8 +50,32 @@ class ImpulseResponse:
         return pd.DataFrame(columns, pd.RangeIndex(1, len(self.response) + 1, name="step"))
 
 
-def _response(model: Model, horizon: int, state: Tree, residual: Array, params: Params) -> Array:
-    return vec_form.impulse_response(model.bind(params, jnp.float64), state, residual, horizon)
+def _response(model: Model, state: Tree, e: Array, x: Array, params: Params) -> Array:
+    return responses.by_formula(model.bind(params, jnp.float64), state.volatility, e, x)
+
+
+@compiled("model", "batches")
+def _simulated(
+    model: Model, batches: int, params: Params, state: Tree, e: Array, x: Array
+) -> Array:
+    process = model.bind(params, jnp.float64)
+    return responses.by_simulation(process, state, e, x, host.fixed_key(), batches)
+
+
+@compiled("model")
+def _outlook(model: Model, params: Params, state: Tree, x: Array) -> tuple[Array, Array]:
+    """The symmetric root of the row's covariance, and whether later variances have means."""
+    process = model.bind(params, jnp.float64)
+    values, vectors = jnp.linalg.eigh(process.predict(state, x)[2])
+    return vectors * jnp.sqrt(values)[None] @ vectors.T, have_means(process)
+
+
+def _held_regressors(record: Record, row: int, horizon: int) -> np.ndarray:
+    """Those of the shock's row, or else of the last, for it and for every step."""
+    x = record.x.values[min(row, record.nobs - 1) + record.plan.model.mean.lags]
+    x = np.tile(x, (horizon + 1, 1))
+    x[:, record.plan.model.volatility.measure_columns] = np.nan
+    return x
 
 
 def impulse_response(
@@ -94,7 +84,6 @@ def impulse_response(
     model, n = record.plan.model, record.plan.n
     check_count("horizon", horizon, 1)
     check_probability("level", level)
-    vec_form.check_vec_form(model)
     limits.check_result(
         "The impulse response",
         horizon * n * n * max(len(record.data), delta.entry_count(record, True)),
@@ -104,26 +93,25 @@ def impulse_response(
         raise InputError("Give shock=, or at= for the shock that arrived on that row.")
     row = record.nobs
     if at is not None:
-        row = int(record.index.get_indexer(pd.Index([at]))[0])
-        if row < 0:
-            raise InputError(f"at={at!r} is not the label of a row in the likelihood.")
+        row = record.row_at(at)
         if shock is None and not record.is_seen[row].all():
             raise InputError(f"The row at={at!r} has a gap, so its shock is unknown. Give shock=.")
-    state = record.state_after(row).volatility
+    state, x = record.state_after(row), _held_regressors(record, row, horizon)
     with host.float64():
-        covariance = model.volatility.covariance(
-            model.bind(record.params, jnp.float64).coefs, state
-        )
-        root = np.asarray(vec_form.symmetric_root(covariance))
+        root, has_mean = host.to_numpy(_outlook(model, record.params, state, x[0]))
     z = (
         np.linalg.solve(root, record.path("residuals")[row])
         if shock is None
         else by_column("shock", shock, record.data)
     )
-    response = delta.Reusable(_response, (model, horizon), (state, root @ z))
-    found = delta.through(record, response, kind)
-    value, reach = (
-        part.reshape(horizon, n, n)
-        for part in (found.value, ndtri((1 + level) / 2) * found.std_errors)
-    )
-    return ImpulseResponse(value, value - reach, value + reach, pd.Series(z, record.data.columns))
+    found = delta.through(record, delta.Reusable(_response, (model,), (state, root @ z, x)), kind)
+    value, errors = (part.reshape(horizon, n, n) for part in (found.value, found.std_errors))
+    is_exact = model.volatility.exact_forecasts and not model.volatility.measure_columns
+    method = "simulation" if has_mean and not is_exact else "formula"
+    if method == "simulation":
+        paths = np.clip(_NUMBERS // (horizon * n * n), _FEWEST_PATHS, _MOST_PATHS)
+        with host.float64():
+            batches = int(paths // responses.PATHS_AT_ONCE)
+            value = np.asarray(_simulated(model, batches, record.params, state, root @ z, x))
+    reach, shock = ndtri((1 + level) / 2) * errors, pd.Series(z, record.data.columns)
+    return ImpulseResponse(value, value - reach, value + reach, shock, method)

@@ -1,6 +1,6 @@
 """Likelihood, filter, forecast and simulation at given parameters."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -113,8 +113,8 @@ def check_forecast(
     check_probability("level", 0.5 if level is None else level)
 
 
-def future_regressors(x_future: Tree, horizon: int, k: int, dtype: Tree) -> Regressors:
-    future = arguments.regressors("x_future", x_future, horizon, dtype)
+def _future(model: Model, x_future: Tree, horizon: int, k: int, dtype: Tree) -> Regressors:
+    future = arguments.rows_ahead("x_future", model, x_future, horizon, dtype)
     if future.shape[1] != k:
         raise InputError(
             f"x_future must have shape {(horizon, k)}: the regressors of each step ahead."
@@ -178,7 +178,7 @@ def forecast(
         raise InputError("With y=None, pass state= and no x or observed. A bootstrap needs y.")
     else:
         model = as_model(model)
-        k = arguments.regressors("x_future", x_future, horizon, float).shape[1]
+        k = arguments.rows_ahead("x_future", model, x_future, horizon, float).shape[1]
         n, dtype = arguments.infer_series(model, params, k)
         params = arguments.parameters(model, params, n, k, dtype)
         empty = jnp.zeros((0, n), dtype), jnp.zeros((0, k), dtype)
@@ -186,7 +186,7 @@ def forecast(
     n, count = seen.y.shape[1], (paths or 10_000) if method in RANDOM_METHODS else 0
     size = 4 * horizon * (n**2 + 4) + count * n * (4 * n + 3 * horizon)
     _check_size("The forecast", size, "Ask for fewer steps or paths.")
-    future = future_regressors(x_future, horizon, seen.x.shape[1], seen.y.dtype)
+    future = _future(model, x_future, horizon, seen.x.shape[1], seen.y.dtype)
     return compiled_forecast(model, params, seen, future, key, method, paths, level)
 
 
@@ -204,9 +204,10 @@ def _simulate(
     arguments.check_state(process, state, n, x.shape[1])
     state = process.long_run_state() if state is None else state
     z = model.dist.sample(params["dist"], key, (burn + len(x), n), x.dtype)
+    x = process.with_noise(x[jnp.arange(-burn, len(x)) % len(x)], key)
     if burn:
-        state = process.simulate(state, z[:burn], x[jnp.arange(-burn, 0) % len(x)]).state
-    return process.simulate(state, z[burn:], x)
+        state = process.simulate(state, z[:burn], x[:burn]).state
+    return process.simulate(state, z[burn:], x[burn:])
 
 
 def simulate(
@@ -222,22 +223,32 @@ def simulate(
     """`n` rows from `state`, or from the model's long-run values, after `burn` discarded rows.
 
     A path is NaN from the row at which a model without that guarantee leaves the positive cone.
+    Realized measures are drawn too, and the result then has them in `.x`.
     """
     check_count("n", n, 1)
     check_count("burn", burn)
     model = as_model(model)
-    k = arguments.regressors("x", x, n, float).shape[1]
+    k = arguments.rows_ahead("x", model, x, n, float).shape[1]
     series, dtype = arguments.infer_series(model, params, k)
     _check_size("The simulation", (n + burn) * (series**2 + 4), "Ask for fewer rows.")
     params = arguments.parameters(model, params, series, k, dtype)
-    x, state = arguments.regressors("x", x, n, dtype), arguments.as_state(state, dtype)
+    x, state = arguments.rows_ahead("x", model, x, n, dtype), arguments.as_state(state, dtype)
     return _simulate(model, params, key, x, state, series, burn)
 
 
-def to_vec(model: Model | Volatility, params: Tree, *, x: Tree = None) -> tuple[Model, Params]:
-    """The same process as a `VEC` model, with its parameters. Give any regressors as `x`."""
+def _converted(convert: Any, model: Model | Volatility, params: Tree, x: Tree) -> Any:
     model = as_model(model)
     k = 0 if x is None else arguments.as_rows("x", x).shape[1]
     n, dtype = arguments.infer_series(model, params, k)
     params = jax.tree.map(jnp.asarray, arguments.parameters(model, params, n, k, dtype))
-    return vec_form.to_vec(model, params, dtype)
+    return convert(model, params, dtype)
+
+
+def to_vec(model: Model | Volatility, params: Tree, *, x: Tree = None) -> tuple[Model, Params]:
+    """The same process as a `VEC` model, with its parameters. Give any regressors as `x`."""
+    return _converted(vec_form.to_vec, model, params, x)
+
+
+def to_bekk(model: Model | Volatility, params: Tree, *, x: Tree = None) -> tuple[Model, Params]:
+    """A factor model of GARCH factors as a `BEKK` with a term for each, and its parameters."""
+    return _converted(vec_form.to_bekk, model, params, x)

@@ -113,17 +113,21 @@ def through(record: Record, function: Function, kind: Kind) -> Propagated:
     )
 
 
-def delta_method(record: Record, function: Function, kind: Kind, level: float) -> pd.DataFrame:
-    found = through(record, function, kind)
-    with host.float64():
-        shapes = jax.tree.leaves_with_path(jax.eval_shape(function, record.params))
-    names = [
+def value_names(values: Tree) -> list[str]:
+    """A name for each number that a user's function returns."""
+    return [
         jax.tree_util.keystr(path, simple=True, separator=".")
         + (f"[{at}]" if leaf.size > 1 else "")
         or "value"
-        for path, leaf in shapes
+        for path, leaf in jax.tree.leaves_with_path(values)
         for at in range(leaf.size)
     ]
+
+
+def delta_method(record: Record, function: Function, kind: Kind, level: float) -> pd.DataFrame:
+    found = through(record, function, kind)
+    with host.float64():
+        names = value_names(jax.eval_shape(function, record.params))
     notes = [
         f"reads an entry that is {NOTES[Reason(code)]}" if code else "" for code in found.reasons
     ]

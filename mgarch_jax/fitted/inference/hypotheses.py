@@ -20,6 +20,7 @@ from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
 _VERDICT = 0.05
+_PROJECTION_STEPS = 20
 _BOUNDARY = (
     "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction "
     "it is twice the true one."
@@ -87,6 +88,11 @@ def _rival_notes(
     return []
 
 
+def _check_smooth(value: np.ndarray, jacobian: np.ndarray) -> None:
+    if not value.size or not jacobian.any(1).all() or not np.isfinite(jacobian).all():
+        raise InputError("Each restriction must depend smoothly on an estimated parameter.")
+
+
 def wald(
     record: Record,
     restriction: Function,
@@ -97,8 +103,7 @@ def wald(
     evaluate = delta.linearised(record, restriction)
     change = np.zeros(delta.entry_count(record, True))
     value, jacobian = evaluate(change)
-    if not value.size or not jacobian.any(1).all() or not np.isfinite(jacobian).all():
-        raise InputError("Each restriction must depend smoothly on an estimated parameter.")
+    _check_smooth(value, jacobian)
     found = delta.propagate(record, value, jacobian, kind)
     if np.isnan(found.std_errors).any():
         cause = NOTES[Reason(max(found.reasons.max(), Reason.FIXED))]
@@ -145,7 +150,7 @@ def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
     check_kind(record.plan, kind, False)
     tested = _fixed_entries(record)
     if not tested.any():
-        raise InputError("The Lagrange multiplier test needs a fit with the null given in fixed=.")
+        raise InputError("The LM test needs a restriction, or a fit with the null given in fixed=.")
     name = "Robust LM" if robust else "LM"
     with host.float64():
         influence, reasons = host.to_numpy(
@@ -170,6 +175,47 @@ def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
         *_quadratic_form(influence[tested].sum(1), influence[tested]),
         convergence_notes(record) + notes,
     )
+
+
+def score_test(record: Record, restriction: Function, robust: bool) -> TestResult:
+    """Neyman's C(alpha) form of the LM test, which any consistent estimate under the null serves.
+
+    That estimate is the point of the null nearest to the fit, in the fit's own standard errors.
+    """
+    check_flag("robust", robust)
+    kind: Kind = "expected" if robust else "opg"
+    name, size = "Robust LM" if robust else "LM", delta.entry_count(record, False)
+    check_kind(record.plan, kind, False)
+    evaluate, change = (
+        delta.linearised(record, restriction),
+        np.zeros(delta.entry_count(record, True)),
+    )
+    value, jacobian = evaluate(change)
+    _check_smooth(value, jacobian)
+    if jacobian[:, size:].any():
+        raise InputError("A score test cannot restrict a target. Use wald_test.")
+    spread = np.nan_to_num(record.inference("robust", False).influence)
+    for _ in range(_PROJECTION_STEPS):
+        slopes = np.nan_to_num(jacobian[:, :size])
+        change[:size] = (
+            spread @ np.linalg.pinv(slopes @ spread) @ np.nan_to_num(slopes @ change[:size] - value)
+        )
+        value, jacobian = evaluate(change)
+    with host.float64():
+        null = delta.moved(record.plan, record.params, change)
+        arguments = (record.plan, null, record.estimation_sample, record.fixed, kind, False)
+        influence, reasons = host.to_numpy(compiled_inference(*arguments))
+    rows = jacobian[:, :size] @ np.nan_to_num(influence)
+    is_met = (np.abs(value) < 1e-6 * np.linalg.norm(rows, axis=1)).all()
+    if not is_met or (reasons[jacobian[:, :size].any(0)] > Reason.FIXED).any():
+        note = (
+            "This null is on a boundary, or out of reach. Fit it with fixed=, and call lm_test()."
+        )
+        return TestResult(name, np.nan, len(value), np.nan, note)
+    notes = convergence_notes(record) + [UNIDENTIFIED] * bool(
+        (reasons == Reason.NOT_IDENTIFIED).any()
+    )
+    return _chi_squared(name, *_quadratic_form(rows.sum(1), rows), notes)
 
 
 def _inflation(large: Record, tested: np.ndarray) -> float:

@@ -16,14 +16,14 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Kind, distinct, reported
-from mgarch_jax.fitted.inference.delta import Reusable
+from mgarch_jax.fitted.inference.delta import Function, Reusable
 from mgarch_jax.fitted.inference.hypotheses import UNIDENTIFIED, wald
 from mgarch_jax.fitted.named_values import entry_numbers
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
-from mgarch_jax.models.multivariate.dcc import ECCC
+from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.vec import VEC
 
 
@@ -47,7 +47,7 @@ def _has_spillovers(process: Volatility) -> bool:
         return process.kind == "full"
     if isinstance(process, CholeskyGARCH):
         return bool(process.variance == "full")
-    return isinstance(process, ECCC | VEC)
+    return isinstance(process, VEC) or any(isinstance(p, Spillover) for p in process.sub_processes)
 
 
 def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
@@ -55,8 +55,8 @@ def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestRe
     process = record.plan.model.volatility
     if i == j or not _has_spillovers(process):
         raise InputError(
-            "A spillover test needs two different series, and a full BEKK, VEC, ECCC or full "
-            "Cholesky GARCH."
+            "A spillover test needs two different series, and a full BEKK, VEC, ECCC, "
+            "DCC(Spillover()) or full Cholesky GARCH."
         )
     row, columns = i, np.array([j])
     if isinstance(process, VEC):
@@ -97,8 +97,10 @@ def _distance(plan: Plan, at: Array, values: Array, params: Params) -> Array:
     return distinct(reported(plan, True), trees.leaves_by_path(params))[at] - values
 
 
-def by_names(record: Record, given: Any) -> Reusable:
-    """The restriction that the entries of the table with these names are zero, or these values."""
+def as_function(record: Record, given: Any) -> Function:
+    """A user's restriction. Names say that those entries of the table are zero, or given values."""
+    if callable(given):
+        return given
     if isinstance(given, str | list | tuple | pd.Index):
         given = dict.fromkeys([given] if isinstance(given, str) else given, 0.0)
     if not isinstance(given, Mapping | pd.Series) or not all(
