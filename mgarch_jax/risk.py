@@ -1,4 +1,4 @@
-"""Portfolios and hedges under a covariance forecast, and tests of value at risk."""
+"""Portfolios, hedges, systemic risk and connectedness, and tests of value at risk."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,13 +12,25 @@ from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.data.arguments import by_column, finite_table, one_series
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, align_columns, align_rows
+from mgarch_jax.fitted.measures.connectedness import connectedness
+from mgarch_jax.fitted.measures.hedges import hedge_ratios, hedge_table, hedge_weights
+from mgarch_jax.fitted.measures.systemic import covar, delta_covar, long_run_mes, mes, srisk
 
 __all__ = [
     "beta_turnover",
     "christoffersen",
+    "connectedness",
+    "covar",
+    "delta_covar",
+    "hedge_ratios",
+    "hedge_table",
+    "hedge_weights",
     "kupiec",
+    "long_run_mes",
+    "mes",
     "minimum_variance_weights",
     "portfolio_variance",
+    "srisk",
     "tracking_error",
 ]
 
