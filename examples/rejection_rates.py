@@ -1,6 +1,7 @@
 """The size of every test: how often it rejects a true null at 5%, under normal and t(5) shocks.
 
-Every fit is Gaussian, as by default. Name groups to run only those; --power uses a false null.
+Fits are Gaussian unless a test is of the law. Name groups to run only those. With --power the null
+is false.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import pandas as pd
 from scipy import stats
 
 import mgarch_jax as mg
+from mgarch_jax.fitted.inference.delta import Reusable
 
 BELOW = np.tri(2, k=-1)
 GARCH = {"omega": 0.05, "alpha": 0.08, "beta": 0.87}
@@ -51,6 +53,29 @@ def restrictions(draw, false):
     return {"Wald": wald, "LM": held.lm_test().p_value, "LR": free.lr_test(held).p_value}
 
 
+def specification(draw, false):
+    """The tests of the law fit the true one, or with --power a normal to both."""
+    y = draw(mg.GJR(), GARCH | {"alpha": 0.08 - 0.05 * false, "gamma": 0.1 * false})[:, 0]
+    gaussian = mg.fit(mg.GARCH(), y)
+    own = mg.fit(
+        mg.Model(mg.GARCH(), dist=mg.Normal() if false else LAWS[draw.keywords["law"]][0]), y
+    )
+    variables = pd.DataFrame(
+        {"fall": np.minimum(y, 0), "dummy": np.arange(len(y)) % 5 == 0}
+    ).shift()
+    sums = Reusable(excess_persistence, arrays=(0.95 - 0.05 * false,))
+    return {
+        "Engle-Ng": mg.diagnostics.engle_ng(gaussian, variables)["p_value"].item(),
+        "LM of a function": gaussian.lm_test(sums).p_value,
+        "Fitted law": mg.diagnostics.fitted_law(own)["p_value"].item(),
+        "Information matrix": mg.diagnostics.information_matrix(own, 39).p_value - 1e-9,
+    }
+
+
+def excess_persistence(null, params):
+    return params["volatility"]["alpha"] + params["volatility"]["beta"] - null
+
+
 def igarch(draw, false):
     y = draw(mg.GARCH(stationary=False), {"omega": 0.05, "alpha": 0.1, "beta": 0.9 - 0.1 * false})
     return {"IGARCH": mg.fit(mg.GARCH(stationary=False), y).igarch_test().p_value}
@@ -84,7 +109,8 @@ def forecasts(draw, false):
 
 
 GROUPS = {
-    f.__name__: f for f in (residuals, raw, restrictions, igarch, spillover, betas, forecasts)
+    f.__name__: f
+    for f in (residuals, raw, restrictions, specification, igarch, spillover, betas, forecasts)
 }
 
 

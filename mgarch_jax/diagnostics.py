@@ -14,16 +14,24 @@ import pandas as pd
 from mgarch_jax.analysis import diagnostics as tests
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.arguments import read_returns
-from mgarch_jax.fitted.fit import Fit
+from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.table import align_rows, check_finite
+from mgarch_jax.fitted.fit import Fit, record_in
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.inference import residual_tests
 from mgarch_jax.fitted.inference.residuals import Residuals
+from mgarch_jax.fitted.reports.printed import PrintedTable
 from mgarch_jax.models.multivariate.dcc import CCC
+from mgarch_jax.studies.bootstrap import information_matrix
 
 __all__ = [
     "arch_lm",
     "constant_correlation",
     "cross_correlogram",
+    "describe",
+    "engle_ng",
+    "fitted_law",
+    "information_matrix",
     "lee_king",
     "ljung_box",
     "normality",
@@ -83,6 +91,52 @@ def normality(source: Any) -> pd.DataFrame:
     return residual_tests.each_series(_residuals(source), tests.jarque_bera)
 
 
+def fitted_law(fit: Fit) -> pd.DataFrame:
+    """A smooth test that each series' standardised residuals have the fit's law.
+
+    It allows for the estimated parameters, which make the Kolmogorov-Smirnov tables too lenient.
+    """
+    return residual_tests.fitted_law(record_in(fit))
+
+
+def engle_ng(source: Any, variables: Any, *, robust: bool = True) -> pd.DataFrame:
+    """Engle and Ng's LM test that your `variables` do not help to predict each variance.
+
+    Row t of `variables` must be known before row t of the data, so lag it yourself. Its rows are
+    matched by label, and those with a gap are left out.
+    """
+    rows = (
+        source._record.data if isinstance(source, Fit) else read_returns(source, missing="keep")[0]
+    )
+    table, found = read_table("variables", variables), _residuals(source)
+    check_finite("variables", table, allow_gaps=True)
+    if table.row_labels is not None or len(table) != len(found.u):
+        table = align_rows("variables", table, rows.rows(slice(-len(found.u), None)), rows)
+    return residual_tests.engle_ng(found, table.values, robust)
+
+
+def describe(data: Any, lags: int = 10) -> PrintedTable:
+    """Descriptive statistics, with a column for each series and each over its own rows.
+
+    `kurtosis` is 3 for the normal law. The tests for normality, autocorrelation and ARCH follow,
+    with `lags` lags. The DataFrame has the methods `as_text`, `as_html` and `as_latex`.
+    """
+    table, _ = read_returns(data, missing="keep")
+    found, y = _residuals(table), pd.DataFrame(table.values)
+    rows = {"observations": y.count(), "mean": y.mean(), "median": y.median(), "std": y.std()}
+    rows |= {"min": y.min(), "max": y.max()}
+    rows |= {"skewness": np.nanmean(found.u**3, 0), "kurtosis": np.nanmean(found.u**4, 0)}
+    for result in (
+        normality(table),
+        ljung_box(table, lags),
+        ljung_box(table, lags, squares=True),
+        arch_lm(table, lags),
+    ):
+        name = result.index[0][0]
+        rows |= {name: result["statistic"], f"{name}, p": result["p_value"]}
+    return PrintedTable(np.array(list(rows.values()), float), list(rows), table.columns)
+
+
 def constant_correlation(source: Any, lags: int = 5, *, robust: bool = True) -> pd.DataFrame:
     """Engle and Sheppard's test. Raw returns are first standardised by GARCH(1,1) fits."""
     return residual_tests.constant_correlation(
@@ -92,12 +146,19 @@ def constant_correlation(source: Any, lags: int = 5, *, robust: bool = True) -> 
     )
 
 
-def cross_correlogram(source: Any, lags: int = 20, *, squares: bool = False) -> pd.DataFrame:
-    """By lag, the correlation of each `series` with the earlier values of each `lagged` one."""
+def cross_correlogram(
+    source: Any, lags: int = 20, *, squares: bool = False, absolute: bool = False
+) -> pd.DataFrame:
+    """By lag, the correlation of each `series` with the earlier values of each `lagged` one.
+
+    It is of the values themselves, or of their `squares` or `absolute` values.
+    """
+    if squares and absolute:
+        raise InputError("Ask for squares or for absolute values, not both.")
     found = _residuals(source)
     found.check(lags, jointly=True)
     z = found.z[found.is_whole]
-    values = tests.cross_correlations(z**2 if squares else z, lags)
+    values = tests.cross_correlations(z**2 if squares else np.abs(z) if absolute else z, lags)
     pairs = [(first, second) for first in found.columns for second in found.columns]
     return pd.DataFrame(
         values.reshape(lags + 1, -1),

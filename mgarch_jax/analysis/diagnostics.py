@@ -162,7 +162,14 @@ def remaining_arch(
     name: str, now: np.ndarray, z: np.ndarray, lags: int, scores: np.ndarray
 ) -> TestResult:
     """The LM test that lagged ranked squares of `z` do not predict `now`, in one series or many."""
-    now, past, freedom = _partialled(now, _lagged(ranked_squares(z), lags), scores)
+    return omitted_variables(name, now, _lagged(ranked_squares(z), lags), scores)
+
+
+def omitted_variables(
+    name: str, now: np.ndarray, past: np.ndarray, scores: np.ndarray
+) -> TestResult:
+    """The LM test that `past` does not predict `now`, beyond a constant and the scores."""
+    now, past, freedom = _partialled(now, past, scores)
     df = now.shape[1] * past.shape[1]
     if freedom <= past.shape[1] + now.shape[1]:
         return TestResult(name, np.nan, df, np.nan, "There are too few rows for so many lags.")

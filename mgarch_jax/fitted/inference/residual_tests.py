@@ -5,12 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
 from mgarch_jax.analysis import diagnostics as tests
+from mgarch_jax.analysis import law_fit
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_flag
+from mgarch_jax.core.types import Params
+from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference.residuals import Residuals
 from mgarch_jax.fitted.record import Record
+from mgarch_jax.models.distributions import Independent, Normal
 
 
 def as_table(results: Iterable[tuple[Any, TestResult]]) -> pd.DataFrame:
@@ -52,8 +59,10 @@ def lee_king(found: Residuals, lags: int, robust: bool) -> pd.DataFrame:
 def ljung_box(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.DataFrame:
     name, is_adjusted = "Ljung-Box on squares", _is_adjusted(found, lags, robust)
     if not squares:
-        fitted = found.fitted(lags)[0]
-        return each_series(found, lambda u: tests.ljung_box(u, lags, "Ljung-Box", fitted))
+        each = zip(found.own_rows(found.u.T), found.fitted(lags)[0], strict=True)
+        return as_table(
+            (name, tests.ljung_box(u, lags, "Ljung-Box", own)) for (name, u), own in each
+        )
     if not is_adjusted:
         return each_series(found, lambda u: tests.ljung_box(u**2, lags, name))
     return _each_with_scores(
@@ -95,6 +104,47 @@ def sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> pd.DataFr
     return as_table(results)
 
 
+def engle_ng(found: Residuals, variables: np.ndarray, robust: bool) -> pd.DataFrame:
+    """`variables` has a row for each residual, and NaN where it is not known."""
+    check_flag("robust", robust)
+    results = []
+    for name, u, scores, own in found.own_rows(
+        found.u.T, found.scores, [variables] * len(found.columns)
+    ):
+        is_known = ~np.isnan(own).any(1)
+        u, scores, own = u[is_known], scores[is_known], own[is_known]
+        if (
+            len(u) < 2
+            or np.linalg.matrix_rank((own - own.mean(0)) / (own.std(0) + 1e-300)) < own.shape[1]
+        ):
+            raise InputError("variables must vary, and none may be a combination of the others.")
+        squares = tests.ranked_squares(u) if robust else u**2
+        results.append((name, tests.omitted_variables("Engle-Ng", squares, own, scores)))
+    return as_table(results)
+
+
+@compiled("dist")
+def _law_ingredients(dist: Distribution, params: Params, z: Array) -> tuple[Array, ...]:
+    return law_fit.ingredients(Law(dist, params, z.dtype), z)
+
+
+def fitted_law(record: Record) -> pd.DataFrame:
+    """Each margin has its component's law. Under an `Independent` one, the innovations have."""
+    dist, results = record.plan.model.dist, []
+    z = (
+        record.innovations[: record.nobs]
+        if isinstance(dist, Independent)
+        else Residuals.of(record).u
+    )
+    for at, name in enumerate(record.data.columns):
+        is_seen = ~np.isnan(z[:, at])
+        with host.float64():
+            law = dist.component(record.params["dist"], at)
+            *rule, ranks, scores = host.to_numpy(_law_ingredients(*law, np.nan_to_num(z[:, at])))
+        results.append((name, law_fit.smooth_test(*rule, ranks[is_seen], scores[is_seen])))  # type: ignore[call-arg]
+    return as_table(results)
+
+
 def everything(record: Record, lags: int, robust: bool) -> pd.DataFrame:
     found = Residuals.of(record)
     tables = [ljung_box(found, lags, squares, robust) for squares in (False, True)]
@@ -103,6 +153,8 @@ def everything(record: Record, lags: int, robust: bool) -> pd.DataFrame:
         sign_bias(found, True, None if robust else False),
         each_series(found, tests.jarque_bera),
     ]
+    if record.plan.model.dist != Normal():
+        tables.append(fitted_law(record))
     if record.plan.n == 1 or found.is_whole.sum() < 2 * lags + 2:
         return pd.concat(tables)
     tables += [portmanteau(found, lags, squares, robust) for squares in (False, True)]

@@ -14,7 +14,7 @@ from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.kernels.linalg import diagonal, matvec, to_correlation
+from mgarch_jax.core.kernels.linalg import diagonal, to_correlation, whitened
 from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.types import Panel, Params, Tree
 from mgarch_jax.estimation.plan import Plan, Setting
@@ -33,9 +33,8 @@ def _decorrelated(model: Model, params: Params, seen: Observations) -> Panel:
     def one_block(state: Tree, block: Sample) -> tuple[Tree, Panel]:
         state, states = model.volatility.run(process.coefs, state, block)
         covariances = model.volatility.covariances(process.coefs, states, len(block.e))
-        values, vectors = jnp.linalg.eigh(to_correlation(covariances))
         u = block.e / jnp.sqrt(diagonal(covariances))
-        return state, matvec(vectors, matvec(vectors.mT, u) / jnp.sqrt(values))
+        return state, whitened(to_correlation(covariances), u)
 
     return blockwise(one_block, state.volatility, process.sample(state, data), data.y.shape[1] ** 2)
 
@@ -126,11 +125,13 @@ class Residuals(NamedTuple):
         if 2 * lags + 2 > rows:
             raise InputError(f"lags={lags} is too many for {rows} rows. Use fewer than half.")
 
-    def fitted(self, lags: int) -> tuple[int, int]:
-        """The mean's lagged coefficients: on a series' own past, and in all."""
+    def fitted(self, lags: int) -> tuple[list[int], int]:
+        """The mean's lagged coefficients: on each series' own past, and in all."""
         layouts = {} if self.record is None else self.record.plan.layouts
         lagged = [layouts[path] for path in (("mean", "phi"), ("mean", "theta")) if path in layouts]
-        own = sum(map(len, lagged))
-        if own >= lags:
-            raise InputError(f"lags must be more than the {own} lags of the fitted mean.")
+        own = [
+            sum(int((at[:, i, i] >= 0).sum()) for at in lagged) for i in range(len(self.columns))
+        ]
+        if max(own) >= lags:
+            raise InputError(f"lags must be more than the {max(own)} lags of the fitted mean.")
         return own, sum(int((layout >= 0).sum()) for layout in lagged)
