@@ -1,0 +1,31 @@
+"""Plots (extra `plot`). Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
+
+from mgarch_jax.plot._fits import (
+    betas,
+    breaches,
+    correlation,
+    forecast,
+    impulse_response,
+    news_impact,
+    volatility,
+    volatility_bands,
+)
+from mgarch_jax.plot._residuals import correlograms, cross_correlogram, qq
+from mgarch_jax.plot._tables import bands, connectedness, paths
+
+__all__ = [
+    "bands",
+    "betas",
+    "breaches",
+    "connectedness",
+    "correlation",
+    "correlograms",
+    "cross_correlogram",
+    "forecast",
+    "impulse_response",
+    "news_impact",
+    "paths",
+    "qq",
+    "volatility",
+    "volatility_bands",
+]
