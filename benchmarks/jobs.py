@@ -5,6 +5,7 @@ Imports happen inside the functions, so that a cold time includes only what its 
 
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,6 +40,28 @@ def stocks(n, rows=2500):
     return lambda: columns(Path(os.environ["MGARCH_JAX_DATA"]) / name, n)[:rows]
 
 
+def realized():
+    """The SPY's returns and realized kernel."""
+    table = 100 * columns(Path(os.environ["MGARCH_JAX_DATA"]) / "spy_realized_2002_2008.csv", 2)
+    return table[:, :1], table[:, 1:]
+
+
+def past_months(y, lags=12):
+    """For each row, the log volatilities of the last blocks of 21 rows, as a slow variable."""
+    levels = np.log([block.std() for block in np.array_split(y, range(21, len(y) - 1, 21))])
+    ages = np.arange(len(y))[:, None] // 21 - np.arange(1, lags + 1)
+    return np.where(ages < 0, levels[0], levels[ages % len(levels)])
+
+
+def dummy(y):
+    """One in the middle third of the rows."""
+    return (3 * np.arange(len(y)) // len(y) == 1).astype(float)[:, None]
+
+
+def with_x(load, x):
+    return lambda: (y := load(), x(y))
+
+
 def simulated(count=1000, rows=2000):
     z, h = np.random.default_rng(0).normal(size=(rows, count)), np.ones(count)
     for row in z:
@@ -65,7 +88,8 @@ def ours(specification, then=None, reads_loglik=True):
         import mgarch_jax as mg
 
         models[:] = models or [eval(specification, vars(mg))]
-        fit = mg.fit(models[0], y, **OPTIONS)
+        y, x = y if isinstance(y, tuple) else (y, None)
+        fit = mg.fit(models[0], y, x=x, **OPTIONS)
         assert fit.converged, fit.status
         if then:
             then(fit)
@@ -90,10 +114,10 @@ def scivol(y):
     return (scivol.GARCH(1, 1) + scivol.Normal()).fit(y.ravel() - y.mean()).loglikelihood
 
 
-def arch(y):
+def arch(y, **options):
     from arch import arch_model
 
-    return arch_model(y.ravel()).fit(disp="off").loglikelihood
+    return arch_model(y.ravel(), **options).fit(disp="off").loglikelihood
 
 
 def multigarch(**options):
@@ -131,6 +155,10 @@ DCC = {OURS: ours("DCC()"), "multigarch": multigarch(method="full")}
 
 PEERS = {
     "garch": Job(ecb(1, 5030), {OURS: ours("GARCH()"), "scivol": scivol, "arch": arch}),
+    "figarch": Job(
+        ecb(1, 5030),
+        {OURS: ours('Model(FIGARCH(), init="backcast")'), "arch": partial(arch, vol="FIGARCH")},
+    ),
     "dcc-5": Job(stocks(5), {**DCC, "multiarch": multiarch(None)}),
     "dcc-20": Job(stocks(20), DCC),
     "dcc-100": Job(stocks(100), DCC),
@@ -181,6 +209,32 @@ FAMILIES = {
         (3, "ConstantCovariance CCC ECCC DVEC FactorGARCH OGARCH GOGARCH CholeskyGARCH"),
     )
     for name in names.split()
+}
+
+NO_X = "ConstantMean(regressors=())"
+# Each has its specification, its number of series and what makes its `x`.
+FURTHER = {
+    "figarch-2500": ("FIGARCH()", 1, None),
+    "midas": ("GARCHMIDAS()", 1, past_months),
+    "johnson": ("Model(GARCH(), dist=JohnsonSU())", 1, None),
+    "copula": ("Model(DCC(), dist=Copula(StudentT(), JohnsonSU()))", 2, None),
+    "mixed-means": ("Model(DCC(), (VAR(1), VARMA(1, 1)))", 2, None),
+    "dcc-spillover": ("DCC(Spillover(asymmetric=True))", 2, None),
+    "deco": ("DCC(equicorrelation=True)", 3, None),
+    "dcc-nonlinear": ('DCC(shrinkage="nonlinear")', 3, None),
+    "dcc-kendall": ('DCC(target="kendall")', 2, None),
+    **{
+        f"{name.lower()}-x": (f"Model({name}(regressors=(0,)), {NO_X})", 2, dummy)
+        for name in ("DCC", "ECCC", "DVEC", "BEKK", "VEC")
+    },
+    "dvec-symmetric": ('DVEC(a="symmetric", b="symmetric")', 2, None),
+    "factor-likelihood": ('FactorGARCH(loadings="likelihood")', 3, None),
+    "cholesky-lags": ("CholeskyGARCH(beta_lags=(2, 1))", 2, None),
+}
+FAMILIES["realized"] = Job(realized, {OURS: ours("RealizedGARCH()")})
+FAMILIES |= {
+    name: Job(with_x(ecb(n, 2500), x) if x else ecb(n, 2500), {OURS: ours(model)})
+    for name, (model, n, x) in FURTHER.items()
 }
 
 GROUPS = {"peers": PEERS, "scale": SCALE, "families": FAMILIES}

@@ -9,11 +9,11 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jobs import stocks
+from jobs import FURTHER, realized, stocks
 
 import mgarch_jax as mg
 from mgarch_jax.core.data import Data
@@ -29,6 +29,7 @@ class Family(NamedTuple):
     rows: int = 500
     windows: int = 100
     restarts: int = 40
+    x: Any = None
 
 
 def several(model, series=2, windows=25, restarts=60):
@@ -60,6 +61,11 @@ FAMILIES = {
     "ogarch": several("OGARCH()", 3, 50, 20),
     "gogarch": several("GOGARCH()", 3),
     "cholesky": several("CholeskyGARCH()", windows=50),
+    "realized": Family("RealizedGARCH()", rows=250, windows=40, restarts=20),
+    **{
+        name.removesuffix("-2500"): Family(model, n, 1000, 40 if n == 1 else 20, 20, x)
+        for name, (model, n, x) in FURTHER.items()
+    },
 }
 
 
@@ -67,20 +73,25 @@ def windows_of(family, seed):
     rng, returns = np.random.default_rng(seed), stocks(250, None)()
     for _ in range(family.windows):
         first = rng.integers(len(returns) - family.rows)
-        yield returns[first : first + family.rows, rng.choice(250, family.series, replace=False)]
+        y = returns[first : first + family.rows, rng.choice(250, family.series, replace=False)]
+        if "Realized" in family.model:
+            # Only the SPY comes with a realized measure.
+            yield tuple(part[first // 2 :][: family.rows] for part in realized())
+        else:
+            yield y, family.x(y) if family.x else y[:, :0]
 
 
 @partial(jax.jit, static_argnums=0)
-def from_noise(plan, y, noise, spread):
+def from_noise(plan, y, x, noise, spread):
     """A point anywhere in the box of the solver's coordinates."""
-    setting = Setting(Data.of(y), {})
+    setting = Setting(Data.of(y, x), {})
     blank = plan.locate({}, setting)
     lower, upper, _ = plan.box(blank, setting)
     noise = noise[: len(lower)]
     between = lower + (upper - lower) * jax.nn.sigmoid(2.5 * noise)
     beyond = lower + jax.numpy.exp(1.3 * noise - 2.5)
-    x = jax.numpy.select([upper < np.inf, lower > -np.inf], [between, beyond], spread * noise)
-    point = jax.flatten_util.ravel_pytree(blank)[1](x)
+    free = jax.numpy.select([upper < np.inf, lower > -np.inf], [between, beyond], spread * noise)
+    point = jax.flatten_util.ravel_pytree(blank)[1](free)
     return plan.given(point, setting)
 
 
@@ -98,7 +109,7 @@ def random_bekk(y, rng):
     return {"C": root @ intercept, "A": root @ shock @ back, "B": root @ memory @ back}
 
 
-def random_start(plan, fit, y, rng):
+def random_start(plan, fit, y, x, rng):
     process, found = plan.model.volatility, fit.params
     if getattr(process, "kind", "") == "full":
         return {**found, "volatility": random_bekk(y, rng)}
@@ -106,20 +117,25 @@ def random_start(plan, fit, y, rng):
         return mg.to_vec(mg.BEKK(), {**found, "volatility": random_bekk(y, rng)})[1]
     # Betas that respond much more than this are not invertible, and have no optimum to reach.
     spread = 0.02 if isinstance(process, mg.CholeskyGARCH) else 0.3
-    start = jax.tree.map(np.asarray, from_noise(plan, y, rng.normal(size=plan.length), spread))
-    if "theta" in start["mean"]:
+    start = jax.tree.map(np.asarray, from_noise(plan, y, x, rng.normal(size=plan.length), spread))
+    if "theta" in start["mean"] and plan.n == 1:
         root = np.full((1, 1, 1), rng.uniform(-0.99, 0.99))
         found["mean"] |= {"phi": root, "theta": -root}
     if isinstance(process, mg.DCC):
         # Two steps do not maximise the whole likelihood, so only the last is restarted.
-        start["volatility"]["margins"] = found["volatility"]["margins"]
+        last = {k: v for k, v in start["volatility"].items() if k in ("a", "b", "g", "theta")}
+        dist = start["dist"] | {k: v for k, v in found["dist"].items() if k == "margins"}
+        return {**fit.params, "volatility": found["volatility"] | last, "dist": dist}
+    if isinstance(process, mg.DVEC) and process.a == "symmetric":
+        # Few symmetric matrices give a likelihood at all, so start from semidefinite ones.
+        start["volatility"] |= {k: start["volatility"][k] @ start["volatility"][k] for k in "AB"}
     return {**start, "mean": found["mean"]}
 
 
-def brute_force(plan, fit, y, count, seed):
-    rng, seen, best = np.random.default_rng(seed), padding.observe(y, y[:, :0]), -np.inf
+def brute_force(plan, fit, y, x, count, seed):
+    rng, seen, best = np.random.default_rng(seed), padding.observe(y, x), -np.inf
     for _ in range(count):
-        start = plan.flat(random_start(plan, fit, y, rng), np.float64)
+        start = plan.flat(random_start(plan, fit, y, x, rng), np.float64)
         request = Request(np.asarray(start)[None], np.int32(Effort.STAY))
         found, _ = programs.estimate(plan, seen, request, {}, None)
         best = max(best, float(found.loglik)) if found.converged else best
@@ -130,14 +146,15 @@ def measure(name, options):
     family = FAMILIES[name]
     family = family._replace(windows=round(family.windows * options.share))
     model = as_model(eval(family.model, vars(mg)))
-    plan, windows = plan_for(model, None, family.series, 0), list(windows_of(family, options.seed))
-    local = [mg.fit(model, y, search="local") for y in windows]
+    windows = list(windows_of(family, options.seed))
+    plan = plan_for(model, None, family.series, windows[0][1].shape[1])
+    local = [mg.fit(model, y, x=x, search="local") for y, x in windows]
     began = time.perf_counter()
-    fits = [mg.fit(model, y) for y in windows]
+    fits = [mg.fit(model, y, x=x) for y, x in windows]
     seconds = (time.perf_counter() - began) / len(windows)
 
     def best_known(at):
-        return brute_force(plan, fits[at], windows[at], family.restarts, at)
+        return brute_force(plan, fits[at], *windows[at], family.restarts, at)
 
     with ThreadPoolExecutor(options.threads) as pool:
         best = np.array(list(pool.map(best_known, range(len(windows)))))
