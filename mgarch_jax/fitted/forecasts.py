@@ -282,7 +282,7 @@ def forecast(
             found, record.data, method, False, note, partial(_components, *given)
         )
     is_mean = model.volatility.exact_forecasts or (took_quadrature and record.plan.n == 1)
-    is_mean &= not (method == "formula" and model.volatility.measure_columns)
+    is_mean = is_mean and not (method == "formula" and model.volatility.measure_columns)
     is_exact = horizon == 1 or bool(is_mean and not note and not model.mean.uses_covariance)
     if isinstance(model.dist, Copula):
         is_exact, note = False, f"{note} The correlations are the copula's.".strip()
