@@ -11,8 +11,7 @@ from jax.extend.core import subjaxprs
 
 from mgarch_jax.core import device
 from mgarch_jax.core.data import Data
-from mgarch_jax.core.types import Params, Scalar
-from mgarch_jax.estimation.estimate import total_loglik
+from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation.plan import Plan
 
 # No loop over anything else is this long.
@@ -31,9 +30,10 @@ def loops_over_rows(plan: Plan, has_gaps: bool) -> bool:
     """Whether even an accelerator's likelihood takes the rows one at a time."""
     y, x = np.ones((_ROWS, plan.n)), np.ones((_ROWS, plan.k))
 
-    def loglik(params: Params) -> Scalar:
-        rows, regressors = jax.device_put((y, x))
-        return total_loglik(plan.model, params, Data.of(rows, regressors))
+    def loglik(params: Params) -> Tree:
+        process = plan.model.bind(params, y.dtype)
+        state, rows = process.start(Data.of(*jax.device_put((y, x))))
+        return process.loglik(state, rows), process.strain(state, rows)
 
     if plan.n > _WIDEST_MOVED:
         return False

@@ -34,8 +34,7 @@ class Model(eqx.Module):
 
     `mean` may be a tuple, with one for each series. A model is static and hashable; its
     parameters are a separate pytree. `init` chooses how the recursion starts. `scan` chooses how
-    recursions that are linear in their state run over time: `"auto"` is `"sequential"` on a CPU and
-    `"parallel"` on an accelerator.
+    it runs over time: `"auto"` is `"sequential"` on a CPU and `"parallel"` on an accelerator.
     """
 
     volatility: Volatility = eqx.field(static=True)

@@ -9,11 +9,12 @@ from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import placement
 
 STAYS = [mg.GARCH(), mg.APARCH(), mg.DCC(), mg.BEKK(), mg.VEC(), mg.ECCC(), mg.GOGARCH()]
-MOVES = [mg.EGARCH(), mg.DCC(corrected=True), mg.CholeskyGARCH(), mg.BEKK(asymmetry="size")]
+STAYS += [mg.EGARCH(), mg.DCC(corrected=True), mg.CholeskyGARCH(), mg.BEKK(asymmetry="size")]
+MOVES = [mg.EGARCH(2, 2), mg.CholeskyGARCH(beta_lags=(5, 1))]
 
 
 @pytest.mark.parametrize("process", STAYS + MOVES, ids=str)
-def test_only_recursions_that_are_not_linear_move(process):
+def test_only_a_likelihood_that_loops_over_rows_moves(process):
     plan = plan_for(
         mg.Model(process), None, 1 if isinstance(process, mg.extend.Univariate) else 3, 0
     )

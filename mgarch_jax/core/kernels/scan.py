@@ -1,4 +1,4 @@
-"""Scans over time: linear recursions, and blocks that bound memory."""
+"""Scans over time: linear recursions, others, and blocks that bound memory."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,10 +6,12 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from mgarch_jax.core import device
 from mgarch_jax.core.kernels.linalg import matmul
+from mgarch_jax.core.kernels.sweeps import linear_path, swept_path
 from mgarch_jax.core.types import Tree
 
 Run = tuple[Array, Array]
@@ -20,6 +22,8 @@ Solve = Callable[[Transition, Tree, Array, Array], Run]
 # A parallel scan squares the dense transition matrix, which only pays while that is small.
 _LARGEST_PARALLEL_STATE = 256
 _LARGEST_LINEARISED_STATE = 10
+# A sweep multiplies a Jacobian for every row, and costs some dozens of loop steps.
+_LARGEST_SWEPT_STATE, _FEW_ROWS = 36, 32
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
@@ -105,17 +109,25 @@ def _plain(step: Step, coefs: Tree, state: Array, rows: Tree) -> Run:
     return lax.scan(lambda state, row: (step(coefs, state, row), state), state, rows)
 
 
-_linearised = jax.custom_jvp(_plain, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _linearised(step: Step, parallel: bool, coefs: Tree, state: Array, rows: Tree) -> Run:
+    if not parallel:
+        return _plain(step, coefs, state, rows)
+    path = swept_path(step, coefs, state, rows)
+    return path[-1], path[:-1]
 
 
 @_linearised.defjvp
-def _linearised_jvp(step: Step, primals: Tree, tangents: Tree) -> tuple[Run, Run]:
+def _linearised_jvp(step: Step, parallel: bool, primals: Tree, tangents: Tree) -> tuple[Run, Run]:
     # With every row's Jacobian worked out at once, the tangent's loop is one small product.
     (coefs, state, rows), (d_coefs, d_state, d_rows) = primals, tangents
-    run = _linearised(step, coefs, state, rows)
+    run = _linearised(step, parallel, coefs, state, rows)
     slopes = jax.vmap(jax.jacfwd(step, 1), (None, 0, 0))(coefs, run[1], rows)
     step_all = jax.vmap(step, (None, 0, 0))
     _, pushes = jax.jvp(lambda c, r: step_all(c, run[1], r), (coefs, rows), (d_coefs, d_rows))
+    if parallel:
+        path = linear_path(slopes, d_state, pushes)
+        return run, (path[-1], path[:-1])
 
     def carry(change: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return (row[0] * change[None]).sum(1) + row[1], change
@@ -125,13 +137,30 @@ def _linearised_jvp(step: Step, primals: Tree, tangents: Tree) -> tuple[Run, Run
     return run, (last.reshape(state.shape), changes.reshape(run[1].shape))
 
 
-def nonlinear_scan(step: Step, coefs: Tree, state: Tree, rows: Tree) -> tuple[Tree, Tree]:
+def nonlinear_scan(
+    step: Step, coefs: Tree, state: Tree, rows: Tree, *, parallel: bool = False
+) -> tuple[Tree, Tree]:
     """Run `s <- step(coefs, s, rows[t])`; give the last state and those before each row.
 
     `step` must take every traced value through its arguments.
     """
-    is_small = isinstance(state, jax.Array) and 0 < state.size <= _LARGEST_LINEARISED_STATE
-    return (_linearised if is_small else _plain)(step, coefs, state, rows)
+    if parallel and _can_sweep(state, len(jax.tree.leaves(rows)[0])):
+        first, unravel = ravel_pytree(state)
+
+        def flat_step(coefs: Tree, flat: Array, row: Tree) -> Array:
+            return ravel_pytree(step(coefs, unravel(flat), row))[0]
+
+        last, states = _linearised(flat_step, True, coefs, first, rows)
+        return unravel(last), jax.vmap(unravel)(states)
+    if isinstance(state, jax.Array) and 0 < state.size <= _LARGEST_LINEARISED_STATE:
+        return _linearised(step, False, coefs, state, rows)
+    return _plain(step, coefs, state, rows)
+
+
+def _can_sweep(state: Tree, length: int) -> bool:
+    leaves = jax.tree.leaves(state)
+    is_real = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves)
+    return is_real and 0 < sum(map(jnp.size, leaves)) <= _LARGEST_SWEPT_STATE and length > _FEW_ROWS
 
 
 def _fewest_rows(width: int) -> int:

@@ -34,7 +34,9 @@ class FastPaths(PartialRows, Covariates):
             return jax.tree.map(lambda *pair: jnp.where(listed.any(), *pair), after, state)
 
         if sample.presence is None:
-            last, states = nonlinear_scan(step, coefs, state, (sample.e, sample.x))
+            last, states = nonlinear_scan(
+                step, coefs, state, (sample.e, sample.x), parallel=sample.parallel
+            )
         else:
             rows = sample.e, sample.x, sample.presence
             last, states = nonlinear_scan(with_gaps, coefs, state, rows)

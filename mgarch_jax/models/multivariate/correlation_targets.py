@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core import device
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.gaps import lifted
 from mgarch_jax.core.kernels.linalg import diagonal, to_correlation
-from mgarch_jax.core.types import Matrix, Rows, Scalar, Vector
+from mgarch_jax.core.types import Matrix, Rows, Scalar, Tree, Vector
 
 Target = Literal["moment", "kendall"]
 Shrinkage = bool | Literal["nonlinear"]
@@ -44,12 +45,18 @@ def _from_kendall(sample: Sample) -> Matrix:
     """`sin(pi tau / 2)`, which is the correlation of any elliptical law."""
     u, shares = lax.stop_gradient(sample.e), sample.weights / sample.weights.sum()
 
-    @jax.checkpoint
-    def add_row(total: Matrix, row: tuple[Vector, Scalar]) -> tuple[Matrix, None]:
-        signs = jnp.sign(row[0][None] - u)
-        return total + row[1] * (signs.T * lax.stop_gradient(shares)[None] @ signs), None
+    def against_all(row: Vector, share: Scalar) -> Matrix:
+        signs = jnp.sign(row[None] - u)
+        return share * (signs.T * lax.stop_gradient(shares)[None] @ signs)
 
-    agreement = lax.scan(add_row, jnp.zeros((u.shape[1],) * 2, u.dtype), (u, shares))[0]
+    @jax.checkpoint
+    def add_rows(total: Matrix, rows: Tree) -> tuple[Matrix, None]:
+        return total + jax.vmap(against_all)(*rows).sum(0), None
+
+    size = min(max(device.numbers_per_block() // u.size, 1), len(u))
+    blocks = jnp.resize(u, (-(-len(u) // size), size, u.shape[1]))
+    weights = jnp.pad(shares, (0, -len(u) % size)).reshape(-1, size)
+    agreement = lax.scan(add_rows, jnp.zeros((u.shape[1],) * 2, u.dtype), (blocks, weights))[0]
     # A row's weight counts on both sides of each of its pairs.
     agreement = 2 * agreement - lax.stop_gradient(agreement)
     return lifted(jnp.sin(jnp.pi / 2 * to_correlation(agreement)))

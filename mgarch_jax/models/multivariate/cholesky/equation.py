@@ -222,7 +222,8 @@ class Equations(Stage):
         own = {name: value for name, value in params.items() if name in BETA_NAMES}
         damping = ease / lax.stop_gradient(sample.mean(target**2))
         coefs = own, damping, (jnp.arange(self.n) == row).astype(target.dtype)
-        _, path = nonlinear_scan(step, coefs, betas.start(own), (target, sample.e, inputs.factors))
+        rows = target, sample.e, inputs.factors
+        _, path = nonlinear_scan(step, coefs, betas.start(own), rows, parallel=sample.parallel)
         return target - (path[:, 0, 0] * sample.e).sum(1)
 
 

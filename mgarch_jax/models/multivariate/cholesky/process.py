@@ -253,7 +253,9 @@ class CholeskyGARCH(Volatility):
             v = e - matvec(beta[0], e)
             return self.betas.step(params, beta, self.betas.drivers(v, v))
 
-        last_beta, betas = nonlinear_scan(step, coefs["betas"], state[1], sample.e)
+        last_beta, betas = nonlinear_scan(
+            step, coefs["betas"], state[1], sample.e, parallel=sample.parallel
+        )
         last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas[:, 0], sample))
         return (last, last_beta), (states, betas)
 
