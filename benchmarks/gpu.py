@@ -13,30 +13,38 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jobs import ecb
+from jobs import FURTHER, ecb
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
 
-ROWS, CHUNK = 2500, 256
-SERIES = {
-    **dict.fromkeys("GARCH GJR AGARCH QGARCH APARCH NARCH EGARCH ComponentGARCH".split(), 1),  # noqa: SIM905
-    **dict.fromkeys("CCC DCC BEKK DVEC ECCC FactorGARCH OGARCH GOGARCH CholeskyGARCH".split(), 5),  # noqa: SIM905
-    "VEC": 2,
+ROWS = 2500
+ONE_SERIES = "GARCH IGARCH EWMA GJR AGARCH QGARCH APARCH TARCH NARCH EGARCH ComponentGARCH FIGARCH"
+FIVE_SERIES = "ConstantCovariance CCC DCC BEKK DVEC ECCC FactorGARCH OGARCH GOGARCH CholeskyGARCH"
+# Each has its specification, its number of series and what makes its `x`.
+FAMILIES = {
+    **{name: (f"{name}()", 1, None) for name in ONE_SERIES.split()},
+    "RealizedGARCH": ("RealizedGARCH()", 1, lambda y: 0.1 + y**2),
+    "GARCHMIDAS": FURTHER["midas"],
+    **{name: (f"{name}()", 5, None) for name in FIVE_SERIES.split()},
+    "VEC": ("VEC()", 2, None),
+    "Copula": FURTHER["copula"],
 }
 
 
-def errors(model, y):
-    return mg.std_errors(model, mg.estimate(model, y).params, y)
+def fit_and_errors(model, x, y):
+    found = mg.estimate(model, y, x=x)
+    return found.loglik, mg.std_errors(model, found.params, y, x=x)
 
 
 def programs(name, kinds):
     """Each job's function, and the shape of its data."""
-    model, shape = getattr(mg, name)(), (ROWS, SERIES[name])
+    specification, series, regressors = FAMILIES[name]
+    model, shape = eval(specification, vars(mg)), (ROWS, series)
+    x = regressors and regressors(ecb(series, ROWS)())
     jobs = {
-        "estimate": (partial(mg.estimate, model), shape),
-        "errors": (partial(errors, model), shape),
-        "batch": (jax.vmap(partial(mg.estimate, model)), (CHUNK, *shape)),
+        "fit": (partial(fit_and_errors, model, x), shape),
+        "batch": (jax.vmap(lambda y: mg.estimate(model, y, x=x).loglik), (device.CHUNK, *shape)),
     }
     return {kind: jobs[kind] for kind in kinds}
 
@@ -80,7 +88,7 @@ def time_beside_the_cpu(names, kinds):
         for kind, (function, shape) in programs(name, kinds).items():
             y = ecb(shape[-1])()
             y = (
-                np.stack([y[at : at + ROWS] for at in range(CHUNK)])
+                np.stack([y[at : at + ROWS] for at in range(device.CHUNK)])
                 if kind == "batch"
                 else y[:ROWS]
             )
@@ -92,11 +100,7 @@ def time_beside_the_cpu(names, kinds):
                     seconds.append(
                         timeit.timeit(lambda call=call: jax.block_until_ready(call()), number=1)
                     )
-                answers.append(
-                    np.hstack(
-                        [np.ravel(a) for a in jax.tree.leaves(getattr(found, "loglik", found))]
-                    )
-                )
+                answers.append(np.hstack([np.ravel(a) for a in jax.tree.leaves(found)]))
             apart = np.nanmax(abs(answers[1] / answers[0] - 1))
             print(
                 f"| {name} | {kind} | {seconds[0]:.3g} | {seconds[1]:.3g} | {apart:.1e} |",
@@ -107,8 +111,8 @@ def time_beside_the_cpu(names, kinds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=SERIES, help=", ".join(SERIES))
-    parser.add_argument("--jobs", nargs="+", default=["estimate", "errors", "batch"])
+    parser.add_argument("names", nargs="*", default=FAMILIES, help=", ".join(FAMILIES))
+    parser.add_argument("--jobs", nargs="+", default=["fit", "batch"])
     parser.add_argument("--target", type=Path)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

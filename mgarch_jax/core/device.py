@@ -8,6 +8,9 @@ import jax
 
 from mgarch_jax.core.types import Tree
 
+# On an accelerator, so many members of a batch make a chunk, and so many are solved at once.
+CHUNK, LANES = 1024, 64
+
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
 
 

@@ -33,6 +33,9 @@ class Request(NamedTuple):
     starts: Float[Array, "W L"]
     effort: Int[Array, ""]
 
+    def is_global(self, is_unstarted: Array) -> Bool[Array, ""]:
+        return self.effort + is_unstarted >= Effort.GLOBAL.value
+
 
 class Attempts(NamedTuple):
     """One row for each run of the solver that may be needed, in order.

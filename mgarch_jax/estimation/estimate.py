@@ -39,6 +39,7 @@ class Estimate(NamedTuple):
 
     @property
     def converged(self) -> Bool[Array, ""]:
+        """Whether the estimate is a verified optimum."""
         return self.status == Status.CONVERGED.value
 
 
@@ -86,14 +87,13 @@ def _data_status(plan: Plan, data: Data) -> Int[Array, ""]:
 def _with_pilot(plan: Plan, setting: Setting, request: Request) -> Request:
     """Fill the first start's gaps from the fit of an easier model, if the process names one."""
     volatility, dtype = plan.model.volatility, setting.data.y.dtype
-    pilot = volatility.pilot(plan.model, plan.method, plan.n, plan.k)
-    if pilot is None:
+    if (pilot := plan.pilot) is None:
         return request
     easier = plan_for(replace(plan.model, volatility=pilot[0]), pilot[1], plan.n, plan.k)
     fixed = {
         path: leaf
         for path, leaf in trees.leaves_by_path(setting.fixed).items()
-        if path in easier.layouts and (path[0] != "volatility" or pilot[0] == volatility)
+        if path in easier.layouts and (path[0] != "volatility" or plan.is_own_pilot)
     }
     setting = Setting(setting.data, trees.rebuild(easier.template, fixed))
 
@@ -106,8 +106,9 @@ def _with_pilot(plan: Plan, setting: Setting, request: Request) -> Request:
     first = request.starts[0]
     filled = lax.cond(jnp.isnan(first).any(), fill, lambda start: start, first)
     # The pilot's start is no reason to search less.
-    is_global = request.effort + jnp.isnan(first).all() >= Effort.GLOBAL.value
-    effort = jnp.where(is_global, Effort.GLOBAL.value, request.effort)
+    effort = jnp.where(
+        request.is_global(jnp.isnan(first).all()), Effort.GLOBAL.value, request.effort
+    )
     return Request(request.starts.at[0].set(filled), effort)
 
 

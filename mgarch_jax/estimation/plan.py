@@ -17,6 +17,7 @@ from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Tree
+from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation.problem import Coordinates
 from mgarch_jax.models.joint import Joint
 from mgarch_jax.models.model import Model, structure
@@ -115,6 +116,15 @@ class Plan:
         self.blocks = [block for block in blocks if block.size]
         if not self.blocks:
             raise InputError(f"{model} has no parameters to estimate by {method!r}. Use mg.filter.")
+
+    @property
+    def pilot(self) -> tuple[Volatility, str] | None:
+        return self.model.volatility.pilot(self.model, self.method, self.n, self.k)
+
+    @property
+    def is_own_pilot(self) -> bool:
+        """Whether its start is the same model's fit by an easier method."""
+        return self.pilot is not None and bool(self.pilot[0] == self.model.volatility)
 
     def __reduce__(self) -> tuple[Callable[..., "Plan"], tuple[Model, str, int, int]]:
         # Another process rebuilds it through the cache, and so compiles it once.

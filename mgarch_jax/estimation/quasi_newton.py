@@ -1,6 +1,6 @@
 """BFGS in a box, seeded with the outer product of scores (BHHH) and checked against it."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -54,8 +54,10 @@ class _Search(NamedTuple):
     recent: Float[Array, "R 2 P"]  # the latest points tried, with their gradients
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     search: _Search
+    opening_loss: Scalar
+    limit: Int[Array, ""]  # of evaluations
     number: Int[Array, ""]
     done: Bool[Array, ""]
     status: Int[Array, ""]
@@ -64,6 +66,11 @@ class _Round(NamedTuple):
 
 def select(condition: Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def _unevaluated(x: Coordinates) -> _Point:
+    outer_product = jnp.zeros((len(x),) * 2, x.dtype) if len(x) <= _FORWARD_MODE_LIMIT else None
+    return _Point(x, jnp.array(jnp.inf, x.dtype), jnp.zeros_like(x), outer_product)
 
 
 def _evaluate(problem: Problem, x: Coordinates) -> _Point:
@@ -157,83 +164,99 @@ def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool
 
 
 def minimise(problem: Problem, start: Coordinates, errand: Errand) -> Solution:
-    warp = Warp.of(problem)
-    warped = warp.apply(problem)
-    found = _in_rounds(warped, warp, warp.forward(start), errand)
-    # Rounding in the warp must neither move what is held nor miss a bound.
-    x = jnp.where(found.x <= warped.lower, problem.lower, warp.backward(found.x))
-    x = jnp.where(found.x >= warped.upper, problem.upper, x)
-    return found._replace(x=jnp.where(problem.held, start, x))
+    descent = Descent(problem, start, errand)
+
+    def one_round(state: Round) -> Round:
+        return descent.pause(lax.while_loop(descent.is_busy, descent.step, state))
+
+    return descent.result(lax.while_loop(descent.is_unfinished, one_round, descent.opening()))
 
 
-def _in_rounds(problem: Problem, warp: Warp, start: Coordinates, errand: Errand) -> Solution:
-    """Rounds of BFGS, each followed by the test of an optimum."""
-    size, dtype, rough = len(start), start.dtype, errand.rough
-    rows = len(jax.eval_shape(problem.losses, start))
-    aim = jnp.where(rough, 1e-2, Tolerances.of(dtype).aim).astype(dtype)
-    budget = 60 + 6 * size
+class Descent:
+    """One run of the solver, in rounds of BFGS. After each it pauses to test for an optimum."""
 
-    def unevaluated(x: Coordinates) -> _Point:
-        outer_product = jnp.zeros((size, size), dtype) if size <= _FORWARD_MODE_LIMIT else None
-        return _Point(x, jnp.array(jnp.inf, dtype), jnp.zeros_like(x), outer_product)
+    def __init__(self, problem: Problem, start: Coordinates, errand: Errand) -> None:
+        self._box, self._start, self._errand = problem, start, errand
+        self._warp = Warp.of(problem)
+        self._problem = self._warp.apply(problem)
+        self._aim = jnp.where(errand.rough, 1e-2, Tolerances.of(start.dtype).aim).astype(
+            start.dtype
+        )
 
-    def review(before: _Round, search: _Search) -> _Round:
-        point, is_opening = search.point, before.number == 0
+    @cached_property
+    def _rows(self) -> int:
+        return len(jax.eval_shape(self._problem.losses, self._start))
+
+    def opening(self) -> Round:
+        """The first round only evaluates the start."""
+        start, zero, no = self._warp.forward(self._start), jnp.array(0), jnp.array(False)
+        size, infinity = len(start), jnp.array(jnp.inf, start.dtype)
+        recent = jnp.full((_REMEMBERED, 2, size), jnp.nan, start.dtype)
+        curvature, pace = jnp.eye(size, dtype=start.dtype), jnp.zeros((), start.dtype)
+        search = _Search(
+            _unevaluated(start), curvature, 0 * start, infinity, pace, zero, zero, no, recent
+        )
+        return Round(search, infinity, zero + 1, zero, no, zero, no)
+
+    def is_unfinished(self, state: Round) -> Array:
+        return ~state.done & (state.number <= _ROUNDS)
+
+    def is_busy(self, state: Round) -> Array:
+        search, size = state.search, len(self._start)
+        # BFGS makes most of its gain in about as many steps as there are coordinates.
+        is_hopeless = (search.evaluations > 2 + size // 2) & (
+            search.point.loss - (size + 4) * search.pace > self._errand.bar
+        )
+        return ~search.settled & (search.evaluations < state.limit) & ~is_hopeless
+
+    def step(self, state: Round) -> Round:
+        return state._replace(search=_iterate(self._problem, self._rows, self._aim, state.search))
+
+    def pause(self, state: Round) -> Round:
+        is_over = (state.number > 0) | (state.search.point.loss > self._errand.opening_bar)
+        return lax.cond(
+            self._errand.rough & is_over,
+            lambda state: state._replace(done=jnp.array(True)),
+            self._review,
+            state,
+        )
+
+    def _review(self, state: Round) -> Round:
+        problem, search = self._problem, state.search
+        point, is_opening = search.point, state.number == 0
         outer_product = point.outer_product
         outer_product = problem.outer_product(point.x) if outer_product is None else outer_product
         # What counts as flat is set in the box's own coordinates.
-        unit = warp.slope(point.x) ** 2
+        unit = self._warp.slope(point.x) ** 2
         curvature = damp(outer_product, unit)
         flat = (jnp.diagonal(outer_product) < FLAT * unit) & ~problem.held
         finite = jnp.isfinite(point.loss) & jnp.isfinite(curvature).all()
         optimum = finite & _is_optimum(problem, search, curvature)
-        stuck = ~(before.search.point.loss - point.loss > _noise(point.loss, rows))
+        stuck = ~(state.opening_loss - point.loss > _noise(point.loss, self._rows))
         done = ~finite | (~is_opening & (stuck | (search.settled & optimum)))
         failure = jnp.where(done, Status.STALLED.value, Status.STEP_LIMIT.value)
         failure = jnp.where(jnp.isfinite(point.loss), failure, Status.NO_FINITE_START.value)
         # A start with no scores at all, such as a matrix of zeros, may be a saddle.
         nudge = jnp.where(flat, jnp.where(point.x + _NUDGE < problem.upper, _NUDGE, -_NUDGE), 0)
-        point = select(is_opening & flat.any() & finite, unevaluated(point.x + nudge), point)
+        point = select(is_opening & flat.any() & finite, _unevaluated(point.x + nudge), point)
         search = search._replace(
-            point=point, curvature=curvature, ambition=infinity, rejections=zero, settled=no
+            point=point,
+            curvature=curvature,
+            ambition=jnp.full_like(point.loss, jnp.inf),
+            rejections=jnp.array(0),
+            settled=jnp.array(False),
         )
+        limit, status = search.evaluations + 60 + 6 * len(point.x), jnp.where(optimum, 0, failure)
         on_boundary = (flat | problem.on_bound(point.x)).any()
-        return _Round(search, before.number + 1, done, jnp.where(optimum, 0, failure), on_boundary)
+        return Round(search, point.loss, limit, state.number + 1, done, status, on_boundary)
 
-    def is_hopeless(search: _Search) -> Array:
-        has_pace = search.evaluations > 2 + size // 2
-        # BFGS makes most of its gain in about as many steps as there are coordinates.
-        return has_pace & (search.point.loss - (size + 4) * search.pace > errand.bar)
-
-    def one_round(before: _Round) -> _Round:
-        # The opening round only evaluates the start.
-        limit = before.search.evaluations + jnp.where(before.number == 0, 1, budget)
-        search = lax.while_loop(
-            lambda search: ~search.settled & (search.evaluations < limit) & ~is_hopeless(search),
-            partial(_iterate, problem, rows, aim),
-            before.search,
-        )
-        return lax.cond(
-            rough & ((before.number > 0) | (search.point.loss > errand.opening_bar)),
-            lambda before, search: before._replace(search=search, done=jnp.array(True)),
-            review,
-            before,
-            search,
-        )
-
-    zero, no, infinity = jnp.array(0), jnp.array(False), jnp.array(jnp.inf, dtype)
-    recent = jnp.full((_REMEMBERED, 2, size), jnp.nan, dtype)
-    curvature, pace = jnp.eye(size, dtype=dtype), jnp.zeros((), dtype)
-    search = _Search(
-        unevaluated(start), curvature, 0 * start, infinity, pace, zero, zero, no, recent
-    )
-    search, _, _, status, on_boundary = lax.while_loop(
-        lambda state: ~state.done & (state.number <= _ROUNDS),
-        one_round,
-        _Round(search, zero, no, zero, no),
-    )
-    # So close to the optimum, the last step needs no evaluation to confirm it.
-    point = search.point
-    is_slight = (status == 0) & ~rough & (jnp.abs(point.gradient @ search.step) <= aim)
-    x = jnp.clip(point.x + jnp.where(is_slight, search.step, 0), problem.lower, problem.upper)
-    return Solution(x, point.loss, status, on_boundary, search.evaluations)
+    def result(self, state: Round) -> Solution:
+        box, problem, search, point = self._box, self._problem, state.search, state.search.point
+        # So close to the optimum, the last step needs no evaluation to confirm it.
+        is_slight = jnp.abs(point.gradient @ search.step) <= self._aim
+        is_slight &= (state.status == 0) & ~self._errand.rough
+        z = jnp.clip(point.x + jnp.where(is_slight, search.step, 0), problem.lower, problem.upper)
+        # Rounding in the warp must neither move what is held nor miss a bound.
+        x = jnp.where(z <= problem.lower, box.lower, self._warp.backward(z))
+        x = jnp.where(box.held, self._start, jnp.where(z >= problem.upper, box.upper, x))
+        return Solution(x, point.loss, state.status, state.on_boundary, search.evaluations)

@@ -14,9 +14,10 @@ from jaxtyping import Array, Bool, Int
 from mgarch_jax.core.types import Scalar
 from mgarch_jax.estimation.attempts import Attempts
 from mgarch_jax.estimation.exploration import Explorer, Tally
+from mgarch_jax.estimation.lanes import Loop, run_in_lanes
 from mgarch_jax.estimation.optima import Optima
 from mgarch_jax.estimation.problem import Coordinates, Errand, Mask, Solution
-from mgarch_jax.estimation.quasi_newton import select
+from mgarch_jax.estimation.quasi_newton import Descent, Round, select
 from mgarch_jax.estimation.status import Status
 
 # A failed attempt displaces a verified optimum only if it is clearly higher.
@@ -47,42 +48,94 @@ class _Progress(NamedTuple):
     tally: Tally
 
 
+class _Lane(NamedTuple):
+    progress: _Progress
+    run: Run
+    state: Round
+
+
 def _rank(solution: Solution) -> Scalar:
     return solution.loss + jnp.where(solution.status != 0, _FAILURE_HANDICAP, 0)
 
 
-def search(
-    solve: Callable[[Run], Solution],
-    attempts: Attempts,
-    is_doubtful: Callable[[Solution], Array],
-    explorer: Explorer,
-) -> Findings:
-    count = len(attempts.start)
-    rows = jnp.arange(count)
+class Search(NamedTuple):
+    """It chooses each run from the results of those before."""
 
-    def next_row(done: Array, best: Solution) -> Array:
-        in_doubt = (best.status != Status.CONVERGED.value) | is_doubtful(best)
+    attempts: Attempts
+    is_doubtful: Callable[[Solution], Array]
+    explorer: Explorer
+
+    def in_turn(self, solve: Callable[[Run], Solution]) -> Findings:
+        def one_run(progress: _Progress) -> _Progress:
+            return self._after(progress, solve(self._next_run(progress)))
+
+        return lax.while_loop(self._is_unfinished, one_run, self._opening()).findings
+
+    def in_lanes(self, descent: Callable[[Run], Descent]) -> Findings:
+        """The same runs as one flat loop, in which no member of a batch waits for another's."""
+
+        def begun(progress: _Progress) -> _Lane:
+            run = self._next_run(progress)
+            return _Lane(progress, run, descent(run).opening())
+
+        def pause(lane: _Lane) -> _Lane:
+            solver = descent(lane.run)
+            state = solver.pause(lane.state)
+            return lax.cond(
+                solver.is_unfinished(state),
+                lambda: lane._replace(state=state),
+                lambda: begun(self._after(lane.progress, solver.result(state))),
+            )
+
+        loop = Loop(
+            lambda lane: self._is_unfinished(lane.progress),
+            lambda lane: descent(lane.run).is_busy(lane.state),
+            lambda lane: lane._replace(state=descent(lane.run).step(lane.state)),
+            pause,
+        )
+        return run_in_lanes(loop, begun(self._opening())).progress.findings
+
+    def _opening(self) -> _Progress:
+        first, zero, no = self.attempts.start[0], jnp.array(0), jnp.array(False)
+        never = jnp.array(jnp.inf, first.dtype)
+        nothing = Solution(first, never, jnp.array(Status.NO_FINITE_START.value), no, zero)
+        findings = Findings(nothing, Optima.none(first), zero, never)
+        return _Progress(findings, jnp.argmax(self.attempts.required), first, no, Tally(zero, zero))
+
+    def _is_unfinished(self, progress: _Progress) -> Bool[Array, ""]:
+        wants_more = self.explorer.wants_more(progress.tally, progress.findings.best)
+        return (progress.row < len(self.attempts.start)) | progress.is_promising | wants_more
+
+    def _next_row(self, done: Array, best: Solution) -> Array:
+        attempts, rows = self.attempts, jnp.arange(len(self.attempts.start))
+        in_doubt = (best.status != Status.CONVERGED.value) | self.is_doubtful(best)
         wanted = attempts.required | (attempts.fallback & in_doubt)
         wanted |= attempts.resumes & (rows == done + 1)
-        return jnp.where(wanted & (rows > done), rows, count).min()
+        return jnp.where(wanted & (rows > done), rows, len(rows)).min()
 
-    def unfinished(progress: _Progress) -> Bool[Array, ""]:
-        wants_more = explorer.wants_more(progress.tally, progress.findings.best)
-        return (progress.row < count) | progress.is_promising | wants_more
-
-    def one_run(progress: _Progress) -> _Progress:
-        (best, optima, starts, unverified), row, latest, is_finishing, tally = progress
-        is_planned = row < count
-        is_scouting = ~is_planned & ~is_finishing
+    def _role(self, progress: _Progress) -> tuple[Attempts, Array, Array]:
+        """The next run's row of the plan, whether it is planned, and whether it is a scout."""
+        count, is_finishing = len(self.attempts.start), progress.is_promising
         # The last planned attempt is a plain one, as the finish of an exploration is.
-        planned = jax.tree.map(lambda column: column[jnp.minimum(row, count - 1)], attempts)
-        resumes = planned.resumes & is_planned | is_finishing
-        start = jnp.where(resumes, latest, planned.start)
-        plain = Run(start, planned.ease, planned.held, Errand(~planned.is_final, never, never))
-        start, errand = explorer.propose(tally, best, optima)
-        found = solve(select(is_scouting, Run(start, explorer.ease, planned.held, errand), plain))
+        row = jax.tree.map(lambda rows: rows[jnp.minimum(progress.row, count - 1)], self.attempts)
+        is_planned = progress.row < count
+        row = row._replace(resumes=row.resumes & is_planned | is_finishing)
+        return row, is_planned, ~is_planned & ~is_finishing
 
-        has_ended = planned.is_final & ~is_scouting
+    def _next_run(self, progress: _Progress) -> Run:
+        (row, _, is_scouting), (best, optima, *_) = self._role(progress), progress.findings
+        start, never = (
+            jnp.where(row.resumes, progress.latest, row.start),
+            jnp.full_like(best.loss, jnp.inf),
+        )
+        plain = Run(start, row.ease, row.held, Errand(~row.is_final, never, never))
+        start, errand = self.explorer.propose(progress.tally, best, optima)
+        return select(is_scouting, Run(start, self.explorer.ease, row.held, errand), plain)
+
+    def _after(self, progress: _Progress, found: Solution) -> _Progress:
+        explorer, (best, optima, starts, unverified) = self.explorer, progress.findings
+        row, is_planned, is_scouting = self._role(progress)
+        has_ended = row.is_final & ~is_scouting
         is_verified = has_ended & (found.status == Status.CONVERGED.value)
         is_known = is_scouting & (explorer.ease == 0) & optima.matches(found.loss).any()
         is_new = is_verified & ~optima.matches(found.loss).any()
@@ -93,25 +146,13 @@ def search(
         findings = Findings(
             best,
             optima.after(found.x, found.loss, is_verified | is_known),
-            starts + ~resumes,
+            starts + ~row.resumes,
             jnp.where(has_ended & ~is_verified, jnp.fmin(unverified, found.loss), unverified),
         )
         return _Progress(
             findings,
-            next_row(row, best),
+            self._next_row(progress.row, best),
             found.x,
             is_scouting & ~is_known & explorer.is_promising(found, best, optima),
-            tally.after(is_scouting, is_new, found.loss - best.loss),
+            progress.tally.after(is_scouting, is_new, found.loss - best.loss),
         )
-
-    first, zero, no = attempts.start[0], jnp.array(0), jnp.array(False)
-    never = jnp.array(jnp.inf, first.dtype)
-    nothing = Solution(first, never, jnp.array(Status.NO_FINITE_START.value), no, zero)
-    opening = _Progress(
-        Findings(nothing, Optima.none(first), zero, never),
-        jnp.argmax(attempts.required),
-        first,
-        no,
-        Tally(zero, zero),
-    )
-    return lax.while_loop(unfinished, one_run, opening).findings

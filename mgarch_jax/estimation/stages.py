@@ -13,12 +13,12 @@ from mgarch_jax.core import device
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation import first_order, quasi_newton
-from mgarch_jax.estimation.attempts import Effort, Request, lay_out
+from mgarch_jax.estimation.attempts import Request, lay_out
 from mgarch_jax.estimation.exploration import Explorer
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten, weighted, with_stage
-from mgarch_jax.estimation.problem import Coordinates, Problem, Solution
-from mgarch_jax.estimation.search import Run, search
+from mgarch_jax.estimation.problem import Coordinates, Errand, Problem, Solution
+from mgarch_jax.estimation.search import Run, Search
 
 if TYPE_CHECKING:
     import optax
@@ -60,8 +60,8 @@ def _solve_member(
         solver = optax.lbfgs()
     minimise = quasi_newton.minimise if solver is None else partial(first_order.minimise, solver)
 
-    def solve(run: Run) -> Solution:
-        return minimise(problem(run.ease, run.held), run.start, run.errand)
+    def posed(run: Run) -> tuple[Problem, Coordinates, Errand]:
+        return problem(run.ease, run.held), run.start, run.errand
 
     def is_doubtful(solution: Solution) -> Array:
         # A flat direction is reason to search on from a default start, but not from a warm one.
@@ -76,26 +76,26 @@ def _solve_member(
     )
     mild = [phase.ease for phase in guesses[0].phases if 0 < phase.ease <= _MILD_EASE]
     ease = jnp.array(min(mild, default=0.0), weights.dtype)
+    # A joint fit gets less budget if its pilot has searched the same model, stage by stage.
+    thrift = 30 if plan.is_own_pilot else 1
     explorer = Explorer(
-        is_active=effort + ~is_warm >= Effort.GLOBAL.value,
+        is_active=request.is_global(~is_warm),
         box=problem(ease, held),
         restarts=restarts,
         ease=ease,
         rows=weights.sum(),
-        numbers_per_row=plan.width(block, setting) // len(weights) * _thrift(plan),
+        numbers_per_row=plan.width(block, setting) // len(weights) * thrift,
     )
-    best, optima, starts, unverified = search(solve, attempts, is_doubtful, explorer)
+    search = Search(attempts, is_doubtful, explorer)
+    best, optima, starts, unverified = (
+        search.in_lanes(lambda run: quasi_newton.Descent(*posed(run)))
+        if solver is None and device.is_accelerator()
+        else search.in_turn(lambda run: minimise(*posed(run)))
+    )
     values = jax.vmap(lambda x: flatten(chart(x=x).params))(optima.x)
     return best, Survey(
         values, optima.loss - best.loss, optima.hits, starts, best.loss - unverified
     )
-
-
-def _thrift(plan: Plan) -> int:
-    """A joint fit whose pilot has searched the same model, stage by stage, gets less budget."""
-    volatility = plan.model.volatility
-    pilot = volatility.pilot(plan.model, plan.method, plan.n, plan.k)
-    return 30 if pilot is not None and pilot[0] == volatility else 1
 
 
 def _are_distinct(starts: Params) -> Bool[Array, " W"]:

@@ -19,6 +19,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in words."""
         return _MESSAGES[self]
 
 

@@ -50,10 +50,12 @@ class Fits(Sequence[Fit]):
 
     @property
     def status(self) -> list[Status]:
+        """Each member's status."""
         return [fit.status for fit in self]
 
     @property
     def converged(self) -> np.ndarray:
+        """Whether each member converged."""
         return np.array([fit.converged for fit in self])
 
     def table(self) -> pd.DataFrame:
@@ -197,7 +199,7 @@ def _fit_chunk(size: int, chunk: _Chunk) -> list[Tree]:
 
 
 def _default_chunk_size(count: int) -> int:
-    return min(256, count) if device.is_accelerator() else min(32, -(-count // 8))
+    return min(device.CHUNK, count) if device.is_accelerator() else min(32, -(-count // 8))
 
 
 def fit_many(

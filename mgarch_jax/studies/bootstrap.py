@@ -93,7 +93,9 @@ def _run_chunk(static: tuple[Plan, bool], design: _Design, size: int, indices: r
 def _replicate(
     static: tuple[Plan, bool], design: _Design, count: int, executor: Any, progress: bool
 ) -> list[Tree]:
-    size = min(count, 256 if device.is_accelerator() else 32 if design.seen.y.size < 4000 else 4)
+    size = min(
+        count, device.CHUNK if device.is_accelerator() else 32 if design.seen.y.size < 4000 else 4
+    )
     chunks = [range(at, min(at + size, count)) for at in range(0, count, size)]
     found: dict[int, Tree] = {}
     task, executor = partial(_run_chunk, static, design, size), scheduling.as_executor(executor)
@@ -189,6 +191,7 @@ class Bootstrap:
 
         Each replication's parameters filter the real data, and then draw paths from its end
         (Pascual, Romo and Ruiz 2006). Each series has the columns `lower`, `median` and `upper`.
+        `of` is `"volatility"` or `"returns"`.
         """
         (low, high), record = self._check(level), self._record
         check_count("horizon", horizon, 1)
@@ -225,8 +228,10 @@ def bootstrap(
 ) -> Bootstrap:
     """Draw `replications` samples like the data from a fit, and fit its model to each.
 
-    `"residual"` resamples whole rows of the fitted innovations, and `"parametric"` draws them from
-    the fitted law. Each sample keeps the data's start, regressors and gaps. Each refit starts from
+    `method="residual"` resamples whole rows of the fitted innovations, and `"parametric"` draws
+    them from the fitted law.
+
+    Each sample keeps the data's start, regressors and gaps. Each refit starts from
     the estimate, and `search="global"` also looks beyond it. `executor` is as in `monte_carlo`.
     """
     record = record_in(fit)
@@ -259,6 +264,8 @@ def information_matrix(
     They differ if the law or either moment is wrong. The statistic is half the number of rows times
     the summed squares of `H^-1 OPG`'s eigenvalues less one. Its chi-squared law is far off in
     samples of any usual size, so the p-value comes from a parametric bootstrap (Horowitz 1994).
+
+    That bootstrap draws `replications` samples.
     """
     record = record_in(fit)
     check_count("replications", replications, 19)

@@ -57,6 +57,7 @@ class Study:
 
     @property
     def failures(self) -> pd.Series:
+        """How many replications did not converge, for each method."""
         return (self.status != Status.CONVERGED.name).sum()
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
@@ -215,11 +216,13 @@ def monte_carlo(
     `kind` chooses the standard errors; None skips them. A study with a `checkpoint` file resumes
     from it. `executor` takes a Dask client; without one, every local core or device is used.
     `search` is as in `fit`; by default it is global, or whatever the checkpoint began with.
+
+    `methods` lists the estimators to compare. Each sample first discards `burn` rows.
     """
     for name, value, least in (("n", n, 1), ("replications", replications, 1), ("burn", burn, 0)):
         check_count(name, value, least)
     check_choice("search", search, (None, "global", "local"))
-    usual = min(replications, 256 if device.is_accelerator() else 8)
+    usual = min(replications, device.CHUNK if device.is_accelerator() else 8)
     size = usual if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
     model, executor = as_model(model), scheduling.as_executor(executor)
