@@ -64,7 +64,7 @@ def lee_king(source: Any, lags: int = 10, *, robust: bool = True) -> pd.DataFram
 
 
 def sign_bias(source: Any, *, jointly: bool = True, scores: bool | None = None) -> pd.DataFrame:
-    """Engle and Ng's tests, with t-ratios from one regression or from one each.
+    """Engle and Ng's tests, with t-ratios from one regression if `jointly`, or else from one each.
 
     `scores=True` adds the derivatives of `log h` in the variance's parameters, which allow for
     their having been estimated, and `False` does not. A fit's default adds them, and uses ranks.

@@ -33,6 +33,8 @@ def _errors(source: Any) -> tuple[Table, np.ndarray]:
 def loss(source: Any, kind: str = "qlike") -> pd.Series:
     """Each row's loss for a `Fit` or a `Backtest`, against the products of its residuals.
 
+    `kind` names the loss.
+
     `"mae"`, `"mse"`, `"hmae"` and `"hmse"` average over the `N^2` entries; the last two take each
     error relative to its forecast. `"qlike"` is `log det H + e' H^-1 e`.
     A row with gaps has the loss of the series that were seen, and one with none seen is left out.
@@ -52,7 +54,10 @@ def loss(source: Any, kind: str = "qlike") -> pd.Series:
 
 
 def loss_by_element(source: Any, kind: str = "mse") -> pd.DataFrame:
-    """The mean loss of each variance and covariance."""
+    """The mean loss of each variance and covariance.
+
+    `source` and `kind` are as in `loss`.
+    """
     check_choice("kind", kind, comparison.ELEMENTWISE_LOSSES)
     errors, covariance = _errors(source)
     return pd.DataFrame(
@@ -70,12 +75,18 @@ def _zero_mean(name: str, series: np.ndarray, lags: int | None) -> TestResult:
 
 
 def mean_test(series: Any, lags: int | None = None) -> TestResult:
-    """A t-test of a zero mean, with Newey and West's standard error and by default their lags."""
+    """A t-test of a zero mean, with Newey and West's standard error and by default their lags.
+
+    `series` holds the values to test.
+    """
     return _zero_mean("Zero mean", one_series("series", series).values[:, 0], lags)
 
 
 def diebold_mariano(first: Any, second: Any, lags: int | None = None) -> TestResult:
-    """Whether two series of losses have the same mean. A negative statistic favours the first."""
+    """Whether two series of losses have the same mean.
+
+    A negative statistic favours `first` over `second`.
+    """
     table = one_series("first", first)
     return _zero_mean(
         "Diebold-Mariano", (table.values - one_series("second", second, table).values)[:, 0], lags
@@ -85,7 +96,11 @@ def diebold_mariano(first: Any, second: Any, lags: int | None = None) -> TestRes
 def model_confidence_set(
     losses: Any, key: Any, *, size: float = 0.1, draws: int = 10_000, block: int = 5
 ) -> pd.DataFrame:
-    """The models, one a column of `losses`, that a block bootstrap cannot tell from the best."""
+    """The models, one a column of `losses`, that a block bootstrap cannot tell from the best.
+
+    `size` is the level of the tests. The bootstrap makes `draws` samples from blocks of `block`
+    rows.
+    """
     check_probability("size", size)
     check_count("draws", draws, 1)
     check_count("block", block, 1)

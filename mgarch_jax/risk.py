@@ -73,7 +73,7 @@ def tracking_error(betas: pd.DataFrame, returns: Any, y: Any) -> pd.Series:
 
 
 def beta_turnover(betas: Any) -> pd.Series:
-    """The sum of each beta's absolute changes."""
+    """The sum of the absolute changes in each column of `betas`."""
     table = finite_table("betas", betas)
     return pd.Series(np.abs(np.diff(table.values, axis=0)).sum(0), table.columns)
 
@@ -90,12 +90,15 @@ def _breaches(returns: Any, value_at_risk: Any, level: float) -> np.ndarray:
 
 
 def kupiec(returns: Any, value_at_risk: Any, level: float = 0.99) -> TestResult:
-    """Whether losses exceed the value at risk at the rate `1 - level`."""
+    """Whether the losses in `returns` exceed `value_at_risk` at the rate `1 - level`."""
     return formulas.kupiec(_breaches(returns, value_at_risk, level), 1 - level)
 
 
 def christoffersen(
     returns: Any, value_at_risk: Any, level: float = 0.99
 ) -> tuple[TestResult, TestResult]:
-    """The test that breaches are independent, and the joint test of that and of their rate."""
+    """The test that breaches are independent, and the joint test of that and of their rate.
+
+    `returns` and `value_at_risk` are as in `kupiec`.
+    """
     return formulas.christoffersen(_breaches(returns, value_at_risk, level), 1 - level)

@@ -45,6 +45,8 @@ def read_file(
 ) -> pd.DataFrame:
     """One wide file, or one file for each asset joined on their dates; oldest first, gaps as NaN.
 
+    `paths` names them.
+
     A file is delimited text, a workbook or Parquet. One of quotes gives its adjusted or closing
     price, named after its ticker or the file; `columns` picks by name instead. `dayfirst`,
     `decimal`, `encoding` and `sheet` settle what a file leaves open.

@@ -19,6 +19,8 @@ def log_returns(
 ) -> Any:
     """`100 log(p_t / p_{t-1})`, oldest first and one row shorter: pandas if the input has labels.
 
+    `prices` has a row for each date.
+
     The first return after a gap spans it, so no move is lost. `missing="keep"` leaves the gap in
     its own column as NaN, and `"drop"` drops its row from every column.
 

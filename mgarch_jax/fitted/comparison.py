@@ -44,9 +44,8 @@ def compare(
 ) -> PrintedTable:
     """A column for each fit: its estimates with their standard errors, then its likelihood.
 
-    A dict names the columns. `kind` chooses the standard errors, and `digits` counts significant
-    digits. `stars` marks two-sided p-values below 0.1, 0.05 and 0.01. The result is a DataFrame of
-    text with the methods `as_text`, `as_html` and `as_latex`.
+    `fits` is a list, or a dict that names the columns. `digits` counts significant digits, and
+    `stars` marks two-sided p-values below 0.1, 0.05 and 0.01.
     """
     check_count("digits", digits, 1)
     check_flag("stars", stars)

@@ -49,10 +49,12 @@ class Fit:
 
     @property
     def model(self) -> Model:
+        """The `Model` that was fitted."""
         return self._record.plan.model
 
     @property
     def method(self) -> str:
+        """The estimator: `"qmle"`, `"two-step"` or `"ebe"`."""
         return self._record.plan.method
 
     @property
@@ -62,22 +64,27 @@ class Fit:
 
     @property
     def status(self) -> Status:
+        """How the fit ended, as a `Status`."""
         return self._record.status
 
     @property
     def converged(self) -> bool:
+        """Whether the estimate is a verified optimum."""
         return self.status == Status.CONVERGED
 
     @property
     def on_boundary(self) -> bool:
+        """Whether the estimate lies on a bound, or on a flat direction of the likelihood."""
         return self._record.on_boundary
 
     @property
     def loglik(self) -> float:
+        """The log-likelihood, with all its constants."""
         return self._record.loglik
 
     @property
     def nobs(self) -> int:
+        """The number of rows in the likelihood."""
         return self._record.nobs
 
     @property
@@ -87,18 +94,22 @@ class Fit:
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion. Lower is better."""
         return self._record.aic
 
     @property
     def bic(self) -> float:
+        """Schwarz's criterion. Lower is better."""
         return self._record.bic
 
     @property
     def index(self) -> pd.Index:
+        """The labels of the rows in the likelihood."""
         return self._record.index
 
     @property
     def columns(self) -> list[Any]:
+        """The names of the series."""
         return self._record.data.columns
 
     def _labelled(self, values: np.ndarray) -> Any:
@@ -106,10 +117,12 @@ class Fit:
 
     @property
     def mean(self) -> Any:
+        """Each series' conditional mean on each row."""
         return self._labelled(self._record.path("mean"))
 
     @property
     def residuals(self) -> Any:
+        """The data less its conditional mean."""
         return self._labelled(self._record.path("residuals"))
 
     @property
@@ -134,6 +147,7 @@ class Fit:
 
     @property
     def volatility(self) -> Any:
+        """Each series' conditional standard deviation on each row."""
         return self._labelled(np.sqrt(self._record.path("variance")))
 
     @property
@@ -143,12 +157,14 @@ class Fit:
 
     @property
     def correlation(self) -> np.ndarray:
+        """The conditional correlations, as a `(T, N, N)` array."""
         return forecasts.correlations(self.covariance)
 
     def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
         """Dated correlations or covariances, with a column for each pair.
 
-        Give two columns, as in `fit.pairs("USD", "JPY")`, or several pairs, or none for all.
+        Give two columns, as in `fit.pairs("USD", "JPY")`, or several `pairs`, or none for all.
+        `of` is `"correlation"` or `"covariance"`.
         """
         return pair_table(self._record.entries, self._record.data, self.index, pairs, of)
 
@@ -181,7 +197,7 @@ class Fit:
         return optima_table(self._record)
 
     def optimum(self, number: int) -> "Fit":
-        """The fit at a row of `optima`."""
+        """The fit at row `number` of `optima`."""
         check_count("number", number)
         if number >= (count := len(self._record.landscape.peaks)):
             raise InputError(f"number={number} is not a row of fit.optima, which has {count}.")
@@ -198,6 +214,7 @@ class Fit:
         return sandwich.spread(self._record.plan, self._record.std_errors(kind, targets), targets)
 
     def vcov(self, kind: Kind = "robust", *, targets: bool = False) -> pd.DataFrame:
+        """The covariance matrix of the estimates, labelled as `table` is."""
         influence, reasons = self._record.inference(kind, targets)
         limits.check_result("The covariance matrix", len(influence) ** 2, "Leave out the targets.")
         rows = np.where(np.asarray(reasons)[:, None] == 0, influence, np.nan)
@@ -205,6 +222,7 @@ class Fit:
         return pd.DataFrame(rows @ rows.T, names, names)
 
     def summary(self, kind: Kind = "robust") -> Summary:
+        """The fit's facts, estimates and notes, to print or to show in a notebook."""
         check_kind(self._record.plan, kind, False)
         return summarise(self._record, kind)
 
@@ -218,7 +236,10 @@ class Fit:
         paths: int | None = None,
         level: float | None = None,
     ) -> LabelledForecast:
-        """Forecasts from the last row. The options are those of `mg.forecast`."""
+        """Forecasts from the last row. The options are those of `mg.forecast`.
+
+        `method` is `"auto"`, `"formula"`, `"simulation"` or `"bootstrap"`.
+        """
         return forecasts.forecast(self._record, horizon, x_future, method, key, paths, level)
 
     def simulate(self, key: Any, n: int, *, x_future: Any = None) -> Simulation:
@@ -235,7 +256,7 @@ class Fit:
         return found
 
     def update(self, new_rows: Any, *, x: Any = None, missing: Missing | None = None) -> "Fit":
-        """The same parameters, start-up and standard errors, filtered through new rows.
+        """The same parameters, start-up and standard errors, filtered through `new_rows`.
 
         `missing` is as in `fit`. By default gaps are kept if the fit has any.
         """
@@ -276,7 +297,7 @@ class Fit:
         return hypotheses.score_test(self._record, function, robust)
 
     def lr_test(self, restricted: "Fit", *, robust: bool | None = None) -> TestResult:
-        """Test a smaller fit on the same rows against this one.
+        """Test the smaller fit `restricted` on the same rows against this one.
 
         `robust` rescales the ratio for a wrong law. It is the default for a Gaussian fit that
         nests the other.
@@ -298,8 +319,8 @@ class Fit:
     ) -> TestResult:
         """Test that the betas of a Cholesky GARCH do not move: all, or those of column `y`.
 
-        `"wald"` rejects too often, since the null leaves `c` unidentified. A `kind` other than
-        `"robust"` also asks for it.
+        `method="wald"` rejects too often, since the null leaves `c` unidentified. A `kind` other
+        than `"robust"` also asks for it.
         """
         check_choice("method", method, ("sup-lm", "wald"))
         if method == "wald" or kind != "robust":
@@ -351,6 +372,8 @@ class Fit:
         Losses are positive. `"auto"` is exact for one step, and beyond it simulates under a fixed
         key until its standard error is 0.5%. `"formula"` keeps the one-step law's shape, which
         understates the risk of a sum. The table's heading and `attrs["method"]` say what was done.
+
+        `method` may also be `"simulation"` or `"bootstrap"`, with your own `key` and `paths`.
         """
         return value_at_risk.risk(
             self._record, weights, horizon, level, method, key, paths, x_future

@@ -89,14 +89,17 @@ class LabelledForecast:
 
     @property
     def index(self) -> pd.Index:
+        """The steps ahead, from 1."""
         return pd.RangeIndex(1, len(self._found.mean) + 1, name="step")
 
     @property
     def columns(self) -> list[Any]:
+        """The names of the series."""
         return self._like.columns
 
     @property
     def mean(self) -> Any:
+        """Each series' expected value at each step."""
         return self._like.label(np.asarray(self._found.mean), self.index)
 
     @property
@@ -111,10 +114,12 @@ class LabelledForecast:
 
     @property
     def correlation(self) -> np.ndarray:
+        """The correlations of `covariance`, as a `(horizon, N, N)` array."""
         return correlations(self.covariance)
 
     @property
     def volatility(self) -> Any:
+        """The root of each series' expected variance at each step."""
         return self._like.label(volatilities(self.covariance), self.index)
 
     @property
@@ -129,11 +134,11 @@ class LabelledForecast:
         return {name: labelled(name, path) for name, path in self._components().items()}
 
     def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
-        """As `Fit.pairs`, for each step."""
+        """With `pairs` and `of` as in `Fit.pairs`, for each step."""
         return pair_table(from_matrices(self.covariance), self._like, self.index, pairs, of)
 
     def interval(self, of: str = "returns") -> tuple[Any, Any]:
-        """The lower and upper quantiles of `"returns"` or `"volatility"` over simulated paths."""
+        """The lower and upper ends of a simulated interval, `of` `"returns"` or `"volatility"`."""
         check_choice("of", of, ("returns", "volatility"))
         if self._found.intervals is None:
             raise InputError('Intervals need a forecast with method="simulation" or "bootstrap".')
@@ -141,7 +146,7 @@ class LabelledForecast:
         return self._like.label(lower, self.index), self._like.label(upper, self.index)
 
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
-        """The betas of each step's covariance."""
+        """The betas of column `y` on the columns `on`, at each step."""
         return labelled_betas(self.covariance, self._like, self.index, y, on)
 
     def __repr__(self) -> str:

@@ -159,10 +159,11 @@ class Properties:
 
     @property
     def strictly_stationary(self) -> bool:
+        """Whether the Lyapunov exponent is negative, even if the variance is infinite."""
         return self.lyapunov < 0
 
     def has_moment(self, order: float) -> bool:
-        """Whether `E |e|^order` is finite for each series, or in Cholesky GARCH each factor."""
+        """Whether each series, or in Cholesky GARCH each factor, has a moment of this `order`."""
         if not order > 0:
             raise InputError(f"order must be positive, not {order!r}.")
         if order == 2 and self._is_quadratic:
@@ -214,13 +215,14 @@ class Properties:
         return self._square_moments(1)[0]
 
     def squares_autocorrelation(self, lags: int = 20) -> pd.Series:
+        """The autocorrelations of the squared residuals, by lag."""
         check_count("lags", lags, 1)
         return pd.Series(self._square_moments(lags)[1], pd.RangeIndex(1, lags + 1, name="lag"))
 
     def news_impact(self, shocks: Any) -> np.ndarray:
         """The covariance one row after each shock, from the long-run state.
 
-        Shocks of shape `(..., N)` give `(..., N, N)`, so a grid gives a surface. For one series,
+        `shocks` of shape `(..., N)` give `(..., N, N)`, so a grid gives a surface. For one series,
         shocks of any shape give variances of that shape.
         """
         shocks = np.asarray(shocks, np.float64)

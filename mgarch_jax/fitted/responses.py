@@ -40,7 +40,7 @@ class ImpulseResponse:
     method: str = "formula"
 
     def table(self, first: Any, second: Any = None) -> pd.DataFrame:
-        """For the variance of one series, or the covariance of two."""
+        """The response of the variance of `first`, or of its covariance with `second`."""
         like = Table(np.zeros((0, len(self.shock))), names=tuple(self.shock.index))
         i, j = (
             like.position(first, "first"),

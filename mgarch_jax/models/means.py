@@ -214,7 +214,10 @@ class VAR(LinearMean):
 
 
 class VARMA(LinearMean):
-    """`mu_t = mu + sum phi_i y_{t-i} + sum theta_j e_{t-j}`, with zero shocks before the start."""
+    """`mu_t = mu + sum phi_i y_{t-i} + sum theta_j e_{t-j}`, with zero shocks before the start.
+
+    With `diagonal` each series uses only its own lags.
+    """
 
 
 class MixedMean(LinearMean):
@@ -271,10 +274,10 @@ def with_named_regressors_only(mean: Mean) -> Mean:
 
 
 class InMean(Mean):
-    """Adds `lambda g(H_t)` to another mean (Engle, Lilien and Robins 1987).
+    """Adds `lambda g(H_t)` to another `mean` (Engle, Lilien and Robins 1987).
 
-    `g` gives the variances (`"variance"`), standard deviations (`"std"`), log variances (`"log"`)
-    or `vech(H_t)` (`"vech"`). For the first three, `diagonal` keeps each series to its own term.
+    `of` chooses `g`: the variances (`"variance"`), their roots (`"std"`) or logs (`"log"`), or
+    `vech(H_t)` (`"vech"`). For the first three, `diagonal` keeps each series to its own term.
     """
 
     uses_covariance: ClassVar[bool] = True

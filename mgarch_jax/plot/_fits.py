@@ -86,7 +86,10 @@ def betas(source: Fit | Backtest, y: Any = None, on: Any = None, *, ax: Axes = N
 def forecast(
     ahead: LabelledForecast, series: Any = None, *, of: str = "volatility", ax: Axes = None
 ) -> Axes:
-    """Forecast `"volatility"` or `"returns"`, with a fan for each series if it was simulated."""
+    """The forecast `ahead`, with a fan for each series if it was simulated.
+
+    `of` is `"volatility"` or `"returns"`.
+    """
     check_choice("of", of, ("volatility", "returns"))
     chosen = positions(ahead.columns, series)
     centre = pd.DataFrame(ahead.volatility if of == "volatility" else ahead.mean)
@@ -130,7 +133,7 @@ def news_impact(fit: Fit, series: Any = None, other: Any = None, *, ax: Axes = N
 def impulse_response(
     response: ImpulseResponse, first: Any = None, second: Any = None, *, ax: Axes = None
 ) -> Axes:
-    """Of each variance, of the variance of `first`, or of its covariance with `second`."""
+    """The `response` of each variance, of that of `first`, or of its covariance with `second`."""
     names = list(response.shock.index) if first is None else [first]
     tables = {
         name if second is None else f"{name} / {second}": response.table(name, second)
@@ -153,7 +156,7 @@ def impulse_response(
 def breaches(
     backtest: Backtest, weights: Any = None, level: float = 0.99, *, ax: Axes = None
 ) -> Axes:
-    """A portfolio's returns against its value at risk."""
+    """A portfolio's returns in a `backtest`, against its value at risk."""
     table = backtest.risk(weights, level)
     hits, x = table["breach"].to_numpy(), x_values(table.index)
     ax = titled_axes(

@@ -8,7 +8,7 @@ from mgarch_jax.plot._canvas import MOST_LINES, Axes, draw_band, draw_lines, tit
 
 
 def paths(table: pd.DataFrame | pd.Series, title: str = "", *, ax: Axes = None) -> Axes:
-    """A line for each column of a dated result, such as hedge ratios, CoVaR or factors."""
+    """A line for each column of a dated `table`, such as hedge ratios, CoVaR or factors."""
     if not isinstance(table, pd.DataFrame | pd.Series):
         raise InputError("table must be a DataFrame or a Series.")
     frame = pd.DataFrame(table)
@@ -17,7 +17,10 @@ def paths(table: pd.DataFrame | pd.Series, title: str = "", *, ax: Axes = None) 
 
 
 def connectedness(found: Connectedness, *, of: str = "total", ax: Axes = None) -> Axes:
-    """The path of the `"total"`, or of each series' `"to"`, `"from"` or `"net"`."""
+    """The path of `found`, a result of `mg.risk.connectedness`.
+
+    `of` is `"total"`, or for each series `"to"`, `"from"` or `"net"`.
+    """
     check_choice("of", of, ("total", "to", "from", "net"))
     return draw_lines(
         pd.DataFrame(found.path[of]), titled_axes(ax, f"Connectedness: {of}", "", "percent")
@@ -25,7 +28,7 @@ def connectedness(found: Connectedness, *, of: str = "total", ax: Axes = None) -
 
 
 def bands(table: pd.DataFrame, title: str = "", *, ax: Axes = None) -> Axes:
-    """The result of a bootstrap's `forecast`: each series' median, in its band."""
+    """The `table` from a bootstrap's `forecast`: each series' median, in its band."""
     if not isinstance(table, pd.DataFrame) or "median" not in table.columns.get_level_values(-1):
         raise InputError("table must come from mg.bootstrap(...).forecast().")
     lower, median, upper = (

@@ -158,7 +158,7 @@ def unconstrain(
 def constrain(
     model: Model | Volatility, free: Tree, y: Tree, *, x: Tree = None, observed: Tree = None
 ) -> Params:
-    """The inverse of `unconstrain`, with the targets taken from `y`."""
+    """The parameters at the vector `free` of `unconstrain`, with the targets taken from `y`."""
     plan, seen = _plan(model, y, None, x, None, None, observed)
     setting, lower, upper, unravel = _box(plan, seen)
     free = jnp.asarray(free, seen.y.dtype)

@@ -170,6 +170,8 @@ def forecast(
     has none, `exp E log h`. `"formula"` plugs each step's expectation into the next, as other
     packages do, and is exact only where `model.volatility.exact_forecasts`. `"simulation"` and
     `"bootstrap"` average `paths` paths (10,000), and give intervals at `level` (0.95).
+
+    `method` is one of those four.
     """
     check_forecast(horizon, method, key, paths, level)
     if y is not None:

@@ -76,40 +76,48 @@ class Backtest:
 
     @property
     def targets(self) -> pd.Index:
+        """The labels of the rows that were forecast."""
         return self._realised.index
 
     index = targets
 
     @property
     def columns(self) -> list[Any]:
+        """The names of the series."""
         return self._realised.columns
 
     @property
     def converged(self) -> bool:
+        """Whether every refit converged."""
         return bool(self.refits["converged"].all())
 
     @property
     def mean(self) -> Any:
+        """The forecast of each series' mean on each target row."""
         return self._realised.label(self._mean, self.targets)
 
     @property
     def realised(self) -> Any:
+        """The data on the target rows."""
         return self._realised.label(self._realised.values, self.targets)
 
     @property
     def residuals(self) -> Any:
+        """The data less the forecast of its mean."""
         return self.realised - self.mean
 
     @property
     def volatility(self) -> Any:
+        """The forecast standard deviations."""
         return self._realised.label(forecasts.volatilities(self.covariance), self.targets)
 
     @property
     def correlation(self) -> np.ndarray:
+        """The forecast correlations, as an array with a matrix for each target row."""
         return forecasts.correlations(self.covariance)
 
     def pairs(self, *pairs: Any, of: Quantity = "correlation") -> pd.DataFrame:
-        """As `Fit.pairs`, for each target row."""
+        """With `pairs` and `of` as in `Fit.pairs`, for each target row."""
         return pair_table(from_matrices(self.covariance), self._realised, self.targets, pairs, of)
 
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
@@ -125,9 +133,9 @@ class Backtest:
     ) -> pd.DataFrame:
         """A portfolio's return on each target row, with the risk that was forecast for that row.
 
-        Beyond one step the row's variance is itself uncertain, which fattens its tails. `"auto"`
-        simulates that under a fixed key, and `"formula"` ignores it. A row is left out if a series
-        that the portfolio holds has a gap in it.
+        Beyond one step the row's variance is itself uncertain, which fattens its tails.
+        `method="auto"` simulates that under a fixed key, and `"formula"` ignores it. A row is left
+        out if a series that the portfolio holds has a gap in it.
         """
         check_probability("level", level)
         check_choice("method", method, ("auto", "formula"))

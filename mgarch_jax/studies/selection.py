@@ -34,6 +34,7 @@ class Selection:
 
     @property
     def best(self) -> Fit:
+        """The fit that ranks first."""
         return self.fits[self.table.index[0]]
 
     def __repr__(self) -> str:
@@ -114,6 +115,8 @@ def select(
 
     A model that ends below a smaller one that it nests starts again from that one's estimates.
     `search` is as in `fit`.
+
+    `models` is a list, or a dict that names them. `criterion` is `"bic"` or `"aic"`.
     """
     check_choice("search", search, ("global", "local"))
     check_choice("criterion", criterion, ("aic", "bic"))

@@ -34,7 +34,7 @@ def hedge_ratios(source: Any, *pairs: Any) -> pd.DataFrame:
     """How much of the hedge to sell for each unit of the asset, `H_ij / H_jj`, on each row.
 
     `source` is a `Fit`, a forecast or a `Backtest`. Name an asset and its hedge, or several such
-    pairs, or none for every ordered pair.
+    `pairs`, or none for every ordered pair.
     """
     return _paths(source, pairs).ratios
 
@@ -42,7 +42,7 @@ def hedge_ratios(source: Any, *pairs: Any) -> pd.DataFrame:
 def hedge_weights(source: Any, *pairs: Any) -> pd.DataFrame:
     """The asset's weight in the least risky long portfolio of each pair (Kroner and Ng 1998).
 
-    The arguments are those of `hedge_ratios`.
+    `source` and `pairs` are as in `hedge_ratios`.
     """
     return _paths(source, pairs).weights
 

@@ -154,6 +154,8 @@ def srisk(long_run_mes: pd.Series, debt: Any, equity: Any, k: float = 0.08) -> p
 
     `debt` and the market value `equity` are numbers, or Series from which each date takes the
     latest value. A negative result is a surplus.
+
+    `long_run_mes` is the result of that function.
     """
     check_probability("k", k)
     if not isinstance(long_run_mes, pd.Series) or not (long_run_mes <= 1).all():

@@ -39,6 +39,7 @@ class Summary:
     notes: list[str]
 
     def as_text(self) -> str:
+        """The summary as plain text."""
         rows = [_COLUMNS, *(row for section in self.sections.values() for row in section)]
         widths = [max(len(row[i]) for row in rows) + 2 * (i > 0) for i in range(len(_COLUMNS))]
         width = max(sum(widths), 78)
@@ -63,6 +64,8 @@ class Summary:
         )
 
     def as_html(self) -> str:
+        """The summary as HTML."""
+
         def row(cells: tuple[str, ...], tag: str = "td") -> str:
             return (
                 "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -79,6 +82,8 @@ class Summary:
         return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in self.notes)])
 
     def as_latex(self) -> str:
+        """A `tabular`, which needs no package, followed by the notes."""
+
         def across(text: str) -> str:
             return rf"\multicolumn{{{len(_COLUMNS)}}}{{l}}{{{latex_text(text)}}} \\"
 

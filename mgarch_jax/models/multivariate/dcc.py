@@ -104,7 +104,7 @@ class CCC(_OverMargins):
 class ECCC(ConditionalCorrelation):
     """The extended CCC of Jeantheau (1998): `CCC(Spillover(...))`, fitted by one likelihood.
 
-    Its options are those of `Spillover`.
+    `signed`, `asymmetric` and `regressors` are as in `Spillover`.
     """
 
     anchor: ClassVar[str] = "R"
@@ -143,6 +143,8 @@ class DCC(_OverMargins):
 
     The columns of `x` in `regressors` move the target of row t: the series' common move is
     stretched by `exp(theta' x_t)`. For two series that adds `theta' x_t` to `atanh` of the target.
+
+    `margins`, `margin_dist` and `target` are as in `CCC`.
     """
 
     anchor: ClassVar[str] = "S"

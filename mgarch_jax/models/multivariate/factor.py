@@ -410,6 +410,8 @@ class GOGARCH(OGARCH):
     """O-GARCH with its components rotated by an estimated `U` (van der Weide 2002).
 
     `U = (I - K)^-1 (I + K)`, where `K` is skew-symmetric with the lower triangle `rotation`.
+
+    `m` counts the components, as in `OGARCH`.
     """
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:

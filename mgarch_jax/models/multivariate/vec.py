@@ -152,6 +152,8 @@ class VEC(_OptionallyTargeted):
     Bollerslev, Engle and Wooldridge (1988). No map keeps `H_t` positive definite, so a fit starts
     from a fitted BEKK and takes no step that leaves the cone in the sample. Forecasts may.
     The columns of `x` in `regressors` add `xi x_t`.
+
+    `targeting` replaces `omega` by the long-run covariance `S`, set to the sample's.
     """
 
     axes: ClassVar[dict[str, str]] = {"S": "ss", "xi": "#x"}
