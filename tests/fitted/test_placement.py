@@ -10,7 +10,7 @@ from mgarch_jax.fitted import placement
 
 STAYS = [mg.GARCH(), mg.APARCH(), mg.DCC(), mg.BEKK(), mg.VEC(), mg.ECCC(), mg.GOGARCH()]
 STAYS += [mg.EGARCH(), mg.DCC(corrected=True), mg.CholeskyGARCH(), mg.BEKK(asymmetry="size")]
-MOVES = [mg.EGARCH(2, 2), mg.CholeskyGARCH(beta_lags=(5, 1))]
+MOVES = [mg.EGARCH(2, 2), mg.CholeskyGARCH(beta_lags=(6, 1))]
 
 
 @pytest.mark.parametrize("process", STAYS + MOVES, ids=str)

@@ -23,7 +23,7 @@ Solve = Callable[[Transition, Tree, Array, Array], Run]
 _LARGEST_PARALLEL_STATE = 256
 _LARGEST_LINEARISED_STATE = 10
 # A sweep multiplies a Jacobian for every row, and costs some dozens of loop steps.
-_LARGEST_SWEPT_STATE, _FEW_ROWS = 36, 32
+_LARGEST_SWEPT_STATE, _FEW_ROWS = 16, 32
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:

@@ -16,7 +16,6 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_lags
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec
-from mgarch_jax.core.kernels.scan import nonlinear_scan
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
@@ -249,13 +248,7 @@ class CholeskyGARCH(Volatility):
             return super().run(coefs, state, sample)
 
         # The built-in betas ignore the variances, which leaves those their own fast path.
-        def step(params: Params, beta: Array, e: Vector) -> Array:
-            v = e - matvec(beta[0], e)
-            return self.betas.step(params, beta, self.betas.drivers(v, v))
-
-        last_beta, betas = nonlinear_scan(
-            step, coefs["betas"], state[1], sample.e, parallel=sample.parallel
-        )
+        last_beta, betas = self.betas.run(coefs["betas"], state[1], sample)
         last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas[:, 0], sample))
         return (last, last_beta), (states, betas)
 
