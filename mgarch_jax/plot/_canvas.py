@@ -65,6 +65,8 @@ def draw_lines(frame: pd.DataFrame, ax: Axes) -> Axes:
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    elif x.dtype.kind == "i":
+        ax.locator_params(axis="x", integer=True)
     return with_legend(ax)
 
 
