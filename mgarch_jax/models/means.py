@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
+from mgarch_jax.core.constraints.stable import invertible_lags
 from mgarch_jax.core.data import Data, Scale, weighted_mean
 from mgarch_jax.core.errors import (
     InputError,
@@ -77,10 +78,14 @@ class LinearMean(Mean):
             )
         square = np.eye(n, dtype=bool) | (not self.diagonal)
         for name, count in (("phi", self.p), ("theta", self.q)):
-            if count:
-                ratio = scale.y[None, :, None] / scale.y[None, None, :]
-                entries = self._layout(name, np.stack([square] * count), len(scale.x))
-                space.real(name, entries, unit=ratio)
+            if not count:
+                continue
+            entries = self._layout(name, np.stack([square] * count), len(scale.x))
+            if name == "theta" and (self.diagonal or n == 1):
+                # Beyond that region the residuals are not the shocks, and have no optimum.
+                invertible_lags(space, name, entries)
+            else:
+                space.real(name, entries, unit=scale.y[None, :, None] / scale.y[None, None, :])
         if x_scale.size:
             entries = self._layout("psi", np.ones((n, x_scale.size), bool), len(scale.x))
             space.real("psi", entries, unit=scale.y[:, None] / x_scale[None, :])
@@ -216,7 +221,8 @@ class VAR(LinearMean):
 class VARMA(LinearMean):
     """`mu_t = mu + sum phi_i y_{t-i} + sum theta_j e_{t-j}`, with zero shocks before the start.
 
-    With `diagonal` each series uses only its own lags.
+    With `diagonal` each series uses only its own lags. Then, and for one series, the estimate is
+    kept invertible.
     """
 
 

@@ -89,3 +89,13 @@ def test_narch_settles_on_the_cusps_of_a_small_power(third_party):
     fits = mg.fit_many(mg.NARCH(), windows)
     cusped = [fit for fit in fits if fit.params["volatility"]["delta"] < 0.5]
     assert fits.converged.mean() > 0.9 and len(cusped) > 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("q", [1, 2])
+def test_an_overdifferenced_series_ends_at_an_invertible_moving_average(q):
+    model, rng = mg.Model(mg.ConstantCovariance(), mg.VARMA(1, q)), np.random.default_rng(0)
+    for y in (*np.diff(rng.normal(size=(10, 61))), *rng.standard_t(3, (30, 60))):
+        fit = mg.fit(model, y)
+        roots = np.roots([1, *fit.params["mean"]["theta"].ravel()])
+        assert fit.converged and abs(roots).max() <= 1 + 1e-6

@@ -1,4 +1,4 @@
-"""The lags of a stable autoregression, whose coordinates are its partial autocorrelations."""
+"""The lags of a stable recursion, whose coordinates are its partial autocorrelations."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,21 +10,30 @@ from mgarch_jax.core.types import Shape
 
 def stable_lags(space: Space, name: str, shape: Shape | layouts.Layout) -> Array:
     """One recursion along the leading axis for each entry of the others."""
-    layout = layouts.as_layout(shape)
+    lags = _declare(space, name, layouts.as_layout(shape), 1)
+    if len(lags):
+        space.require(name, (jnp.abs(_partial_autocorrelations(lags)) <= 1).all())
+    return lags
+
+
+def invertible_lags(space: Space, name: str, layout: layouts.Layout) -> Array:
+    """The same for moving averages, whose shocks follow a recursion of the opposite sign."""
+    return _declare(space, name, layout, -1)
+
+
+def _declare(space: Space, name: str, layout: layouts.Layout, sign: int) -> Array:
     if not len(layout):
         return space.real(name, layout)
     # Partial autocorrelations cannot hold one lag still, so then the lags are left free.
-    is_free = jnp.isnan(space.fixed(name, layout.shape)).all(0, keepdims=True) | (len(layout) == 1)
+    is_free = jnp.isnan(space.fixed(name, layout.shape)).all(0, keepdims=True)
     limit = jnp.where(is_free, 1 - space.margin, jnp.inf)
-    lags = space.mapped(
+    return space.mapped(
         name,
         layout,
-        lambda c: jnp.where(is_free, _from_partial_autocorrelations(c), c),
-        lambda v: jnp.where(is_free, _partial_autocorrelations(v), v),
+        lambda c: jnp.where(is_free, sign * _from_partial_autocorrelations(sign * c), c),
+        lambda v: jnp.where(is_free, sign * _partial_autocorrelations(sign * v), v),
         (-limit, limit),
     )
-    space.require(name, (jnp.abs(_partial_autocorrelations(lags)) <= 1).all())
-    return lags
 
 
 def _from_partial_autocorrelations(partials: Array) -> Array:

@@ -197,16 +197,9 @@ def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
                 "nothing. Try stationary=False, a law with fatter tails, or a sample without a "
                 "break in the level of the variance."
             )
-        if "phi" in record.params["mean"] and isinstance(linear_part(model.mean), LinearMean):
-            is_stable = properties.mean_is_stationary
-            stability = "stationary" if is_stable else "NOT stationary"
-            facts.append(("Mean's top root", f"{properties.mean_radius:.5f} ({stability})"))
-            if not is_stable:
-                verdict = "of the shocks' variance alone"
-                notes.append(
-                    "WARNING: the mean is explosive, so the series have no long-run mean or "
-                    "variance. Are they returns, and not prices?"
-                )
+        if isinstance(linear_part(model.mean), LinearMean):
+            facts += _mean_behaviour(properties, notes)
+            verdict = verdict if properties.mean_is_stationary else "of the shocks' variance alone"
         facts.append(("Persistence", f"{properties.persistence:.5f} ({verdict})"))
         if record.invertibility is not None:
             strict = (
@@ -221,3 +214,19 @@ def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
     except InputError as error:
         notes.append(str(error))
     return facts
+
+
+def _mean_behaviour(properties: Properties, notes: list[str]) -> list[tuple[str, str]]:
+    if not properties.mean_is_stationary:
+        notes.append(
+            "WARNING: the mean is explosive, so the series have no long-run mean or variance. Are "
+            "they returns, and not prices?"
+        )
+    if not properties.mean_is_invertible:
+        notes.append(
+            "WARNING: the mean's moving average is not invertible, so the residuals are not its "
+            "shocks. Try diagonal=True, or fewer lags."
+        )
+    verdict = "stationary" if properties.mean_is_stationary else "NOT stationary"
+    radius = properties.mean_radius
+    return [("Mean's top root", f"{radius:.5f} ({verdict})")] if radius else []
