@@ -203,7 +203,9 @@ class VEC(_OptionallyTargeted):
         bekk = BEKK(self.p, self.q)
         law, starts = Law(Normal(), {}, sample.e.dtype), bekk.restarts(sample)
         starts = jax.tree.map(lambda leaf: jnp.asarray(leaf, sample.e.dtype), starts)
-        return jax.vmap(lambda params: vec_form(bekk, bekk.prepare(params, law)))(starts)
+        forms = jax.vmap(lambda params: vec_form(bekk, bekk.prepare(params, law)))(starts)
+        # Another optimum's `xi` would take most of these intercepts out of the cone.
+        return {**forms, "xi": jnp.zeros(len(forms["omega"]), sample.e.dtype)}
 
     def pilot(self, model: Any, method: str, n: int, k: int) -> tuple[Volatility, str]:
         return BEKK(self.p, self.q, targeting=self.targeting, regressors=self.regressors), method
@@ -211,7 +213,11 @@ class VEC(_OptionallyTargeted):
     def from_pilot(self, params: Params) -> Params:
         bekk = BEKK(self.p, self.q, targeting=self.targeting)
         form = vec_form(bekk, bekk.prepare(params, Law(Normal(), {}, params["A"].dtype)))
-        return {**form, "xi": 0 * jnp.tile(form["omega"][:, None], len(self.regressors))}
+        if not self.regressors:
+            return form
+        # For dummies this is the pilot itself.
+        factors = params["C"][None] + params["E"]
+        return {**form, "xi": (vech(factors @ factors.mT) - form["omega"][None]).T}
 
     def prepare(self, params: Params, law: Law) -> Params:
         return (
