@@ -11,7 +11,8 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.models.distributions import Independent
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.factor import Factors, is_plain_garch, least_covariance
+from mgarch_jax.models.multivariate.factor import is_plain_garch, least_covariance
+from mgarch_jax.models.multivariate.factor_structure import Factors
 from mgarch_jax.models.multivariate.vec import DVEC, VEC, vec_form
 
 

@@ -57,6 +57,10 @@ def reported(plan: Plan, targets: bool) -> dict[trees.Path, layouts.Layout]:
     return {**owned, **plan.target_layouts} if targets else owned
 
 
+def entry_count(plan: Plan, targets: bool) -> int:
+    return sum(map(layouts.size, reported(plan, targets).values()))
+
+
 def distinct(chosen: dict[trees.Path, layouts.Layout], leaves: dict[trees.Path, Tree]) -> Array:
     return flatten([layouts.extract(layout, leaves[path]) for path, layout in chosen.items()])
 

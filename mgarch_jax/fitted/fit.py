@@ -19,7 +19,7 @@ from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, responses, value_at_risk
 from mgarch_jax.fitted.forecasts import LabelledForecast
-from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions
+from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions, score_tests
 from mgarch_jax.fitted.inference.constant_betas import constant_betas
 from mgarch_jax.fitted.inference.delta import delta_method
 from mgarch_jax.fitted.measures import factors, spillovers
@@ -292,9 +292,9 @@ class Fit:
         given in `fixed=`, and the free model need never be fitted.
         """
         if restriction is None:
-            return hypotheses.lagrange_multiplier(self._record, robust)
+            return score_tests.of_fixed_values(self._record, robust)
         function = restrictions.as_function(self._record, restriction)
-        return hypotheses.score_test(self._record, function, robust)
+        return score_tests.of_restriction(self._record, function, robust)
 
     def lr_test(self, restricted: "Fit", *, robust: bool | None = None) -> TestResult:
         """Test the smaller fit `restricted` on the same rows against this one.

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core import trees
-from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
@@ -34,7 +33,7 @@ def _by_entry(argument: str, plan: Plan, given: dict[str, Any], names: list[str]
         raise InputError(
             f"In {argument}, each of {list(given)} is one entry, and takes one number."
         )
-    values = np.full(sum(map(layouts.size, sandwich.reported(plan, True).values())), np.nan)
+    values = np.full(sandwich.entry_count(plan, True), np.nan)
     values[entry_numbers(argument, list(given), names)] = list(given.values())
     leaves = trees.leaves_by_path(sandwich.spread(plan, values, True))
     return trees.rebuild(plan.template, {p: v for p, v in leaves.items() if not np.isnan(v).all()})

@@ -181,7 +181,7 @@ class Record:
 
     def inference(self, kind: Kind, targets: bool) -> Inference:
         check_kind(self.plan, kind, targets)
-        size = sum(map(layouts.size, sandwich.reported(self.plan, targets).values()))
+        size = sandwich.entry_count(self.plan, targets)
         limits.check_result(
             "The rows' influence on the estimate", size * len(self.data), "Leave out the targets."
         )
@@ -191,6 +191,12 @@ class Record:
             )
         arguments = (self.plan, self.params, self.estimation_sample, self.fixed, kind, targets)
         return self.remember((kind, targets), lambda: compiled_inference(*arguments))
+
+    def inference_at(self, params: Params, kind: Kind) -> Inference:
+        """As if `params` were the estimate."""
+        with host.float64():
+            arguments = self.plan, params, self.estimation_sample, self.fixed, kind, False
+            return host.to_numpy(compiled_inference(*arguments))
 
     def std_errors(self, kind: Kind, targets: bool) -> np.ndarray:
         influence, reasons = self.inference(kind, targets)

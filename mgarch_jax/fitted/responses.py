@@ -17,7 +17,7 @@ from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data.arguments import by_column
 from mgarch_jax.data.table import Table
-from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.estimation.sandwich import Kind, entry_count
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record
@@ -86,7 +86,7 @@ def impulse_response(
     check_probability("level", level)
     limits.check_result(
         "The impulse response",
-        horizon * n * n * max(len(record.data), delta.entry_count(record, True)),
+        horizon * n * n * max(len(record.data), entry_count(record.plan, True)),
         "Ask for fewer steps.",
     )
     if shock is None and at is None:

@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from mgarch_jax.core import trees
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import sandwich
@@ -82,10 +81,6 @@ def linearised(
     return evaluate
 
 
-def entry_count(record: Record, targets: bool) -> int:
-    return sum(map(layouts.size, sandwich.reported(record.plan, targets).values()))
-
-
 class Propagated(NamedTuple):
     value: np.ndarray
     influence: np.ndarray
@@ -99,7 +94,7 @@ class Propagated(NamedTuple):
 
 
 def propagate(record: Record, value: np.ndarray, jacobian: np.ndarray, kind: Kind) -> Propagated:
-    reads_targets = bool(jacobian[:, entry_count(record, False) :].any())
+    reads_targets = bool(jacobian[:, sandwich.entry_count(record.plan, False) :].any())
     influence, reasons = host.to_numpy(record.inference(kind, reads_targets))
     jacobian = jacobian[:, : len(reasons)]
     return Propagated(
@@ -109,7 +104,9 @@ def propagate(record: Record, value: np.ndarray, jacobian: np.ndarray, kind: Kin
 
 def through(record: Record, function: Function, kind: Kind) -> Propagated:
     return propagate(
-        record, *linearised(record, function)(np.zeros(entry_count(record, True))), kind
+        record,
+        *linearised(record, function)(np.zeros(sandwich.entry_count(record.plan, True))),
+        kind,
     )
 
 

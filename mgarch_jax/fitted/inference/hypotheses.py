@@ -1,26 +1,21 @@
-"""Wald, Lagrange multiplier and likelihood ratio tests."""
+"""Wald and likelihood ratio tests, and what they share with score tests."""
 
 import numpy as np
 
 from mgarch_jax.analysis.results import TestResult, chi_squared
 from mgarch_jax.core import trees
-from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.errors import InputError, check_choice, check_flag
+from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import Inference, Kind, Reason
+from mgarch_jax.estimation.sandwich import Kind, Reason
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function
 from mgarch_jax.fitted.record import Record, distinct_values
 from mgarch_jax.fitted.reports.coefficients import NOTES
 from mgarch_jax.models.distributions import Normal
-from mgarch_jax.pure.arguments import Observations
-from mgarch_jax.pure.fitting import check_kind, compiled_inference
 
 _VERDICT = 0.05
-_PROJECTION_STEPS = 20
 _BOUNDARY = (
     "The null is on a boundary, so the chi-squared p-value is not exact; for one restriction "
     "it is twice the true one."
@@ -31,11 +26,11 @@ UNIDENTIFIED = (
 )
 
 
-def _chi_squared(name: str, statistic: float, df: int, notes: list[str]) -> TestResult:
+def with_notes(name: str, statistic: float, df: int, notes: list[str]) -> TestResult:
     return chi_squared(name, statistic, df, " ".join(notes))
 
 
-def _quadratic_form(value: np.ndarray, influence: np.ndarray) -> tuple[float, int]:
+def quadratic_form(value: np.ndarray, influence: np.ndarray) -> tuple[float, int]:
     """`value' V^-1 value`, and the number of independent restrictions."""
     errors = np.linalg.norm(influence, axis=1)
     directions, sizes, _ = np.linalg.svd(influence / errors[:, None], full_matrices=False)
@@ -51,9 +46,7 @@ def convergence_notes(*records: Record) -> list[str]:
 
 def _null_notes(record: Record, null: Params, tested: np.ndarray) -> list[str]:
     """What is irregular about the model of `record` at the parameters `null`."""
-    with host.float64():
-        arguments = (record.plan, null, record.estimation_sample, record.fixed, "robust", False)
-        reasons = np.asarray(compiled_inference(*arguments).reasons)
+    reasons = np.asarray(record.inference_at(null, "robust").reasons)
     is_new = reasons != np.asarray(record.inference("robust", False).reasons)
     is_flat, tested = reasons == Reason.NOT_IDENTIFIED, tested[: len(reasons)]
     # A tested entry with no score, such as a zero that only enters squared, is a boundary too.
@@ -77,7 +70,7 @@ def _rival_notes(
         found = delta.through(rival, restriction, kind)
         if rival.status or np.isnan(found.std_errors).any():
             continue
-        other = chi_squared("", *_quadratic_form(found.value, found.influence)).p_value
+        other = chi_squared("", *quadratic_form(found.value, found.influence)).p_value
         if (other < _VERDICT) != (p_value < _VERDICT):
             gap = peak.shortfall - record.landscape.peaks[record.landscape.position].shortfall
             return [
@@ -88,7 +81,7 @@ def _rival_notes(
     return []
 
 
-def _check_smooth(value: np.ndarray, jacobian: np.ndarray) -> None:
+def check_smooth(value: np.ndarray, jacobian: np.ndarray) -> None:
     if not value.size or not jacobian.any(1).all() or not np.isfinite(jacobian).all():
         raise InputError("Each restriction must depend smoothly on an estimated parameter.")
 
@@ -101,9 +94,9 @@ def wald(
     notes: tuple[str, ...] = (),
 ) -> TestResult:
     evaluate = delta.linearised(record, restriction)
-    change = np.zeros(delta.entry_count(record, True))
+    change = np.zeros(sandwich.entry_count(record.plan, True))
     value, jacobian = evaluate(change)
-    _check_smooth(value, jacobian)
+    check_smooth(value, jacobian)
     found = delta.propagate(record, value, jacobian, kind)
     if np.isnan(found.std_errors).any():
         cause = NOTES[Reason(max(found.reasons.max(), Reason.FIXED))]
@@ -120,20 +113,13 @@ def wald(
         change = change - np.linalg.pinv(np.nan_to_num(jacobian)) @ np.nan_to_num(value)
         value, jacobian = evaluate(change)
     irregular = _null_notes(record, delta.moved(record.plan, record.params, change), tested)
-    result = chi_squared(name, *_quadratic_form(found.value, found.influence))
+    result = chi_squared(name, *quadratic_form(found.value, found.influence))
     rivals = _rival_notes(record, restriction, kind, tested, result.p_value)
     caveats = dict.fromkeys([*convergence_notes(record), *rivals, *notes, *irregular])
     return result._replace(note=" ".join(caveats))
 
 
-@compiled("plan", "kind")
-def _at_null(
-    plan: Plan, params: Params, seen: Observations, fixed: Params, kind: Kind
-) -> Inference:
-    return sandwich.infer(plan, params, seen.data, {}, kind, False, tested=fixed)
-
-
-def _fixed_entries(record: Record) -> np.ndarray:
+def fixed_entries(record: Record) -> np.ndarray:
     """Which of the distinct entries were given in `fixed=`."""
     plan, named = record.plan, trees.leaves_by_path(record.fixed)
     masks = []
@@ -141,81 +127,6 @@ def _fixed_entries(record: Record) -> np.ndarray:
         given = layout[~np.isnan(named[path])] if path in named else []
         masks.append(np.isin(np.arange(layout.max(initial=-1) + 1), given))
     return np.concatenate(masks)
-
-
-def lagrange_multiplier(record: Record, robust: bool) -> TestResult:
-    """One scoring step from the null, measured against its own covariance (Wooldridge 1991)."""
-    check_flag("robust", robust)
-    kind: Kind = "expected" if robust else "opg"
-    check_kind(record.plan, kind, False)
-    tested = _fixed_entries(record)
-    if not tested.any():
-        raise InputError("The LM test needs a restriction, or a fit with the null given in fixed=.")
-    name = "Robust LM" if robust else "LM"
-    with host.float64():
-        influence, reasons = host.to_numpy(
-            _at_null(record.plan, record.params, record.estimation_sample, record.fixed, kind)
-        )
-    if (reasons[tested] >= Reason.NOT_IDENTIFIED).any():
-        return TestResult(
-            name,
-            np.nan,
-            int(tested.sum()),
-            np.nan,
-            "The null leaves a tested parameter unidentified, so there is no score test.",
-        )
-    # Under the null's own fit the score test keeps its law on a boundary, but is two-sided.
-    notes = [
-        "The null is on a boundary; the p-value holds, but ignores the sign of the alternative."
-    ]
-    notes *= bool((reasons[tested] == Reason.ON_BOUNDARY).any())
-    notes += [UNIDENTIFIED] * bool((reasons == Reason.NOT_IDENTIFIED).any())
-    return _chi_squared(
-        name,
-        *_quadratic_form(influence[tested].sum(1), influence[tested]),
-        convergence_notes(record) + notes,
-    )
-
-
-def score_test(record: Record, restriction: Function, robust: bool) -> TestResult:
-    """Neyman's C(alpha) form of the LM test, which any consistent estimate under the null serves.
-
-    That estimate is the point of the null nearest to the fit, in the fit's own standard errors.
-    """
-    check_flag("robust", robust)
-    kind: Kind = "expected" if robust else "opg"
-    name, size = "Robust LM" if robust else "LM", delta.entry_count(record, False)
-    check_kind(record.plan, kind, False)
-    evaluate, change = (
-        delta.linearised(record, restriction),
-        np.zeros(delta.entry_count(record, True)),
-    )
-    value, jacobian = evaluate(change)
-    _check_smooth(value, jacobian)
-    if jacobian[:, size:].any():
-        raise InputError("A score test cannot restrict a target. Use wald_test.")
-    spread = np.nan_to_num(record.inference("robust", False).influence)
-    for _ in range(_PROJECTION_STEPS):
-        slopes = np.nan_to_num(jacobian[:, :size])
-        change[:size] = (
-            spread @ np.linalg.pinv(slopes @ spread) @ np.nan_to_num(slopes @ change[:size] - value)
-        )
-        value, jacobian = evaluate(change)
-    with host.float64():
-        null = delta.moved(record.plan, record.params, change)
-        arguments = (record.plan, null, record.estimation_sample, record.fixed, kind, False)
-        influence, reasons = host.to_numpy(compiled_inference(*arguments))
-    rows = jacobian[:, :size] @ np.nan_to_num(influence)
-    is_met = (np.abs(value) < 1e-6 * np.linalg.norm(rows, axis=1)).all()
-    if not is_met or (reasons[jacobian[:, :size].any(0)] > Reason.FIXED).any():
-        note = (
-            "This null is on a boundary, or out of reach. Fit it with fixed=, and call lm_test()."
-        )
-        return TestResult(name, np.nan, len(value), np.nan, note)
-    notes = convergence_notes(record) + [UNIDENTIFIED] * bool(
-        (reasons == Reason.NOT_IDENTIFIED).any()
-    )
-    return _chi_squared(name, *_quadratic_form(rows.sum(1), rows), notes)
 
 
 def _inflation(large: Record, tested: np.ndarray) -> float:
@@ -260,11 +171,11 @@ def likelihood_ratio(small: Record, large: Record, robust: bool | None) -> TestR
         rows = np.asarray(programs.path(large.plan.model, null, large.seen, "loglik"))[: large.nobs]
     free = {
         name
-        for (_, name), held in zip(small.labels(False), _fixed_entries(small), strict=True)
+        for (_, name), held in zip(small.labels(False), fixed_entries(small), strict=True)
         if not held
     }
     is_added = np.array([name not in free for _, name in large.labels(False)])
-    tested = is_added & ~_fixed_entries(large)
+    tested = is_added & ~fixed_entries(large)
     is_nested = abs(rows.sum() - small.loglik) < 1e-4 * small.nobs and tested.sum() == df
     if is_nested:
         notes += _null_notes(large, null, tested)
@@ -283,4 +194,4 @@ def likelihood_ratio(small: Record, large: Record, robust: bool | None) -> TestR
         notes += ["It assumes normal shocks, and rejects too often under fat tails."] * (not robust)
     if robust and statistic > 1e-6:
         statistic /= _inflation(large, tested)
-    return _chi_squared("Robust LR" if robust else "LR", max(statistic, 0), df, notes)
+    return with_notes("Robust LR" if robust else "LR", max(statistic, 0), df, notes)

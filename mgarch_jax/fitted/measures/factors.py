@@ -8,7 +8,7 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import factor_names
-from mgarch_jax.models.multivariate.factor import Factors
+from mgarch_jax.models.multivariate.factor_structure import Factors
 
 
 def _maps(record: Record) -> tuple[np.ndarray, np.ndarray]:
