@@ -104,14 +104,18 @@ def jarque_bera(z: np.ndarray) -> TestResult:
     )
 
 
+def whitened_by(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(covariance)
+    return rows @ (vectors / np.sqrt(values)) @ vectors.T
+
+
 def constant_correlation(u: np.ndarray, lags: int, ranks: bool = False) -> TestResult:
     """Engle and Sheppard (2001): whitened cross products, pooled, on their lags.
 
     Whitening by the sample's own moments makes their mean zero, so the constant adds no degree
     of freedom.
     """
-    values, vectors = np.linalg.eigh(u.T @ u / len(u))
-    z = u @ (vectors / np.sqrt(values)) @ vectors.T
+    z = whitened_by(u.T @ u / len(u), u)
     z = np.sign(z) * np.sqrt(ranked_squares(z)) if ranks else z
     # Summing the moments a series at a time keeps all T N^2 products out of memory.
     moments, count = np.zeros((lags + 1, lags + 1)), 0

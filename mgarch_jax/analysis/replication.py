@@ -50,10 +50,8 @@ def resampled(process: Process, data: Data, draws: Draws) -> tuple[Panel, Regres
     """Data from the same start, with the same opening lags and regressors."""
     state, rows = process.start(data)
     z = draws.take(process.law, *rows.y.shape)
-    path, lags = (
-        process.simulate(state, z, process.with_noise(rows.x, draws.key)),
-        process.mean.lags,
-    )
+    path = process.simulate(state, z, process.with_noise(rows.x, draws.key))
+    lags = process.mean.lags
     x = jnp.concatenate([data.x[:lags], getattr(path, "x", rows.x)])
     return jnp.concatenate([data.y[:lags], path.returns]), x
 
@@ -71,10 +69,8 @@ def information_gap(plan: Plan, params: Params, data: Data, fixed: Params) -> Ar
 
 def _known_at(process: Process, x: Regressors, origin: Array, horizon: int) -> Regressors:
     """The regressors of the rows after an origin, less what could not be known there."""
-    rows, unforeseen = (
-        lax.dynamic_slice_in_dim(x, origin, horizon),
-        process.volatility.unforeseen_columns,
-    )
+    rows = lax.dynamic_slice_in_dim(x, origin, horizon)
+    unforeseen = process.volatility.unforeseen_columns
     return rows.at[1:, unforeseen].set(jnp.nan) if unforeseen else rows
 
 

@@ -1,4 +1,4 @@
-"""Tail risk of a law, tests of value-at-risk breaches, and hedge ratios."""
+"""Tail risk of a law, tests of value-at-risk breaches, and betas."""
 
 from collections.abc import Callable
 
@@ -62,7 +62,7 @@ def mixture_tail(
     return tail
 
 
-def hedge_ratios(covariance: np.ndarray, target: int, factors: list[int]) -> np.ndarray:
+def regression_slopes(covariance: np.ndarray, target: int, factors: list[int]) -> np.ndarray:
     """`H_xx^-1 H_xy`."""
     rows = covariance[..., factors, :]
     return np.linalg.solve(rows[..., factors], rows[..., [target]])[..., 0]

@@ -13,7 +13,7 @@ import pandas as pd
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws, Forecast
 from mgarch_jax.analysis.mean_variances import have_means, needs_quadrature
-from mgarch_jax.analysis.risk import hedge_ratios
+from mgarch_jax.analysis.risk import regression_slopes
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
@@ -69,7 +69,7 @@ def labelled_betas(
 ) -> pd.DataFrame:
     target, factors = regression(like, y, on)
     return pd.DataFrame(
-        hedge_ratios(covariance, target, factors), index, [like.columns[j] for j in factors]
+        regression_slopes(covariance, target, factors), index, [like.columns[j] for j in factors]
     )
 
 
@@ -282,15 +282,12 @@ def forecast(
     note = "" if has_mean or horizon == 1 else _NO_MEAN[method in RANDOM_METHODS]
     if model.volatility.period_columns and x_future is None:
         note = f"{note} The slow part of the variance is held at its last value.".strip()
+    components = partial(_components, *given)
     if method in RANDOM_METHODS:
-        return LabelledForecast(
-            found, record.data, method, False, note, partial(_components, *given)
-        )
+        return LabelledForecast(found, record.data, method, False, note, components)
     is_mean = model.volatility.exact_forecasts or (took_quadrature and record.plan.n == 1)
     is_mean = is_mean and not (method == "formula" and model.volatility.measure_columns)
     is_exact = horizon == 1 or bool(is_mean and not note and not model.mean.uses_covariance)
     if isinstance(model.dist, Copula):
         is_exact, note = False, f"{note} The correlations are the copula's.".strip()
-    return LabelledForecast(
-        found, record.data, "formula", is_exact, note, partial(_components, *given)
-    )
+    return LabelledForecast(found, record.data, "formula", is_exact, note, components)

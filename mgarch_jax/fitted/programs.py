@@ -37,16 +37,12 @@ def binding_limits(model: Model, params: Params, seen: Observations) -> dict[str
     return estimation.binding_limits(process, *process.start(seen.data))
 
 
-def _standardised(found: Filtered, presence: Presence | None) -> Array:
-    if presence is None:
-        return solve_lower(cholesky(found.covariance), found.residuals)
-    root = cholesky(masked(found.covariance, presence.seen))
-    return with_gaps(solve_lower(root, jnp.nan_to_num(found.residuals)), presence)
-
-
-def _by_symmetric_root(found: Filtered, presence: Presence | None) -> Array:
-    covariance = found.covariance if presence is None else masked(found.covariance, presence.seen)
-    return with_gaps(whitened(covariance, jnp.nan_to_num(found.residuals)), presence)
+def _standardised(found: Filtered, presence: Presence | None, *, symmetric: bool) -> Array:
+    covariance, e = found.covariance, found.residuals
+    if presence is not None:
+        covariance, e = masked(covariance, presence.seen), jnp.nan_to_num(e)
+    z = whitened(covariance, e) if symmetric else solve_lower(cholesky(covariance), e)
+    return with_gaps(z, presence)
 
 
 @compiled("model", "field")
@@ -64,8 +60,8 @@ def path(model: Model, params: Params, seen: Observations, field: str, pairs: Tr
         found = process.filter(state, replace(data, **rows))
         derived = {
             "variance": lambda: diagonal(found.covariance),
-            "std_residuals": lambda: _standardised(found, rows["presence"]),
-            "symmetric_residuals": lambda: _by_symmetric_root(found, rows["presence"]),
+            "std_residuals": lambda: _standardised(found, rows["presence"], symmetric=False),
+            "symmetric_residuals": lambda: _standardised(found, rows["presence"], symmetric=True),
             "pairs": lambda: found.covariance[:, pairs[0], pairs[1]],
         }
         return found.state, derived[field]() if field in derived else getattr(found, field)

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from mgarch_jax.core import device
 from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
@@ -198,10 +197,6 @@ def _fit_chunk(size: int, chunk: _Chunk) -> list[Tree]:
     return scheduling.map_members(_estimate, (chunk.plan,), arguments, size)
 
 
-def _default_chunk_size(count: int) -> int:
-    return min(device.CHUNK, count) if device.is_accelerator() else min(32, -(-count // 8))
-
-
 def fit_many(
     model: Model | Volatility,
     datasets: Any,
@@ -229,7 +224,8 @@ def fit_many(
     if not given:
         raise InputError("datasets needs one or more members.")
     regressors = dict.fromkeys(given) if x is None else _regressors(x, given)
-    size = _default_chunk_size(len(given)) if chunk_size is None else chunk_size
+    usual = scheduling.usual_chunk(len(given), on_cpu=min(32, -(-len(given) // 8)))
+    size = usual if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
 
     groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)

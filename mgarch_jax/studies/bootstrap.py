@@ -12,10 +12,11 @@ import pandas as pd
 from jaxtyping import Array
 from tqdm.auto import tqdm
 
+from mgarch_jax.analysis.diagnostics import whitened_by
 from mgarch_jax.analysis.forecast import Draws, simulate_ahead
 from mgarch_jax.analysis.replication import information_gap, resampled
 from mgarch_jax.analysis.results import TestResult
-from mgarch_jax.core import device, limits
+from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
@@ -70,8 +71,7 @@ def _pool(record: Record, method: Method) -> tuple[Tree, Tree]:
     if record.plan.model.dist == Normal():
         # With exactly these two moments, the estimate is the truth of the samples that are drawn.
         z = z - chances @ z
-        values, vectors = np.linalg.eigh(z.T * chances @ z)
-        z = z @ (vectors / np.sqrt(values)) @ vectors.T
+        z = whitened_by(z.T * chances @ z, z)
     return z, chances
 
 
@@ -93,9 +93,7 @@ def _run_chunk(static: tuple[Plan, bool], design: _Design, size: int, indices: r
 def _replicate(
     static: tuple[Plan, bool], design: _Design, count: int, executor: Any, progress: bool
 ) -> list[Tree]:
-    size = min(
-        count, device.CHUNK if device.is_accelerator() else 32 if design.seen.y.size < 4000 else 4
-    )
+    size = scheduling.usual_chunk(count, on_cpu=32 if design.seen.y.size < 4000 else 4)
     chunks = [range(at, min(at + size, count)) for at in range(0, count, size)]
     found: dict[int, Tree] = {}
     task, executor = partial(_run_chunk, static, design, size), scheduling.as_executor(executor)

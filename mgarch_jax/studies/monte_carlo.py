@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from mgarch_jax.analysis.replication import Outcome, estimate_and_infer
-from mgarch_jax.core import device, limits, trees
+from mgarch_jax.core import limits, trees
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params
@@ -222,8 +222,7 @@ def monte_carlo(
     for name, value, least in (("n", n, 1), ("replications", replications, 1), ("burn", burn, 0)):
         check_count(name, value, least)
     check_choice("search", search, (None, "global", "local"))
-    usual = min(replications, device.CHUNK if device.is_accelerator() else 8)
-    size = usual if chunk_size is None else chunk_size
+    size = scheduling.usual_chunk(replications, on_cpu=8) if chunk_size is None else chunk_size
     check_count("chunk_size", size, 1)
     model, executor = as_model(model), scheduling.as_executor(executor)
     limits.check_shape("Each sample", n + burn, 1)

@@ -1,5 +1,6 @@
 """Spread a batch over cores, devices or an executor."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
@@ -40,6 +41,13 @@ _affordable: dict[Any, int] = {}
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def usual_chunk(count: int, on_cpu: int) -> int:
+    """An accelerator fills up a short chunk, so there they are all of about one size."""
+    if device.is_accelerator():
+        return math.ceil(count / math.ceil(count / device.CHUNK))
+    return min(count, on_cpu)
 
 
 @compiled("function", "static")
