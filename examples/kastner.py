@@ -1,6 +1,6 @@
 """Chapter 4 of Kastner (2006): the ATX and the DAX under CCC, DVEC, BEKK and DCC.
 
-Name any of the parts to run only those: var, ccc, dvec, bekk, forecasts.
+Name any of the parts to run only those: var, ccc, dvec, bekk, coefficients, forecasts.
 """
 
 import sys
@@ -8,6 +8,7 @@ import time
 from itertools import product
 
 import jax
+import numpy as np
 import pandas as pd
 from third_party import data_folder
 
@@ -16,6 +17,45 @@ import mgarch_jax as mg
 MEAN = mg.VAR(1, diagonal=True)
 ORDERS = [(1, 0), (2, 0), (3, 0), *product((1, 2, 3), repeat=2)]
 FORMS = ("scalar", "vector", "matrix")
+# The thesis leaves these opening rows out of its in-sample losses (section 4.7.3).
+SETTLING_ROWS = 332
+
+# Tables 4.4, 4.5, 4.8 and 4.10. Pairs are ATX, DAX; matrices run down their columns.
+THESIS = {
+    "CCC": {
+        "mu": [0.00079153, 0.00091768],
+        "phi": [0.09707496, -0.02583484],
+        "omega": [0.00000313, 0.00000080],
+        "alpha": [0.06750091, 0.06098339],
+        "beta": [0.89674024, 0.93710688],
+    },
+    "DCC": {
+        "mu": [0.00080285, 0.00099349],
+        "phi": [0.09003532, -0.01550337],
+        "omega": [0.00000316, 0.00000091],
+        "alpha": [0.07057884, 0.06824717],
+        "beta": [0.89424746, 0.93071103],
+        "a": [0.01527278],
+        "b": [0.96201186],
+    },
+    "DVEC": {
+        "mu": [0.00072540, 0.00087019],
+        "phi": [0.09253095, -0.02613145],
+        "C": [0.00146003, 0.00103090, 0.00070481],
+        "root of A": [0.22133182, 0.20256135, 0.15787331],
+        "b": [0.92655579],
+        "nu": [9.528223],
+    },
+    "BEKK(2,1)": {
+        "mu": [0.00071072, 0.00090894],
+        "phi": [0.09806248, -0.02634346],
+        "C": [0.00183625, 0.00099985, 0.00087351],
+        "A1": [0.26245554, 0.12858682, 0.00638890, 0.01531479],
+        "A2": [0.03741888, -0.09872095, 0.05923639, 0.30557655],
+        "B": [0.94303484, -0.01123108, -0.00871062, 0.95513583],
+        "nu": [9.888383],
+    },
+}
 
 
 def atx_dax(folder):
@@ -26,6 +66,14 @@ def atx_dax(folder):
 
 def student(process):
     return mg.Model(process, MEAN, mg.StudentT())
+
+
+MODELS = {
+    "CCC": (student(mg.CCC()), "qmle"),
+    "DCC": (mg.Model(mg.DCC(margin_dist=mg.StudentT()), MEAN), None),
+    "DVEC": (student(mg.DVEC(a="matrix", b="scalar")), None),
+    "BEKK(2,1)": (student(mg.BEKK(2, 1)), None),
+}
 
 
 def grid(title, models, y):
@@ -48,9 +96,11 @@ def grid(title, models, y):
 
 
 def var_grid(y):
-    means = {f"VAR({p})": mg.VAR(p, diagonal=True) for p in range(1, 11)}
-    candidates = {name: mg.Model(mg.ConstantCovariance(), mean) for name, mean in means.items()}
-    print(f"\nTable 4.2, on common rows\n{mg.select(candidates, y)}", flush=True)
+    """The thesis fits a full VAR, each order to its own rows."""
+    models = {p: mg.Model(mg.ConstantCovariance(), mg.VAR(p)) for p in range(1, 11)}
+    fits = {p: mg.fit(model, y) for p, model in models.items()}
+    rows = {p: {"loglik": fit.loglik, "aic": fit.aic, "bic": fit.bic} for p, fit in fits.items()}
+    print(f"\nTable 4.2: VAR(p)\n{pd.DataFrame(rows).T.round(2)}", flush=True)
 
 
 def ccc_grid(y):
@@ -72,23 +122,41 @@ def bekk_grid(y):
     grid("Table 4.9: BEKK(p, q)", {order: student(mg.BEKK(*order)) for order in ORDERS}, y)
 
 
-def losses(source):
+def as_in_the_thesis(params):
+    own, lower = params["volatility"], np.tril_indices(2)
+    found = {**params["mean"], **own, **own.get("margins", {}), **params["dist"]}
+    found["phi"] = np.diag(found["phi"][0])
+    if "C" in own:
+        found["C"] = own["C"][lower]
+    if "B" in own:
+        found |= {"A1": own["A"][0].T, "A2": own["A"][1].T, "B": own["B"][0].T}
+    elif "A" in own:
+        found["root of A"] = np.linalg.cholesky(own["A"][0])[lower]
+    return found
+
+
+def coefficients(y):
+    def listed(values):
+        return ", ".join(f"{value:.3g}" for value in np.ravel(values))
+
+    print("\n| Model | Parameter | Ours | The thesis |\n|---|---|---|---|")
+    for name, (model, method) in MODELS.items():
+        ours = as_in_the_thesis(mg.fit(model, y, method).params)
+        for at, (key, values) in enumerate(THESIS[name].items()):
+            print(f"| {name * (not at)} | {key} | {listed(ours[key])} | {listed(values)} |")
+
+
+def losses(source, first=0):
     units = {"mae": 1e-4, "mse": 1e-7, "hmse": 10}
-    return {kind: mg.evaluate.loss(source, kind).mean() / unit for kind, unit in units.items()}
+    return {k: mg.evaluate.loss(source, k).iloc[first:].mean() / unit for k, unit in units.items()}
 
 
 def forecasts(y):
-    models = {
-        "CCC": (mg.CCC(), "qmle"),
-        "DCC": (mg.DCC(), None),
-        "DVEC": (mg.DVEC(a="matrix", b="scalar"), None),
-        "BEKK(2,1)": (mg.BEKK(2, 1), None),
-    }
     inside, outside = {}, {}
-    for name, (process, method) in models.items():
-        inside[name] = losses(mg.fit(student(process), y, method))
+    for name, (model, method) in MODELS.items():
+        inside[name] = losses(mg.fit(model, y, method), SETTLING_ROWS)
         began = time.perf_counter()
-        test = mg.backtest(student(process), y, -664, method=method, progress=False)
+        test = mg.backtest(model, y, -664, method=method, progress=False)
         outside[name] = losses(test) | {
             "failures": (~test.refits["converged"]).sum(),
             "seconds": time.perf_counter() - began,
@@ -106,6 +174,7 @@ if __name__ == "__main__":
         "ccc": ccc_grid,
         "dvec": dvec_grid,
         "bekk": bekk_grid,
+        "coefficients": coefficients,
         "forecasts": forecasts,
     }
     for name in sys.argv[1:] or parts:
