@@ -6,6 +6,7 @@ is false.
 
 import argparse
 import warnings
+import zlib
 from functools import partial
 
 import jax
@@ -64,11 +65,13 @@ def specification(draw, false):
         {"fall": np.minimum(y, 0), "dummy": np.arange(len(y)) % 5 == 0}
     ).shift()
     sums = Reusable(excess_persistence, arrays=(0.95 - 0.05 * false,))
+    # Under one key, every sample would meet the same few bootstrap draws.
+    key = zlib.crc32(np.asarray(y).tobytes())
     return {
         "Engle-Ng": mg.diagnostics.engle_ng(gaussian, variables)["p_value"].item(),
         "LM of a function": gaussian.lm_test(sums).p_value,
         "Fitted law": mg.diagnostics.fitted_law(own)["p_value"].item(),
-        "Information matrix": mg.diagnostics.information_matrix(own, 39).p_value - 1e-9,
+        "Information matrix": mg.diagnostics.information_matrix(own, 39, key).p_value - 1e-9,
     }
 
 

@@ -4,13 +4,14 @@ import re
 from pathlib import Path
 
 import pytest
+import refresh
 
 import mgarch_jax as mg
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
     page
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if "```python" in page.read_text()
 ]
 
@@ -18,19 +19,18 @@ PAGES = [
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::mgarch_jax.MGARCHWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_code_runs_cleanly(page, tmp_path, monkeypatch, capsys):
+def test_a_pages_code_runs_cleanly(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    exec(
-        "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)),
-        {"__name__": __name__},
-    )
-    assert capsys.readouterr().out or list(tmp_path.iterdir())
+    text = page.read_text()
+    found = refresh.with_output(text)
+    assert "```text" in found or list(tmp_path.iterdir())
+    if page in refresh.PAGES:
+        assert found.count("```text") == text.count("```text")
+        shown = re.findall(r"\((?:docs/)?(\w+\.png)\)", text)
+        assert sorted(shown) == sorted(picture.name for picture in tmp_path.iterdir())
 
 
-def test_every_public_name_is_documented():
-    words = set(
-        re.findall(
-            r"\w+", (ROOT / "docs/api.md").read_text() + (ROOT / "docs/models.md").read_text()
-        )
-    )
+def test_every_public_name_is_in_the_manual():
+    names = ("api", "models", "one-series", "several-series")
+    words = set(re.findall(r"\w+", " ".join((ROOT / f"docs/{n}.md").read_text() for n in names)))
     assert {*mg.__all__, *(name for name in vars(mg.Fit) if not name.startswith("_"))} <= words

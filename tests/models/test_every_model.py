@@ -241,7 +241,7 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
 
 @pytest.mark.slow
 def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
-    """The approximate ones keep within the errors that docs/models.md states."""
+    """The approximate ones keep within the errors that docs/forecasts.md states."""
     row, y = drawn[0], drawn[1][:SHORT].copy()
     y[-4:] = -3 * y.std(0)
     x = x_of(row, SHORT) | x_of(row, SHORT + 20, SHORT, "x_future")

@@ -1,0 +1,60 @@
+site_name: mgarch-jax
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false
+strict: true
+hooks: [docs/tools/reference.py]
+exclude_docs: /tools/
+extra_css: [site.css]
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn
+markdown_extensions:
+  - codehilite: {guess_lang: false, noclasses: true}
+nav:
+  - Home: index.md
+  - Guides:
+      - guides/first-dcc.md
+      - guides/spillovers.md
+      - guides/portfolio-risk.md
+      - guides/monte-carlo.md
+  - Models:
+      - choosing.md
+      - models.md
+      - one-series.md
+      - several-series.md
+      - covariates.md
+  - Fitting:
+      - files.md
+      - gaps.md
+      - estimation.md
+      - optima.md
+      - testing.md
+  - Using a fit:
+      - forecasts.md
+      - tables.md
+      - backtesting.md
+      - plots.md
+  - Going further:
+      - jax.md
+      - accelerators.md
+      - adding-a-model.md
+      - migrating.md
+  - Evidence:
+      - validation.md
+      - replications.md
+      - performance.md
+      - limits.md
+  - Reference:
+      - api.md
+      - reference/functions.md
+      - reference/specifications.md
+      - reference/results.md
+      - reference/risk.md
+      - reference/diagnostics.md
+      - reference/evaluate.md
+      - reference/plot.md
+      - reference/datasets.md
+      - reference/extend.md
