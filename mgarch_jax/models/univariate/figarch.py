@@ -18,10 +18,12 @@ _LONGEST = 10_000
 # Up to this many rows, a step for each costs less than a Fourier transform.
 _FEW_ROWS = 32
 # Each is d, then phi and beta as shares of the most that they may be.
-_STARTS = np.array([(0.4, 0.6, 0.8), (0.2, 0.2, 0.4), (0.8, 0.5, 0.95)])
-_RESTARTS = np.array(
-    [(0.97, 0.5, 0.99), (0.05, 0.3, 0.1), (0.3, 0.95, 0.98), (0.6, 0.1, 0.98), (0.1, 0.9, 0.9)]
-)
+_START = np.array((0.4, 0.6, 0.8))
+# The other optima lie near IGARCH, near a constant variance, and at a weak long memory.
+_RESTARTS = np.array([(0.97, 0.5, 0.99), (0.05, 0.3, 0.1), (0.1, 0.9, 0.9)])
+# Up to this many rows there are more, between those.
+_SHORT = 4096
+_IF_SHORT = np.array([(0.2, 0.2, 0.4), (0.8, 0.5, 0.95), (0.3, 0.95, 0.98), (0.6, 0.1, 0.98)])
 
 
 class FIGARCH(Squares):
@@ -63,10 +65,12 @@ class FIGARCH(Squares):
         return {"omega": (lost + 0.02 * (1 - beta)) * variance, "d": d, "phi": phi, "beta": beta}
 
     def guesses(self, sample: Sample) -> list[Guess]:
-        return [Guess(self._starts(row, sample.covariance[0, 0])) for row in _STARTS]
+        return [Guess(self._starts(_START, sample.covariance[0, 0]))]
 
     def restarts(self, sample: Sample) -> Params | None:
-        return self._starts(_RESTARTS, sample.covariance[0, 0])
+        is_short = len(sample.e) <= _SHORT
+        table = np.vstack([_RESTARTS, _IF_SHORT]) if is_short else _RESTARTS
+        return self._starts(table, sample.covariance[0, 0])
 
     def prepare(self, params: Params, law: Law) -> Params:
         d, phi, beta = params["d"], params["phi"], params["beta"]
