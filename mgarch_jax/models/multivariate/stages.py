@@ -1,5 +1,6 @@
 """The stages that two-step estimators are made of."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal, NamedTuple
 
@@ -170,14 +171,9 @@ class Dynamics(Stage):
             state = self.process.start(coefs, sample)
             return within_limits(self.process, coefs, state, sample, law)
 
-        def add_pair(total: Rows, pair: Array) -> tuple[Rows, None]:
-            return total + rows_of(*self._select(coefs, sample, pair)), None
-
-        if self.composite:
-            add = jax.checkpoint(add_pair, prevent_cse=False)
-            rows = lax.scan(add, jnp.zeros_like(sample.weights), self.pairs(sample))[0]
-        else:
-            rows = rows_of(coefs, sample)
+        rows = (
+            self._over_pairs(rows_of, coefs, sample) if self.composite else rows_of(coefs, sample)
+        )
         slack = self.process.slack(coefs) if self.owns_process else None
         return with_barrier(rows, slack, sample.weights, ease)
 
@@ -211,6 +207,36 @@ class Dynamics(Stage):
             else (np.arange(n - 1), np.arange(1, n))
         )
         return jnp.asarray(np.stack(pairs, axis=1))
+
+    def _over_pairs(
+        self, rows_of: Callable[[Params, Sample], Rows], coefs: Params, sample: Sample
+    ) -> Rows:
+        """The sum over pairs, which are picked out about N at a time.
+
+        Picking one inside the loop would add a cotangent of all the series at every step.
+        """
+
+        def total(function: Callable[[Tree], Rows], items: Tree) -> Rows:
+            add = jax.checkpoint(
+                lambda rows, item: (rows + function(item), None), prevent_cse=False
+            )
+            return lax.scan(add, jnp.zeros_like(sample.weights), items)[0]
+
+        def pick(pair: Array) -> Tree:
+            own, columns = self._select(coefs, sample, pair)
+            return own, columns.e.T, columns.presence
+
+        def of_pair(picked: Tree) -> Rows:
+            own, series, presence = picked
+            return rows_of(own, replace(sample, e=series.T, presence=presence))
+
+        def of_group(pairs: Array) -> Rows:
+            return total(of_pair, jax.vmap(pick)(pairs))
+
+        pairs, n = self.pairs(sample), sample.e.shape[1]
+        if len(pairs) <= n:
+            return of_group(pairs)
+        return total(of_group, pairs.reshape(n // 2, -1, 2))
 
     def _select(self, coefs: Params, sample: Sample, pair: Array) -> tuple[Tree, Sample]:
         return self.process.select_series(coefs, pair), columns_of(sample, pair)
