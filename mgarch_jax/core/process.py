@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from mgarch_jax.core import device
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Presence
@@ -30,6 +31,9 @@ from mgarch_jax.core.types import (
     Vector,
 )
 from mgarch_jax.core.volatility import Volatility
+
+# A state too large for the cache is read once for so many rows, whose steps fuse.
+_ROWS_AT_ONCE = 8
 
 
 class State(NamedTuple):
@@ -164,7 +168,16 @@ class Process(eqx.Module):
             row = jax.tree.map(lambda rows: rows[t], (data.y, data.x, data.presence))
             return self.after_row(state, *row)
 
-        return lax.fori_loop(0, count, one_row, state)
+        def several_rows(group: Array, state: State) -> State:
+            for row in range(_ROWS_AT_ONCE):
+                state = one_row(group * _ROWS_AT_ONCE + row, state)
+            return state
+
+        if data.y.shape[1] ** 2 <= 4 * device.numbers_per_block():
+            return lax.fori_loop(0, count, one_row, state)
+        groups = count // _ROWS_AT_ONCE
+        state = lax.fori_loop(0, groups, several_rows, state)
+        return lax.fori_loop(groups * _ROWS_AT_ONCE, count, one_row, state)
 
     def sample(self, state: State, data: Data) -> Sample:
         """The residuals of all rows of `data`."""
