@@ -1,22 +1,26 @@
 """The recursion for `Q_t` in the DCC family, on standardised residuals `u`."""
 
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.core import device
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.gaps import Seen, given_seen, sum_seen
 from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
+from mgarch_jax.core.kernels.low_rank import Smoothing
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Vector
+from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Tree, Vector
 from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import hadamard
@@ -30,6 +34,9 @@ from mgarch_jax.models.multivariate.correlation_targets import (
 )
 from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.starts import lag_guesses
+
+# From about here, factorising every row's matrix costs more than Woodbury's identity.
+_MANY_SERIES = 200
 
 
 class DynamicCorrelation(Recursion):
@@ -184,6 +191,22 @@ class DynamicCorrelation(Recursion):
         rows = law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0], presence)
         return rows + sum_seen(log(squares), presence) / 2
 
+    def loglik(self, coefs: Params, state: Array, sample: Sample, law: Law) -> Rows:
+        is_smoothing = self._is_scalar and self.p == self.q == 1 and not self.regressors
+        is_plain = isinstance(law.dist, Spherical) and sample.presence is None
+        is_wide = sample.e.shape[1] >= _MANY_SERIES and not device.is_accelerator()
+        if is_smoothing and is_plain and is_wide and sample.e.dtype == np.float64:
+            return _wide_loglik(self, coefs, state, sample, law)
+        return super().loglik(coefs, state, sample, law)
+
+    def smoothing(self, coefs: Params, state: Array, sample: Sample) -> Smoothing:
+        """The recursion of a scalar model with one lag of each kind."""
+        u = self._rescaled(coefs, state, sample) if self.corrected else sample.e
+        shocks = [jnp.sqrt(coefs["A"][0]) * u]
+        if self.asymmetric:
+            shocks.append(jnp.sqrt(coefs["G"][0]) * jnp.minimum(u, 0))
+        return Smoothing(state[0], self.intercept(coefs), coefs["B"].sum(), jnp.stack(shocks, 1))
+
     def _rescaled(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
         """`u_t sqrt(diag Q_t)`, from the recursion run on each series by itself."""
 
@@ -200,11 +223,34 @@ class DynamicCorrelation(Recursion):
         return sample.e * jnp.sqrt(squares)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _wide_loglik(
+    process: DynamicCorrelation, coefs: Params, state: Array, sample: Sample, law: Law
+) -> Rows:
+    assert isinstance(law.dist, Spherical)
+    smoothing = process.smoothing(coefs, state, sample)
+    squares = smoothing.diagonals()
+    distance, log_det = smoothing.mahalanobis(sample.e * jnp.sqrt(squares))
+    log_det -= log(squares).sum(1)
+    rows = law.dist.log_radial(law.params, distance, squares.shape[1]) - log_det / 2
+    row_by_row = partial(Recursion.loglik, process, coefs, state, sample, law)
+    return lax.cond(jnp.isfinite(rows).all(), lambda: rows, row_by_row)
+
+
+@_wide_loglik.defjvp
+def _wide_loglik_jvp(process: DynamicCorrelation, primals: Tree, tangents: Tree) -> Tree:
+    # The eigenvalues start out equal, and there the eigenvectors have no derivative.
+    return jax.jvp(partial(Recursion.loglik, process), primals, tangents)
+
+
 class Equicorrelation(DynamicCorrelation):
     """Every pair has the mean of the correlations that `Q_t` implies."""
 
+    def loglik(self, coefs: Params, state: Array, sample: Sample, law: Law) -> Rows:
+        return Recursion.loglik(self, coefs, state, sample, law)
+
     def _shared(self, level: Array) -> Array:
-        n, unit = level.shape[-1], jax.lax.rsqrt(diagonal(level))
+        n, unit = level.shape[-1], lax.rsqrt(diagonal(level))
         return ((level * outer(unit)).sum((-2, -1)) - n) / (n * (n - 1))
 
     def covariance(self, coefs: Params, state: Array) -> Matrix:
