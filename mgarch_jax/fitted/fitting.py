@@ -108,8 +108,9 @@ def _earlier_equations(plan: Plan, table: Table, earlier: Any) -> Params:
 
 
 def _usual_next_calls(plan: Plan, seen: Observations, fixed: Params) -> Iterator[Any]:
-    """What a summary and a forecast run."""
-    if plan.n <= padding.WIDE:
+    """What a summary and a forecast run, unless it would take long to compile."""
+    is_composite = not plan.blocks[-1].stage.is_likelihood
+    if plan.n <= padding.WIDE or is_composite:
         params = jax.tree.map(lambda leaf: np.zeros(leaf.shape), plan.template)
         yield compiled_inference, (plan, params, seen, fixed, "robust", False)
         yield programs.persistence, (plan.model, params)
