@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -116,6 +117,12 @@ class Plan:
         self.blocks = [block for block in blocks if block.size]
         if not self.blocks:
             raise InputError(f"{model} has no parameters to estimate by {method!r}. Use mg.filter.")
+
+    @property
+    def spans(self) -> list[slice]:
+        """Where each stage's coordinates lie in the flattened point."""
+        ends = np.cumsum([0, *(block.stage.members * block.size for block in self.blocks)])
+        return [slice(*pair) for pair in pairwise(ends.tolist())]
 
     @property
     def pilot(self) -> tuple[Volatility, str] | None:

@@ -1,15 +1,15 @@
 """The covariance of a staged estimate, `J^-1 Var(s) J^-T`, for the natural parameters."""
 
 from enum import IntEnum
-from typing import Literal, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from mgarch_jax.core import trees
 from mgarch_jax.core.constraints import layouts
@@ -17,13 +17,11 @@ from mgarch_jax.core.constraints.space import Role
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Rows, Tree
-from mgarch_jax.estimation.equations import Linearisation, linearise, pinned, tilted
+from mgarch_jax.estimation.equations import linearise, pinned, tilted
 from mgarch_jax.estimation.estimate import normalised
-from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten
-from mgarch_jax.estimation.problem import FLAT, Mask, directional, restrict
-
-Kind = Literal["robust", "hessian", "opg", "hac", "expected"]
-KINDS: tuple[Kind, ...] = ("robust", "hessian", "opg", "hac", "expected")
+from mgarch_jax.estimation.influence import Kind, coordinate_influence
+from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten
+from mgarch_jax.estimation.problem import FLAT, directional
 
 
 class Reason(IntEnum):
@@ -90,37 +88,6 @@ def _smooth(influence: Array, weights: Rows) -> Array:
     return sum(shifted) / jnp.sqrt(lags + 1).astype(influence.dtype)
 
 
-def _coordinate_influence(
-    plan: Plan, linear: Linearisation, still: Mask, kind: Kind
-) -> tuple[Float[Array, "K T"], Mask]:
-    """Each row's effect on the coordinates, and the coordinates for which that is undefined."""
-    curvature = restrict(linear.curvature, still)
-    scores, through_targets = (jnp.where(still[:, None], 0, part) for part in linear[1:])
-    adjusted, broken, offset = [], [], 0
-    for block in plan.blocks:
-        shape = (block.stage.members, block.size)
-        index = offset + np.arange(np.prod(shape)).reshape(shape)
-        offset += index.size
-        own, own_scores = curvature[index[:, :, None], index[:, None, :]], scores[index]
-        outer_product = jax.vmap(restrict)(own_scores @ own_scores.mT, still[index])
-        own = outer_product if kind == "opg" else own
-        root = jnp.linalg.cholesky(own)
-        if kind == "hessian":
-            # Give the scores the variance that the information equality says they have.
-            whitened = solve_triangular(jnp.linalg.cholesky(outer_product), own_scores, lower=True)
-            own_scores = root @ whitened
-        fails = ~(jnp.isfinite(root).all((1, 2)) & jnp.isfinite(own_scores).all((1, 2)))
-        curvature = curvature.at[index[:, :, None], index[:, None, :]].set(own)
-        adjusted.append(own_scores.reshape(index.size, scores.shape[1]))
-        broken.append(jnp.repeat(fails, block.size))
-    undefined = jnp.concatenate(broken) & ~still
-    # A stage that leans on one without a covariance has none either.
-    for _ in range(sum(b.stage.members if b.stage.sequential else 1 for b in plan.blocks) - 1):
-        undefined |= ((curvature != 0) & undefined[None]).any(1)
-    pushes = jnp.where(undefined[:, None], 0, jnp.concatenate(adjusted) + through_targets)
-    return jnp.linalg.solve(restrict(curvature, undefined), pushes), undefined
-
-
 def _target_derivatives(plan: Plan, point: Point, setting: Setting) -> tuple[Array, Array]:
     """The targets' Jacobian in the coordinates, and each row's direct effect on them."""
     flat, unravel = ravel_pytree(point)
@@ -134,8 +101,34 @@ def _target_derivatives(plan: Plan, point: Point, setting: Setting) -> tuple[Arr
     return lax.map(lambda entry: pull_back((entries == entry).astype(values.dtype)), entries)
 
 
-def _depends_on(jacobian: Array, coordinates: Mask) -> Bool[Array, " D"]:
-    return ((jacobian != 0) & coordinates[None]).any(1)
+def _chart_slopes(plan: Plan, point: Point, setting: Setting) -> list[Params]:
+    """The derivatives of each member's parameters, which no other member's coordinates move."""
+
+    def of_member(block: Block, x: Array, member: Array) -> Params:
+        def own(x: Array) -> Params:
+            return plan.chart(block, setting, member, x=x).params
+
+        return directional(own, x, plan.length)
+
+    return [
+        jax.vmap(partial(of_member, block))(x, jnp.arange(len(x)))
+        for block, x in zip(plan.blocks, point, strict=True)
+    ]
+
+
+def _to_entries(plan: Plan, slopes: list[Params], of_targets: Array, changes: Array) -> Array:
+    """What each column of changes in the coordinates does to the entries, and to any targets."""
+
+    def moved(span: slice, slope: Array) -> Array:
+        own = changes[span].reshape(*slope.shape[:2], -1)
+        return jnp.einsum("mp...,mpc->m...c", slope.astype(own.dtype), own)
+
+    shares = [
+        jax.tree.map(partial(moved, span), own)
+        for span, own in zip(plan.spans, slopes, strict=True)
+    ]
+    owned = jax.vmap(lambda shares: distinct(reported(plan, False), plan.scatter(shares)), -1, -1)
+    return jnp.vstack([owned(shares), of_targets.astype(changes.dtype) @ changes])
 
 
 def infer(
@@ -155,38 +148,32 @@ def infer(
         )
     setting = tilted(Setting(normalised(data), fixed), jnp.zeros_like(data.weights))
     point = plan.locate(params, setting)
-    flat, unravel = ravel_pytree(point)
     linear = linearise(plan, point, setting, expected=kind == "expected")
     still = pinned(plan, point, setting)
     if tested:
         still &= ~plan.box(point, setting._replace(fixed=tested))[2]
     is_flat = ((linear.scores**2).sum(1) < FLAT) & ~still
-    influence, undefined = _coordinate_influence(plan, linear, still | is_flat, kind)
+    influence, undefined = coordinate_influence(plan, linear, still | is_flat, kind)
 
-    def owned(flat: Array) -> Array:
-        return distinct(
-            reported(plan, False), trees.leaves_by_path(plan.given(unravel(flat), setting))
-        )
-
-    jacobian = directional(owned, flat, plan.length).T.astype(flat.dtype)
     roles = distinct(
         reported(plan, False), plan.scatter([chart.roles for chart in plan.charts(point, setting)])
     )
-    direct = jnp.zeros((len(roles), len(data.y)), flat.dtype)
+    by_coordinates, direct = (jnp.zeros(shape, influence.dtype) for shape in ((0, len(still)), ()))
     if targets and plan.target_layouts:
         by_coordinates, by_rows = _target_derivatives(plan, point, setting)
-        jacobian, direct = jnp.vstack([jacobian, by_coordinates]), jnp.vstack([direct, by_rows])
+        direct = jnp.pad(by_rows, ((len(roles), 0), (0, 0)))
         roles = jnp.pad(roles, (0, len(by_rows)))
-    influence = jacobian @ influence + direct
+    slopes = _chart_slopes(plan, point, setting)
+    influence = _to_entries(plan, slopes, by_coordinates, influence) + direct
+    pattern = jax.tree.map(lambda slope: slope != 0, slopes)
+    troubles = jnp.stack([is_flat, undefined], 1).astype(influence.dtype)
+    reads_flat, reads_undefined = _to_entries(plan, pattern, by_coordinates != 0, troubles).T > 0
 
     causes: list[tuple[Array, Reason]] = [
         (roles == Role.FIXED.value, Reason.FIXED),
-        (
-            (roles == Role.BOUNDARY.value) & ~_depends_on(jacobian, is_flat & bool(tested)),
-            Reason.ON_BOUNDARY,
-        ),
-        (_depends_on(jacobian, is_flat), Reason.NOT_IDENTIFIED),
-        (_depends_on(jacobian, undefined) | ~jnp.isfinite(influence).all(1), Reason.NOT_A_MAXIMUM),
+        ((roles == Role.BOUNDARY.value) & ~(reads_flat & bool(tested)), Reason.ON_BOUNDARY),
+        (reads_flat, Reason.NOT_IDENTIFIED),
+        (reads_undefined | ~jnp.isfinite(influence).all(1), Reason.NOT_A_MAXIMUM),
         ((influence == 0).all(1), Reason.FIXED),
     ]
     reasons = jnp.select([holds for holds, _ in causes], [reason.value for _, reason in causes], 0)

@@ -15,7 +15,7 @@ from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.arguments import Missing
 from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, responses, value_at_risk
 from mgarch_jax.fitted.forecasts import LabelledForecast

@@ -18,9 +18,10 @@ from mgarch_jax.data.table import Table
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import Inference, Kind
+from mgarch_jax.estimation.sandwich import Inference
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs, rivals
 from mgarch_jax.fitted.reports.labels import entry_labels

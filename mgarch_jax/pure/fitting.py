@@ -14,8 +14,9 @@ from mgarch_jax.estimation import estimate as estimation
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.influence import KINDS, Kind
 from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
-from mgarch_jax.estimation.sandwich import KINDS, Inference, Kind
+from mgarch_jax.estimation.sandwich import Inference
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model, as_model

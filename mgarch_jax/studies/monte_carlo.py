@@ -27,8 +27,8 @@ from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, check_finite
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import fewest_rows
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.plan import Plan, plan_for
-from mgarch_jax.estimation.sandwich import Kind
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.named_values import given_values

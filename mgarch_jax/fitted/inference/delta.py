@@ -16,8 +16,9 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.plan import Plan, flatten
-from mgarch_jax.estimation.sandwich import Kind, Reason
+from mgarch_jax.estimation.sandwich import Reason
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import NOTES, coefficient_table

@@ -7,7 +7,8 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.sandwich import Kind, Reason
+from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.sandwich import Reason
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function

@@ -7,8 +7,9 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import Inference, Kind, Reason
+from mgarch_jax.estimation.sandwich import Inference, Reason
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function

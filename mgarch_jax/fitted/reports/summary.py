@@ -9,7 +9,7 @@ import numpy as np
 
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.table import row_name
-from mgarch_jax.estimation.sandwich import Kind
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import coefficient_table, parameter_table
