@@ -1,6 +1,7 @@
 """What a fit consists of, and the paths that follow from it."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
+from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
@@ -48,10 +50,13 @@ class Record:
     searched: list[Survey] | Landscape | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    def remember(self, key: Any, compute: Callable[[], Any]) -> Any:
+    def remember(self, key: Any, compute: Callable[[], Any], what: str = "a result") -> Any:
         if key not in self._cache:
             with host.float64():
-                self._cache[key] = host.to_numpy(compute())
+                found = compute()
+                is_wide = self.plan.n > padding.WIDE
+                with waiting_for(f"computing {what}") if is_wide else nullcontext():
+                    self._cache[key] = host.to_numpy(found)
         return self._cache[key]
 
     @property
@@ -93,7 +98,9 @@ class Record:
                 "The covariance path", self.nobs * self.plan.n**2, "Use volatility, or forecast."
             )
         found = self.remember(
-            name, lambda: programs.path(self.plan.model, self.params, self.seen, name)
+            name,
+            lambda: programs.path(self.plan.model, self.params, self.seen, name),
+            f"each row's {name}",
         )
         return jax.tree.map(lambda rows: rows[: self.nobs], found)
 
@@ -167,6 +174,7 @@ class Record:
         return self.remember(
             ("state", count),
             lambda: programs.state_after(self.plan.model, self.params, self.seen, count),
+            "the last state",
         )
 
     @property
@@ -191,7 +199,9 @@ class Record:
                 'kind="expected"', 8 * self.nobs * self.plan.n**2, 'Use kind="robust".'
             )
         arguments = (self.plan, self.params, self.estimation_sample, self.fixed, kind, targets)
-        return self.remember((kind, targets), lambda: compiled_inference(*arguments))
+        return self.remember(
+            (kind, targets), lambda: compiled_inference(*arguments), "standard errors"
+        )
 
     def inference_at(self, params: Params, kind: Kind) -> Inference:
         """As if `params` were the estimate."""
