@@ -25,6 +25,7 @@ class Row(NamedTuple):
     n: int
     method: str | None
     x: np.ndarray | None
+    length: int  # of its long sample
 
 
 def arrays(tree):
@@ -33,11 +34,13 @@ def arrays(tree):
     return tuple(map(arrays, tree)) if isinstance(tree, tuple) else np.array(tree, float)
 
 
-def row(name, process, oracle, n=1, mean=None, dist=None, method=None, x=None, **volatility):
+def row(
+    name, process, oracle, n=1, mean=None, dist=None, method=None, x=None, length=3000, **volatility
+):
     mean, mean_params = mean or (mg.ConstantMean(), {"mu": [0.05] * n})
     dist, dist_params = dist or (mg.Normal(), {})
     params = arrays({"mean": mean_params, "volatility": volatility, "dist": dist_params})
-    found = Row(mg.Model(process, mean, dist), params, oracle, n, method, x)
+    found = Row(mg.Model(process, mean, dist), params, oracle, n, method, x, length)
     marks = [pytest.mark.xdist_group(name), *[pytest.mark.slow] * (name not in QUICK)]
     return pytest.param(found, id=name, marks=marks)
 
@@ -177,7 +180,9 @@ ROWS = [
         o.vec,
         2,
         NO_X,
-        x=DUMMY,
+        # Its 24 parameters need more rows to be as well determined as the other models' are.
+        length=9000,
+        x=np.tile(DUMMY[:3000], (3, 1)),
         omega=[0.1, 0.04, 0.1],
         xi=[[0.05], [0.02], [0.03]],
         **VEC,

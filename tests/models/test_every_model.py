@@ -16,7 +16,7 @@ from scipy import stats
 import mgarch_jax as mg
 from mgarch_jax.core import device
 
-LONG, SHORT, NEXT = 3000, 120, 30
+SHORT, NEXT = 120, 30
 
 
 class Case(NamedTuple):
@@ -43,7 +43,7 @@ def drawn(request):
     row = request.param
     state = first_state(row, row.params)
     path = mg.simulate(
-        row.model, row.params, jax.random.key(0), LONG, state=state, **x_of(row, LONG)
+        row.model, row.params, jax.random.key(0), row.length, state=state, **x_of(row, row.length)
     )
     yield (
         row._replace(x=np.asarray(path.x)) if hasattr(path, "x") else row,
@@ -82,7 +82,9 @@ def case(drawn):
         }
 
     found = jax.tree.map(np.asarray, passes(row.params, y[:SHORT]))
-    return Case(row, y, found, mg.estimate(model, y, row.method, search="local", **x_of(row, LONG)))
+    return Case(
+        row, y, found, mg.estimate(model, y, row.method, search="local", **x_of(row, row.length))
+    )
 
 
 def by_oracle(row, params, y):
@@ -195,7 +197,7 @@ def test_a_fit_recovers_the_simulated_model(case):
 
 def test_the_global_search_ends_no_lower_than_the_local_one(case):
     row = case.row
-    found = mg.estimate(row.model, case.y, row.method, **x_of(row, LONG))
+    found = mg.estimate(row.model, case.y, row.method, **x_of(row, row.length))
     assert found.status == mg.Status.CONVERGED and found.evaluations > case.estimate.evaluations
     # Stages do not maximise the whole likelihood, which moves with their rounding.
     assert found.loglik > case.estimate.loglik - 1e-3
@@ -203,9 +205,11 @@ def test_the_global_search_ends_no_lower_than_the_local_one(case):
 
 def test_rescaling_columns_changes_nothing_but_units(case):
     row, units = case.row, np.array([1e-4, 1e4, 1.0])[: case.row.n]
-    rescaled = mg.estimate(row.model, case.y * units, row.method, search="local", **x_of(row, LONG))
+    rescaled = mg.estimate(
+        row.model, case.y * units, row.method, search="local", **x_of(row, row.length)
+    )
     assert rescaled.status == mg.Status.CONVERGED
-    shift = (LONG - row.model.mean.lags) * np.log(units).sum()
+    shift = (row.length - row.model.mean.lags) * np.log(units).sum()
     assert_allclose(rescaled.loglik + shift, case.estimate.loglik, atol=1e-4, rtol=0)
     before, after = (
         by_oracle(row, jax.tree.map(np.asarray, found.params), case.y[:SHORT] * scale)[1]
@@ -280,7 +284,7 @@ def test_lowers_for_cuda_in_float32(drawn):
     row, sample = drawn
 
     def program(params, y, key):
-        x, state = x_of(row, LONG), first_state(row, params)
+        x, state = x_of(row, row.length), first_state(row, params)
         found = mg.estimate(row.model, y, row.method, **x), mg.filter(row.model, params, y, **x)
         return found, mg.simulate(row.model, params, key, NEXT, state=state, **x_of(row, NEXT))
 
