@@ -70,3 +70,12 @@ def test_a_full_vec_ends_at_a_verified_optimum(ecb, first):
     relative = np.linalg.eigvals(np.linalg.solve(y.cov(), fit.covariance)).real
     assert relative.min() > 0.01
     assert fit.on_boundary or relative.min() > 0.025
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [1000, 2500, 3500])
+def test_padding_does_not_stop_a_vec_whose_rows_would_be_indefinite_if_repeated(ecb, first):
+    y = ecb.iloc[first : first + 520, :2].to_numpy()
+    padded = mg.fit(mg.VEC(), y, search="local")
+    bare = mg.estimate(mg.VEC(), y, start=padded.params)
+    assert padded.converged and padded.loglik == pytest.approx(float(bare.loglik), abs=1e-3)

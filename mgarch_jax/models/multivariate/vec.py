@@ -13,7 +13,7 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.gaps import Seen, given_seen
-from mgarch_jax.core.kernels.linalg import cholesky, diagonal, invert, matvec, outer, unvech, vech
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec, outer, unvech, vech
 from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
@@ -21,7 +21,7 @@ from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, Vector, op
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Normal, tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
-from mgarch_jax.models.multivariate import hadamard
+from mgarch_jax.models.multivariate import hadamard, indefinite
 from mgarch_jax.models.multivariate.bekk import BEKK
 from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.multivariate.targeting import Targetable
@@ -29,27 +29,6 @@ from mgarch_jax.models.starts import lag_guesses, lag_restarts, over_lags
 
 # Even a given VEC is too large to hold beyond this; a fit meets the limit on parameters first.
 _MOST_SERIES = 16
-# The cost starts where the harmonic mean of H's eigenvalues, relative to the sample's covariance,
-# falls below this.
-_THINNEST = 0.05
-_LONGEST_MEMORY = 1000
-_STIFFNESS = 5.0
-_EDGE = "the VEC filter is at the edge of the region in which it is invertible"
-_NEARLY_SINGULAR = "the covariance of some row is at the limit that keeps it from singularity"
-
-
-def _cost(ratio: Array) -> Array:
-    return _STIFFNESS * jnp.maximum(jnp.log(ratio), 0) ** 3
-
-
-def _singularity_strain(
-    process: Recursion, coefs: Params, state: Array, sample: Sample
-) -> dict[str, Rows]:
-    """The likelihood has no bound as one `H_t` nears singularity across its row's shock."""
-    rows, n = sample.e.shape
-    covariances = process.covariances(coefs, process.run(coefs, state, sample)[1], rows)
-    thinness = (invert(covariances)[0] * sample.covariance[None]).sum((1, 2)) / n
-    return {_NEARLY_SINGULAR: _cost(_THINNEST * thinness)}
 
 
 class _OptionallyTargeted(Targetable):
@@ -106,7 +85,12 @@ class DVEC(_OptionallyTargeted):
         return "symmetric" in (self.a, self.b)
 
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
-        return _singularity_strain(self, coefs, state, sample) if self._is_loose else {}
+        return indefinite.singularity_strain(self, coefs, state, sample) if self._is_loose else {}
+
+    def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
+        if self._is_loose:
+            return indefinite.log_density(self, coefs, states, sample, law)
+        return super().log_density(coefs, states, sample, law)
 
     def _scalar_start(self, covariance: Matrix, shock: np.ndarray, memory: np.ndarray) -> Params:
         factor = float(np.sqrt(1 - shock.sum() - memory.sum())) * cholesky(covariance)
@@ -227,12 +211,14 @@ class VEC(_OptionallyTargeted):
         )
 
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
-        """The likelihood also has narrow ridges, where an explosive filter's errors cancel."""
         unit = vech(outer(jnp.sqrt(diagonal(sample.covariance))))[None]
         slope = jax.jacfwd(lambda s: self.step(coefs, s * unit, sample.e[0]) / unit)(state)
         memory = lingering(slope.reshape(state.size, state.size))
-        forgetting = jnp.full(len(sample.e), _cost(memory / _LONGEST_MEMORY) / sample.weights.sum())
-        return {**_singularity_strain(self, coefs, state, sample), _EDGE: forgetting}
+        strains = indefinite.singularity_strain(self, coefs, state, sample)
+        return strains | indefinite.edge_strain(memory, sample)
+
+    def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
+        return indefinite.log_density(self, coefs, states, sample, law)
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
         return self.expected_impulse(coefs, vech(outer(shock)))
