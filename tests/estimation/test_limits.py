@@ -79,3 +79,17 @@ def test_padding_does_not_stop_a_vec_whose_rows_would_be_indefinite_if_repeated(
     padded = mg.fit(mg.VEC(), y, search="local")
     bare = mg.estimate(mg.VEC(), y, start=padded.params)
     assert padded.converged and padded.loglik == pytest.approx(float(bare.loglik), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_a_symmetric_dvec_forgets_its_start():
+    # On noise the ridges of an explosive filter are the only structure to be found.
+    model, at_edge = mg.DVEC(a="symmetric", b="symmetric"), 0
+    for y in np.random.default_rng(0).standard_t(5, (6, 500, 2)):
+        fit = mg.fit(model, y)
+        memory = np.abs(fit.params["volatility"]["B"]).max()
+        assert fit.converged and memory < 1
+        if (1 - memory**8192) / (1 - memory**2) > 1000:
+            at_edge += 1
+            assert fit.on_boundary and "invertible" in str(fit)
+    assert at_edge

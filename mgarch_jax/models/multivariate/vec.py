@@ -17,6 +17,7 @@ from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec, outer, un
 from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
+from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, Vector, option
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.distributions import Normal, tail_weight
@@ -29,6 +30,8 @@ from mgarch_jax.models.starts import lag_guesses, lag_restarts, over_lags
 
 # Even a given VEC is too large to hold beyond this; a fit meets the limit on parameters first.
 _MOST_SERIES = 16
+# A symmetric DVEC restarts with each of these memories in one variance, for so many series.
+_ODD_MEMORIES, _FEW_SERIES = (-0.99, 0.997, -0.9, 0.3), 5
 
 
 class _OptionallyTargeted(Targetable):
@@ -85,7 +88,16 @@ class DVEC(_OptionallyTargeted):
         return "symmetric" in (self.a, self.b)
 
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
-        return indefinite.singularity_strain(self, coefs, state, sample) if self._is_loose else {}
+        if not self._is_loose:
+            return {}
+        strains = indefinite.singularity_strain(self, coefs, state, sample)
+        if not self.q:
+            return strains
+
+        def memory(lags: Vector) -> Array:
+            return lingering(jnp.eye(self.q, k=1, dtype=lags.dtype).at[:, 0].set(lags))
+
+        return strains | indefinite.edge_strain(jax.vmap(memory, 1)(vech(coefs["B"])), sample)
 
     def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
         if self._is_loose:
@@ -106,7 +118,33 @@ class DVEC(_OptionallyTargeted):
         return lag_guesses(build, (self.p, self.q), ranks, opening=opening)
 
     def restarts(self, sample: Sample) -> Params | None:
-        return lag_restarts(partial(self._scalar_start, sample.covariance), (self.p, self.q))
+        build = partial(self._scalar_start, sample.covariance)
+        alike = lag_restarts(build, (self.p, self.q))
+        if self.b != "symmetric" or not self.q:
+            return alike
+        return jax.tree.map(
+            lambda *both: jnp.concatenate(both), alike, self._uneven_starts(sample.covariance)
+        )
+
+    def _uneven_starts(self, covariance: Matrix) -> Params:
+        """One series' variance hardly responds, and has a memory unlike the others'."""
+        usual = self._scalar_start(covariance, over_lags(0.04, self.p), over_lags(0.9, self.q))
+
+        def start(is_odd: np.ndarray, memory: float) -> Params:
+            response = np.sqrt(np.where(is_odd, 0.05, 1))
+            rest = np.sqrt(np.where(is_odd, 0.998 - memory, 0.06))
+            memories = 1 - 0.04 * np.outer(response, response) - np.outer(rest, rest)
+            found = {
+                "C": rest.astype(covariance.dtype)[:, None] * cholesky(covariance),
+                "B": np.eye(self.q, 1)[..., None] * memories,
+            }
+            if "A" in usual:
+                found["A"] = usual["A"] * np.outer(response, response)
+            return usual | found
+
+        series = np.eye(len(covariance))[:_FEW_SERIES]
+        starts = [start(is_odd, memory) for memory in _ODD_MEMORIES for is_odd in series]
+        return jax.tree.map(lambda *leaves: stack(leaves), *starts)
 
     def prepare(self, params: Params, law: Law) -> Params:
         weights = hadamard.weights(params, (self.a, self.b))
