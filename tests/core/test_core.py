@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
 from mgarch_jax.core.constraints.space import Space
-from mgarch_jax.core.kernels import linalg, scan, special
+from mgarch_jax.core.kernels import convolution, linalg, scan, special
 
 Y = np.random.default_rng(0).normal(size=(300, 3))
 
@@ -197,3 +197,16 @@ def test_the_parallel_scan_equals_the_sequential_one(process, n, params):
         value_and_grad("parallel"), value_and_grad("sequential"), strict=True
     ):
         assert_allclose(parallel, sequential, rtol=1e-10)
+
+
+def test_a_batch_of_convolutions_can_feed_a_triangular_solve():
+    # LAPACK asks for column-major arrays, which XLA's CPU transform cannot give.
+    rows, weights, lower = Y.T, Y[:9, 0], np.tri(3)
+
+    @jax.jit
+    def solved(rows, weights):
+        sums = jax.vmap(convolution.convolve, (0, None))(rows, weights)
+        return jax.scipy.linalg.solve_triangular(lower, sums, lower=True)
+
+    expected = np.linalg.solve(lower, [np.convolve(row, weights) for row in rows])
+    assert_allclose(solved(rows, weights), expected, atol=1e-12)

@@ -98,13 +98,6 @@ def linear_scan(
     return _linear(_sequential, transition, coefs, state, drive)
 
 
-def convolve(first: Array, second: Array) -> Array:
-    """The full convolution of two long vectors, by Fourier transform."""
-    length = len(first) + len(second) - 1
-    size = min(factor << (-(-length // factor) - 1).bit_length() for factor in (1, 3, 5))
-    return jnp.fft.irfft(jnp.fft.rfft(first, size) * jnp.fft.rfft(second, size), size)[:length]
-
-
 def _plain(step: Step, coefs: Tree, state: Array, rows: Tree) -> Run:
     return lax.scan(lambda state, row: (step(coefs, state, row), state), state, rows)
 

@@ -9,7 +9,8 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.kernels.scan import convolve, linear_scan
+from mgarch_jax.core.kernels.convolution import convolve
+from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Params, Scalar, constant, option
 from mgarch_jax.models.univariate.garch import Squares
