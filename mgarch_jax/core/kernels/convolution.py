@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 # XLA's CPU transform fails on a column-major batch, and a LAPACK call nearby can spread that
 # layout to it. This identity pins the layout. It is a primitive because only its lowering sees the
-# platform and the batch axes, and to pin a lone vector would cost a third of a fit's time.
+# platform and the batch axes; a lone vector has one layout and needs no pin.
 _row_major = Primitive("row_major")
 
 
