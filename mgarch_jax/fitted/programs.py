@@ -8,8 +8,8 @@ from jaxtyping import Array
 from mgarch_jax.analysis import forecast
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.gaps import Presence, masked
+from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened
-from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.process import Filtered, State, with_gaps
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import estimate as estimation

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
 from mgarch_jax.core.constraints.space import Space
-from mgarch_jax.core.kernels import convolution, linalg, scan, special
+from mgarch_jax.core.kernels import convolution, linalg, special
+from mgarch_jax.core.kernels.blocks import blockwise
 
 Y = np.random.default_rng(0).normal(size=(300, 3))
 
@@ -144,8 +145,9 @@ def test_the_vectorised_logarithm_matches_numpy():
         assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
 
 
+@pytest.mark.parametrize("width", [2**11, 2**20], ids=["kept", "redone"])
 @pytest.mark.parametrize("order", [1, 2, 5, 14])
-def test_rows_that_come_with_a_gradient_through_blocks_can_be_differentiated(order):
+def test_rows_that_come_with_a_gradient_through_blocks_can_be_differentiated(order, width):
     """The sandwich takes its scores so, and there JAX may drop a function's own derivative rule."""
     matrices = (2 + Y[:64, :1, None] ** 2) * np.eye(order)
 
@@ -153,7 +155,7 @@ def test_rows_that_come_with_a_gradient_through_blocks_can_be_differentiated(ord
         return state, linalg.mahalanobis(block, block[:, 0])[1] + special.log(block[:, 0, 0])
 
     def total(scale):
-        rows = scan.blockwise(log_dets, 0.0, scale * matrices, 2**20)
+        rows = blockwise(log_dets, 0.0, scale * matrices, width)
         return rows.sum(), rows
 
     curvature, scores = jax.jit(jax.jacfwd(jax.grad(total, has_aux=True)))(3.0)
@@ -165,7 +167,7 @@ def test_blocks_give_the_same_rows_as_one_pass():
     def run(total, rows):
         return total + rows.sum(), total + rows.cumsum()
 
-    assert_allclose(scan.blockwise(run, 0.0, jnp.asarray(Y[:101, 0]), 2**20), Y[:101, 0].cumsum())
+    assert_allclose(blockwise(run, 0.0, jnp.asarray(Y[:101, 0]), 2**20), Y[:101, 0].cumsum())
 
 
 @pytest.mark.parametrize(

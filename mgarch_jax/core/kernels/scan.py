@@ -1,4 +1,4 @@
-"""Scans over time: linear recursions, others, and blocks that bound memory."""
+"""Scans over time, of linear recursions and of others."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,7 +9,6 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from mgarch_jax.core import device
 from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.kernels.sweeps import linear_path, swept_path
 from mgarch_jax.core.types import Tree
@@ -154,30 +153,3 @@ def _can_sweep(state: Tree, length: int) -> bool:
     leaves = jax.tree.leaves(state)
     is_real = all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves)
     return is_real and 0 < sum(map(jnp.size, leaves)) <= _LARGEST_SWEPT_STATE and length > _FEW_ROWS
-
-
-def _fewest_rows(width: int) -> int:
-    """The backward pass keeps a state for each block, so blocks are tiny only if rows are huge."""
-    return 16 if width <= 2**17 else 4
-
-
-def blockwise(
-    run: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, rows: Tree, width: int
-) -> Tree:
-    """The per-row outputs of `run(state, rows)`, whose work takes `width` numbers a row.
-
-    Wide work is done a block of rows at a time and redone in the backward pass, so that neither
-    it nor its derivative holds all rows at once.
-    """
-    length = len(jax.tree.leaves(rows)[0])
-    size = max(device.numbers_per_block() // width, _fewest_rows(width))
-    # Work that is one number wide is no larger than its own output.
-    if length <= 2 * size or width == 1:
-        return run(state, rows)[1]
-    count = -(-length // size)
-    size = -(-length // count)
-    # The last block is filled with real rows, which keeps the discarded outputs finite.
-    index = (jnp.arange(count * size) % length).reshape(count, size)
-    blocks = jax.tree.map(lambda leaf: leaf[index], rows)
-    _, outputs = lax.scan(jax.checkpoint(run, prevent_cse=False), state, blocks)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels.scan import blockwise, nonlinear_scan
+from mgarch_jax.core.kernels.blocks import blockwise
+from mgarch_jax.core.kernels.scan import nonlinear_scan
 from mgarch_jax.core.types import (
     Matrices,
     Params,

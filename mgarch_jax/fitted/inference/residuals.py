@@ -14,8 +14,8 @@ from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal, to_correlation, whitened
-from mgarch_jax.core.kernels.scan import blockwise
 from mgarch_jax.core.types import Panel, Params, Tree
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.fitted.record import Record

@@ -1,0 +1,50 @@
+"""Passes over time in blocks of rows, which bound memory."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from mgarch_jax.core import device
+from mgarch_jax.core.types import Tree
+
+# Rows of up to three series gain less from blocks than those cost to compile.
+_NARROW = 9
+# Up to here, keeping what a gradient needs is faster than working it out again.
+_MOST_NUMBERS_KEPT = 2**18
+
+
+def _fewest_rows(width: int) -> int:
+    """The backward pass keeps a state for each block, so blocks are tiny only if rows are huge."""
+    return 16 if width <= 2**17 else 4
+
+
+def blockwise(
+    run: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, rows: Tree, width: int
+) -> Tree:
+    """The per-row outputs of `run(state, rows)`, whose work takes `width` numbers a row.
+
+    Wide work is done a block of rows at a time. Beyond a few blocks it is redone in the backward
+    pass, so that neither it nor its derivative holds all rows at once.
+    """
+    length = len(jax.tree.leaves(rows)[0])
+    size = max(device.numbers_per_block() // width, _fewest_rows(width))
+    # Work that is one number wide is no larger than its own output.
+    if length <= (4 if width <= _NARROW else 2) * size or width == 1:
+        return run(state, rows)[1]
+    count = -(-length // size)
+    size = -(-length // count)
+    spare = count * size - length
+
+    def in_blocks(leaf: Array) -> Array:
+        # The last block is filled with real rows, which keeps the discarded outputs finite.
+        filled = jnp.concatenate([leaf, leaf[:spare]]) if spare else leaf
+        return filled.reshape(count, size, *leaf.shape[1:])
+
+    is_kept = length * width <= _MOST_NUMBERS_KEPT
+    policy = jax.checkpoint_policies.everything_saveable if is_kept else None
+    one_block = jax.checkpoint(run, prevent_cse=False, policy=policy)
+    _, outputs = lax.scan(one_block, state, jax.tree.map(in_blocks, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)
