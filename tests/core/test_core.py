@@ -145,6 +145,14 @@ def test_the_vectorised_logarithm_matches_numpy():
         assert_allclose(jax.jit(special.log)(x), np.log(x), rtol=1e-15)
 
 
+@pytest.mark.parametrize("order", [3, 5, 6, 13])
+def test_a_log_determinant_survives_any_units_and_two_negative_pivots(order):
+    root = np.random.default_rng(order).normal(size=(order, 2 * order))
+    matrices = np.array([1e-50, 1, 1e50])[:, None, None] * (root @ root.T)
+    assert_allclose(linalg.invert(matrices)[1], np.linalg.slogdet(matrices)[1], rtol=1e-12)
+    assert np.isnan(linalg.invert(np.diag([-1.0, -1, *np.ones(order - 2)]))[1])
+
+
 @pytest.mark.parametrize("width", [2**11, 2**20], ids=["kept", "redone"])
 @pytest.mark.parametrize("order", [1, 2, 5, 14])
 def test_rows_that_come_with_a_gradient_through_blocks_can_be_differentiated(order, width):

@@ -1,6 +1,8 @@
 """Algebra on stacks of small matrices, arranged for XLA's CPU backend."""
 
 import math
+from functools import reduce
+from operator import add, mul
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,8 @@ _FUSED_PRODUCT_ORDER = 8
 _SWEEP_ORDER = 13
 # Up to this order, batched products of blocks beat LAPACK; beyond it they compile too slowly.
 _BLOCK_ORDER = 104
+# In float64, so many variances between 1e-60 and 1e60 multiply without overflow.
+_SAFE_PRODUCT = 5
 
 Stack = Float[Array, "... N N"]
 Vectors = Float[Array, "... N"]
@@ -113,21 +117,31 @@ def whitened(covariance: Stack, vectors: Vectors) -> Vectors:
     return matvec(basis, matvec(basis.mT, vectors) / jnp.sqrt(values))
 
 
+def _log_product(factors: Array) -> Array:
+    """`log(factors).sum(0)`, with fewer logarithms where that is safe."""
+    if factors.dtype != np.float64:
+        return log(factors).sum(0)
+    positive = jnp.where(factors > 0, factors, jnp.nan)
+    groups = (positive[at : at + _SAFE_PRODUCT] for at in range(0, len(factors), _SAFE_PRODUCT))
+    return reduce(add, (log(reduce(mul, group)) for group in groups))
+
+
 def _invert_by_sweeps(matrices: Stack) -> tuple[Stack, Scalars]:
     order = matrices.shape[-1]
     # With the batch last, each sweep is one vectorised pass.
     work = jnp.moveaxis(matrices.reshape(-1, order, order), 0, -1)
 
     def sweep(work: Array, k: Array) -> tuple[Array, Array]:
-        is_pivot = (jnp.arange(order) == k)[:, None]
+        # A product, since a derivative would store the whole broadcast mask of a selection.
+        other = (jnp.arange(order) != k).astype(work.dtype)[:, None]
         pivot = work[k, k]
-        column = jnp.where(is_pivot, -1, work[k])
-        rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, work)
+        column = other * work[k] + (other - 1)
+        rest = other[:, None] * other[None, :] * work
         return rest - column[:, None] * (column / pivot[None])[None, :], pivot
 
     work, pivots = lax.scan(sweep, work, jnp.arange(order))
     inverse = -jnp.moveaxis(work, -1, 0).reshape(matrices.shape)
-    return inverse, log(pivots).sum(0).reshape(matrices.shape[:-2])
+    return inverse, _log_product(pivots).reshape(matrices.shape[:-2])
 
 
 def _invert_by_blocks(matrices: Stack) -> tuple[Stack, Scalars]:
