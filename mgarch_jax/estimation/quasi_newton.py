@@ -213,7 +213,7 @@ class Descent:
         return state._replace(search=_iterate(self._problem, self._rows, self._aim, state.search))
 
     def pause(self, state: Round) -> Round:
-        is_over = (state.number > 0) | (state.search.point.loss > self._errand.opening_bar)
+        is_over = (state.number > 0) | (state.search.point.loss >= self._errand.opening_bar)
         return lax.cond(
             self._errand.rough & is_over,
             lambda state: state._replace(done=jnp.array(True)),
