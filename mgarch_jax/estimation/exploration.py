@@ -23,6 +23,8 @@ _SHORT_SAMPLE, _RESTARTS_IF_SHORT, _FEWEST_RESTARTS = 1000, 120, 5
 # With many parameters a longer sample is still short, up to this many rows.
 _SHORT_PER_PARAMETER, _LONGEST_SHORT = 90, 2400
 _MOST_STARTS_PER_PARAMETER = 16
+# In a short sample with more parameters, the way to the highest optimum often crosses a plateau.
+_FEW_PARAMETERS, _PATIENCE_PER_PARAMETER = 16, 0.5
 _HOP_EVERY = 5
 # Beyond this many rows the hops that every model gets thin out too.
 _HOPPING_ROWS = 2500
@@ -51,11 +53,19 @@ class Explorer(NamedTuple):
     rows: Scalar
     numbers_per_row: int
 
+    @property
+    def _free(self) -> Int[Array, ""]:
+        return (~self.box.held).sum()
+
+    @property
+    def _shortness(self) -> Scalar:
+        """One or more for a short sample, and close to zero for a long one."""
+        ratio = jnp.minimum(_SHORT_PER_PARAMETER * self._free, _LONGEST_SHORT) / self.rows
+        return jnp.maximum((_SHORT_SAMPLE / self.rows) ** 2, jnp.minimum(ratio, 1) ** 4)
+
     def wants_more(self, tally: Tally, best: Solution) -> Bool[Array, ""]:
-        free, count = (~self.box.held).sum(), len(self.restarts)
-        shortness = jnp.minimum(_SHORT_PER_PARAMETER * free, _LONGEST_SHORT) / self.rows
-        share = jnp.maximum((_SHORT_SAMPLE / self.rows) ** 2, jnp.minimum(shortness, 1) ** 4)
-        restarts = jnp.minimum(count, _FEWEST_RESTARTS + _RESTARTS_IF_SHORT * share)
+        free, count = self._free, len(self.restarts)
+        restarts = jnp.minimum(count, _FEWEST_RESTARTS + _RESTARTS_IF_SHORT * self._shortness)
         hops = jnp.clip(
             (free - 4).clip(max=6) * jnp.minimum(1, _HOPPING_ROWS / self.rows), 0 if count else 4
         )
@@ -77,7 +87,9 @@ class Explorer(NamedTuple):
             # With few parameters a restart opens close to any optimum that it leads to.
             reach = 2 * _RIVAL * max(len(start) / 4, 1) ** 3
             opening_bar = jnp.where(is_restart, best.loss + reach, opening_bar)
-        errand = Errand(jnp.array(True), best.loss + _RIVAL, opening_bar)
+        surplus = jnp.clip(self._free - _FEW_PARAMETERS, 0, _FEW_PARAMETERS)
+        patience = 1 + _PATIENCE_PER_PARAMETER * surplus * jnp.minimum(self._shortness, 1)
+        errand = Errand(jnp.array(True), best.loss + _RIVAL, opening_bar, patience)
         return jnp.where(self.box.held, best.x, start), errand
 
     def is_promising(self, found: Solution, best: Solution, optima: Optima) -> Bool[Array, ""]:

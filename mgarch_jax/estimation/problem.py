@@ -65,12 +65,14 @@ class Problem(NamedTuple):
 class Errand(NamedTuple):
     """How far a run should go. A `rough` one only comes close, and verifies nothing.
 
-    It gives up if it starts above `opening_bar`, or gains too slowly to come below `bar`.
+    It gives up if it starts above `opening_bar`, or gains too slowly to come below `bar`. With
+    more `patience` it counts on its pace for longer.
     """
 
     rough: Bool[Array, ""]
     bar: Scalar
     opening_bar: Scalar
+    patience: Scalar
 
 
 class Solution(NamedTuple):

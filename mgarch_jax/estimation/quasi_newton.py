@@ -204,9 +204,8 @@ class Descent:
     def is_busy(self, state: Round) -> Array:
         search, size = state.search, len(self._start)
         # BFGS makes most of its gain in about as many steps as there are coordinates.
-        is_hopeless = (search.evaluations > 2 + size // 2) & (
-            search.point.loss - (size + 4) * search.pace > self._errand.bar
-        )
+        prospect = search.point.loss - self._errand.patience * (size + 4) * search.pace
+        is_hopeless = (search.evaluations > 2 + size // 2) & (prospect > self._errand.bar)
         return ~search.settled & (search.evaluations < state.limit) & ~is_hopeless
 
     def step(self, state: Round) -> Round:

@@ -128,7 +128,8 @@ class Search(NamedTuple):
             jnp.where(row.resumes, progress.latest, row.start),
             jnp.full_like(best.loss, jnp.inf),
         )
-        plain = Run(start, row.ease, row.held, Errand(~row.is_final, never, never))
+        unhurried = Errand(~row.is_final, never, never, jnp.ones_like(never))
+        plain = Run(start, row.ease, row.held, unhurried)
         start, errand = self.explorer.propose(progress.tally, best, optima)
         return select(is_scouting, Run(start, self.explorer.ease, row.held, errand), plain)
 

@@ -6,6 +6,7 @@ import oracles
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from processes import run
 from scipy import optimize, signal
 
 import mgarch_jax as mg
@@ -155,6 +156,20 @@ def test_the_stationarity_bound_is_named():
     text = " ".join(str(mg.fit(mg.GARCH(), y)).split())
     assert "(on the stationarity bound)" in text and "stationary=False" in text
     assert "(covariance stationary)" not in text
+
+
+@pytest.mark.slow
+def test_bekk_on_three_stocks_crosses_a_plateau(data_folder):
+    """The best known optimum is from random restarts, each of them run to its end."""
+    program = f"""
+import pandas as pd
+y = pd.read_csv({str(data_folder / f"{STOCKS}.csv")!r})[["SWK", "RL", "EXPD"]].iloc[54:2554]
+fit = mg.fit(mg.BEKK(), y)
+print(fit.converged, fit.loglik)
+"""
+    # The suite's unoptimised programs would take minutes.
+    converged, loglik = run(program, XLA_FLAGS="").split()
+    assert converged == "True" and float(loglik) > -15321.45
 
 
 @pytest.mark.slow
