@@ -62,6 +62,23 @@ def test_egarch_stays_where_its_filter_is_invertible(ecb):
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("cholesky edge")
+@pytest.mark.parametrize(
+    ("first", "names", "at_edge"),
+    [(476, ["INTU", "APD"], False), (348, ["NTAP", "AMGN"], True), (346, ["APOL", "HRS"], False)],
+)
+def test_moving_betas_stay_where_their_filter_is_invertible(third_party, first, names, at_edge):
+    """On these windows the likelihood is higher, with no optimum, outside the invertible region."""
+    y = third_party("us_stocks_250_daily_logret_2002_2012")[names].iloc[first : first + 1000]
+    fit = mg.fit(mg.CholeskyGARCH(), y)
+    tau, c = (fit.params["volatility"][name][0, 1, 0] for name in ("tau", "c"))
+    log_error = np.log(abs(c - tau * fit.residuals.to_numpy()[:-1, 0] ** 2)).sum()
+    assert fit.converged and log_error < 0 and (log_error > -1) == at_edge
+    assert ("betas is at the edge" in " ".join(str(fit).split())) == at_edge
+    assert fit.on_boundary or not at_edge
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 2200, 4400])
 def test_a_full_vec_ends_at_a_verified_optimum(ecb, first):
     y = ecb.iloc[first : first + 2500, :2]

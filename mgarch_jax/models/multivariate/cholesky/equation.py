@@ -14,13 +14,13 @@ from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.kernels.linalg import diagonal
-from mgarch_jax.core.kernels.scan import nonlinear_scan
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.distributions import Independent, Normal
 from mgarch_jax.models.joint import under, with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
-from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, Driver
+from mgarch_jax.models.multivariate.cholesky.betas import Driver
+from mgarch_jax.models.multivariate.cholesky.row_filter import own_factor
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.starts import crossed
 
@@ -84,7 +84,7 @@ class Equations(Stage):
 
     def locate(self, entries: Params, member: int) -> Params:
         return {
-            "volatility": _row(entries["volatility"], member),
+            "volatility": row_of(entries["volatility"], member),
             "dist": {name: entries["dist"][name][member] for name in self._dist.guess(1)},
         }
 
@@ -145,7 +145,7 @@ class Equations(Stage):
         beta, v = self._regression(inputs)
         if self._margin is None:
             factors = sample.with_residuals(inputs.factors.at[:, row].set(v))
-            variances = [_row(guess.params, row) for guess in process.factors.guesses(factors)]
+            variances = [row_of(guess.params, row) for guess in process.factors.guesses(factors)]
         else:
             variances = [
                 {"margins": g.params}
@@ -171,7 +171,7 @@ class Equations(Stage):
         return Law(self._dist, own["dist"], inputs.sample.e.dtype)
 
     def _path(self, own: Params, inputs: _Inputs, ease: Scalar) -> tuple[Rows, Rows, Numbers]:
-        """The equation's `v` and `g`, and what the limits of its variance cost."""
+        """The equation's `v` and `g`, and what their limits cost."""
         process, (given, sample, factors, row) = self.model.volatility, inputs
         params, law = own["volatility"], self._law(own, inputs)
         whole = {
@@ -185,7 +185,7 @@ class Equations(Stage):
             v, g = self._run_all(whole, sample)
             return v[:, row], g[:, row], 0.0
 
-        v = self._own_factor(params, inputs, ease)
+        v, edge = own_factor(process.betas, params, sample, factors, row, ease)
         if self._margin is None:
             full_law = self.model.law(whole["dist"], law.dtype)
             coefs = process.prepare(whole["volatility"], full_law)
@@ -193,7 +193,7 @@ class Equations(Stage):
             _, states = process.factors.run(
                 coefs["g"], state, sample.with_residuals(factors.at[:, row].set(v))
             )
-            return v, states[:, 0, row], 0.0
+            return v, states[:, 0, row], edge
         opening = sample.with_residuals(
             sample.e[:, row][:, None] - sample.e @ process.betas.long_run(params).T
         )
@@ -203,31 +203,11 @@ class Equations(Stage):
         state, own_sample = self._margin.start(coefs, opening), sample.with_residuals(v[:, None])
         _, states = self._margin.run(coefs, state, own_sample)
         barrier = with_barrier(jnp.zeros_like(v), self._margin.slack(coefs), sample.weights, ease)
-        cost = sum(self._margin.strain(coefs, state, own_sample).values(), -barrier)
+        cost = sum(self._margin.strain(coefs, state, own_sample).values(), edge - barrier)
         return v, self._margin.covariances(coefs, states, len(v))[:, 0, 0], cost
 
-    def _own_factor(self, params: Params, inputs: _Inputs, ease: Scalar) -> Rows:
-        """`v_i`. While eased, the shock that moves the betas is bounded, and so is the filter."""
-        betas, sample, row = self.model.volatility.betas, inputs.sample, inputs.row
-        target = sample.e[:, row]
-        if betas.is_constant:
-            return target - sample.e @ params["w"][0]
 
-        def step(coefs: Tree, beta: Array, data: tuple[Scalar, Vector, Vector]) -> Array:
-            params, damping, is_own = coefs
-            v = data[0] - (beta[0, 0] * data[1]).sum()
-            shock = v / jnp.sqrt(1 + damping * v**2)
-            return betas.step(params, beta, betas.drivers(data[2] + is_own * shock, shock[None]))
-
-        own = {name: value for name, value in params.items() if name in BETA_NAMES}
-        damping = ease / lax.stop_gradient(sample.mean(target**2))
-        coefs = own, damping, (jnp.arange(self.n) == row).astype(target.dtype)
-        rows = target, sample.e, inputs.factors
-        _, path = nonlinear_scan(step, coefs, betas.start(own), rows, parallel=sample.parallel)
-        return target - (path[:, 0, 0] * sample.e).sum(1)
-
-
-def _row(params: Params, row: Tree) -> Params:
+def row_of(params: Params, row: Tree) -> Params:
     """One equation's share of the volatility parameters."""
     return {
         name: jax.tree.map(lambda leaf: leaf[row], value)

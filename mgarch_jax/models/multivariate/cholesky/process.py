@@ -20,6 +20,7 @@ from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
     Matrix,
+    Numbers,
     Panel,
     Params,
     RegressorRow,
@@ -31,7 +32,8 @@ from mgarch_jax.core.types import (
 )
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, BetaForm, Betas
-from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular
+from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular, row_of
+from mgarch_jax.models.multivariate.cholesky.row_filter import EDGE, own_factor
 from mgarch_jax.models.multivariate.cholesky.triangular import Triangular
 from mgarch_jax.models.multivariate.margins import Margins, Variances, refuse_measures
 from mgarch_jax.models.multivariate.spillover import SplitSpillover
@@ -198,10 +200,21 @@ class CholeskyGARCH(Volatility):
         return self.factors.slack(coefs["g"])
 
     def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
-        if not isinstance(self.variance, Volatility):
+        is_limited = not (callable(self.beta) or self.betas.is_constant)
+        if not (is_limited or isinstance(self.variance, Volatility)):
             return {}
-        betas = self.run(coefs, state, sample)[1][1][:, 0]
-        return self.factors.strain(coefs["g"], state[0], _factor_sample(betas, sample))
+        factors = _factor_sample(self.run(coefs, state, sample)[1][1][:, 0], sample)
+        strains = self.factors.strain(coefs["g"], state[0], factors)
+        if not is_limited:
+            return strains
+        series = jnp.arange(sample.e.shape[1])
+
+        def cost(row: Array) -> Numbers:
+            earlier = jnp.where((series < row)[None], factors.e, 0)
+            return own_factor(self.betas, row_of(coefs["betas"], row), sample, earlier, row)[1]
+
+        total = jnp.sum(jax.vmap(cost)(series[1:]))
+        return {**strains, EDGE: jnp.broadcast_to(total, sample.weights.shape)}
 
     def start(self, coefs: Params, sample: Sample) -> Tree:
         betas = self.betas.start(coefs["betas"])
