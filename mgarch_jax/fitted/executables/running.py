@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from itertools import compress
+from itertools import compress, starmap
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -51,7 +52,7 @@ def forget() -> None:
 
 @contextmanager
 def expecting(calls: Calls) -> Iterator[None]:
-    """If a program must be compiled here, prepare these likely next ones in the meantime."""
+    """If a program must be loaded or compiled here, prepare these likely next ones meanwhile."""
     token = _expected.set(calls)
     try:
         yield
@@ -89,11 +90,16 @@ def _without_collection() -> Iterator[None]:
             gc.enable()
 
 
+def _look_up(signature: _Signature) -> tuple[Path | None, str | None, bytes | None]:
+    """The folder, the program's key there, and its entry, as far as each exists."""
+    place = folder.location()
+    key = key_of(*signature) if place else None
+    return place, key, folder.read(place, key) if place and key else None
+
+
 def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: Future[Any]) -> bool:
     """Load the program, or trace it and set it compiling. Says if it will be new to the folder."""
-    place = folder.location()
-    key = place and key_of(*signature)
-    payload = folder.read(place, key) if place and key else None
+    place, key, payload = _look_up(signature)
     if payload and (loaded := serialised.from_bytes(payload, dynamic)):
         future.set_result(loaded)
         return False
@@ -146,6 +152,28 @@ def _prepare(calls: Calls, awaited: Future[Any]) -> None:
             _obtain(signature, args, dynamic)
 
 
+def _preload(calls: Calls) -> None:
+    """Load on another core those of these programs that the folder has."""
+
+    def load(signature: _Signature, dynamic: Arguments, payload: bytes) -> None:
+        with jax.enable_x64(True):
+            loaded = serialised.from_bytes(payload, dynamic)
+        if loaded:
+            future = Future[Any]()
+            future.set_result(loaded)
+            with _lock:
+                _executables.setdefault(signature, future)
+
+    # Whatever fails here is tried again, and reported, if it is ever asked for.
+    with suppress(Exception):
+        for signature, dynamic in starmap(_split, calls()):
+            if signature not in _executables and (payload := _look_up(signature)[2]):
+                # Here, so that two threads never start it at once.
+                serialised.start_lapack()
+                arguments = signature, dynamic, payload
+                threading.Thread(target=load, args=arguments, name="mgarch-jax loader").start()
+
+
 def run(program: Program, args: Arguments) -> Any:
     config: Any = jax.config
     if config.jax_default_device is not None or config.jax_disable_jit or config.jax_debug_nans:
@@ -156,8 +184,10 @@ def run(program: Program, args: Arguments) -> Any:
             _executables.move_to_end(signature)
     if future is None or not future.done():
         with waiting_for("compiling, which happens once for each model and size"):
+            if calls := _expected.get():
+                _preload(calls)
             future, is_new = _obtain(signature, args, dynamic)
-            if is_new and (calls := _expected.get()):
+            if is_new and calls:
                 _prepare(calls, future)
             future.result()
     return future.result()(*dynamic)

@@ -22,7 +22,7 @@ def to_bytes(executable: Any) -> bytes | None:
 
 
 @cache
-def _start_lapack() -> None:
+def start_lapack() -> None:
     """Lowering starts jaxlib's LAPACK kernels. A loaded program that calls them first crashes."""
     lower_factor.lower(np.eye(2))
 
@@ -32,7 +32,7 @@ def from_bytes(payload: bytes, arguments: Any) -> Any | None:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         code, results = pickle.loads(zlib.decompress(payload))
-        _start_lapack()
+        start_lapack()
         structure = jax.tree.structure((tuple(arguments), {}))
         return deserialize_and_load(code, structure, results, execution_devices=jax.devices()[:1])
     except Exception:
