@@ -21,12 +21,17 @@ Solve = Callable[[Transition, Tree, Array, Array], Run]
 # A parallel scan squares the dense transition matrix, which only pays while that is small.
 _LARGEST_PARALLEL_STATE = 256
 _LARGEST_LINEARISED_STATE = 10
+_ROWS_AT_ONCE = 4
 # A sweep multiplies a Jacobian for every row, and costs some dozens of loop steps.
 _LARGEST_SWEPT_STATE, _FEW_ROWS = 16, 32
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
-    return lax.scan(lambda state, push: (transition(coefs, state) + push, state), state, drive)
+    def step(state: Array, push: Array) -> Run:
+        return transition(coefs, state) + push, state
+
+    # A step on one number mostly waits for it to pass through memory.
+    return lax.scan(step, state, drive, unroll=_ROWS_AT_ONCE if state.size == 1 else 1)
 
 
 def _by_doubling(

@@ -1,0 +1,62 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from mgarch_jax.core.kernels.scan import linear_scan
+
+RNG = np.random.default_rng(0)
+MIXING = RNG.uniform(-0.3, 0.3, (9, 9))
+
+
+def one_lag(coefs, state):
+    return coefs.prod() * state
+
+
+def two_lags(coefs, state):
+    return jnp.stack([coefs[0] * state[0] + state[1], coefs[1] / 3 * state[0]])
+
+
+def mixed(coefs, state):
+    return coefs[0] * (MIXING @ state[np.arange(9) * 2 % 9]) + coefs[1] / 3 * state
+
+
+CASES = [(one_lag, (1,), True), (two_lags, (2, 3), True), (mixed, (9,), False)]
+
+
+@pytest.mark.parametrize(("transition", "shape", "elementwise"), CASES)
+def test_values_and_derivatives_are_those_of_a_plain_loop(transition, shape, elementwise):
+    point = np.array([0.6, 0.7]), RNG.normal(size=shape), RNG.normal(size=(103, *shape))
+
+    def fast(coefs, state, drive):
+        return linear_scan(transition, coefs, state, drive, elementwise=elementwise)
+
+    def plain(coefs, state, drive):
+        return lax.scan(lambda s, push: (transition(coefs, s) + push, s), state, drive)
+
+    def results(run, coefs, state, drive):
+        def total(*arguments):
+            last, states = run(*arguments)
+            return jnp.sin(states).sum() + (last**2).sum()
+
+        def inside_a_scan(coefs):
+            return lax.map(lambda scale: total(coefs, state, scale * drive), jnp.ones(2)).sum()
+
+        return (
+            jax.vmap(run, (0, None, None))(jnp.stack([coefs, -coefs]), state, drive),
+            [jax.grad(total, alone)(coefs, state, drive) for alone in range(3)],
+            jax.hessian(inside_a_scan)(coefs),
+        )
+
+    found, expected = (jax.jit(results, static_argnums=0)(run, *point) for run in (fast, plain))
+    for pair in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(*pair, rtol=1e-9, atol=1e-11)
+
+
+def test_a_missing_last_row_reaches_only_the_last_state():
+    drive = np.append(np.ones(9), np.nan)[:, None]
+    last, states = linear_scan(jnp.multiply, 0.5, jnp.ones(1), drive)
+    assert_allclose(states[:, 0], 2 - 0.5 ** np.arange(10))
+    assert np.isnan(last)
