@@ -212,6 +212,7 @@ class Descent:
         return state._replace(search=_iterate(self._problem, self._rows, self._aim, state.search))
 
     def pause(self, state: Round) -> Round:
+        # A start with no likelihood meets even an infinite bar, and so needs no curvature.
         is_over = (state.number > 0) | (state.search.point.loss >= self._errand.opening_bar)
         return lax.cond(
             self._errand.rough & is_over,

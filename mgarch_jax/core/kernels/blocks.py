@@ -26,8 +26,8 @@ def blockwise(
 ) -> Tree:
     """The per-row outputs of `run(state, rows)`, whose work takes `width` numbers a row.
 
-    Wide work is done a block of rows at a time. Beyond a few blocks it is redone in the backward
-    pass, so that neither it nor its derivative holds all rows at once.
+    Wide work is done a block of rows at a time. Unless the sample is small it is redone in the
+    backward pass, so that neither it nor its derivative holds all rows at once.
     """
     length = len(jax.tree.leaves(rows)[0])
     size = max(device.numbers_per_block() // width, _fewest_rows(width))
