@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import mgarch_jax as mg
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.low_rank import Smoothing
 
 WIDTH, ROWS = 260, 45
@@ -108,3 +110,34 @@ def test_a_wide_fit_says_what_it_is_computing(monkeypatch):
     )
     mg.fit(mg.GARCH(), np.random.default_rng(0).standard_t(5, 200)).std_errors()
     assert said == ["computing standard errors"]
+
+
+@pytest.mark.parametrize(
+    ("options", "own"),
+    [
+        ({"corrected": True}, {"a": [0.05], "b": [0.9]}),
+        (
+            {"p": 2, "q": 2, "asymmetric": True},
+            {"a": [0.03, 0.01], "b": [0.5, 0.4], "g": [0.02, 0]},
+        ),
+        ({"a": "vector", "q": 0}, {"a": np.linspace(-0.1, 0.3, 40)[None], "b": []}),
+    ],
+)
+def test_all_neighbours_at_once_give_the_sum_over_their_pairs(options, own):
+    rng = np.random.default_rng(3)
+    u = (rng.standard_t(5, (431, 40)) + rng.normal(size=(431, 1))) / 1.6
+    steady = {"omega": np.ones(40), "alpha": np.zeros((40, 1)), "beta": np.zeros((40, 1))}
+    own = {name: np.array(value) for name, value in own.items()}
+    own |= {"S": np.corrcoef(u.T), "Nbar": oracles.outer(np.minimum(u, 0)).mean(0)}
+    correlations = oracles.dcc(own | {"margins": steady}, u, options.get("corrected", False))
+    blocks = np.array([correlations[:, i : i + 2, i : i + 2] for i in range(39)])
+    e = np.array([u[:, i : i + 2, None] for i in range(39)])
+    terms = np.linalg.slogdet(2 * np.pi * blocks)[1] + (e * np.linalg.solve(blocks, e)).sum((2, 3))
+
+    process, law = mg.DCC(composite=True, **options).correlation, Law(mg.Normal(), {}, u.dtype)
+
+    def rows(own, u):
+        sample = Sample(u, u[:, :0], np.ones(len(u)))
+        return process.neighbours_loglik(process.prepare(own, law), sample, law)
+
+    assert_allclose(jax.jit(rows)(own, u), -terms.sum(0) / 2, rtol=1e-10)

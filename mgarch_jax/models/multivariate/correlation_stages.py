@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Data
+from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
@@ -56,13 +56,20 @@ class _Correlations(Dynamics):
             params = {**params, volatility.anchor: found[volatility.anchor]}
         return Residuals(params, sample, spread)
 
+    def _over_pairs(self, coefs: Params, sample: Sample, law: Law) -> Rows:
+        if self.composite == "all" or self.process.regressors or sample.presence is not None:
+            return super()._over_pairs(coefs, sample, law)
+        return self.process.neighbours_loglik(coefs, sample, law)
+
     @property
     def _has_settled_target(self) -> bool:
         """Whether the target is costly, and the same at every step of the solver."""
         process = self.process
         is_profiled = getattr(process, "corrected", False) or process.columns(0)
-        is_shrunk = getattr(process, "shrinkage", False) and not self._has_t_copula
-        return process.target == "kendall" or bool(is_shrunk and not is_profiled)
+        is_costly = getattr(process, "shrinkage", False) or self.composite
+        return process.target == "kendall" or bool(
+            is_costly and not is_profiled and not self._has_t_copula
+        )
 
     @property
     def _has_t_copula(self) -> bool:

@@ -15,6 +15,8 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.gaps import Seen, given_seen, sum_seen
+from mgarch_jax.core.kernels import neighbours
+from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.kernels.low_rank import Smoothing
 from mgarch_jax.core.kernels.special import log
@@ -135,10 +137,13 @@ class DynamicCorrelation(Recursion):
     def shock(self, coefs: Params, state: Array, e: Vector) -> Vector:
         return e * jnp.sqrt(diagonal(state[0])) if self.corrected else e
 
+    def _square(self, shock: Vector) -> Array:
+        return outer(shock)
+
     def impulse(self, coefs: Params, shock: Vector) -> Array:
-        impulse = coefs["A"] * outer(shock)[None]
+        impulse = coefs["A"] * self._square(shock)[None]
         return (
-            impulse + coefs["G"] * outer(jnp.minimum(shock, 0))[None]
+            impulse + coefs["G"] * self._square(jnp.minimum(shock, 0))[None]
             if self.asymmetric
             else impulse
         )
@@ -199,6 +204,21 @@ class DynamicCorrelation(Recursion):
             return _wide_loglik(self, coefs, state, sample, law)
         return super().loglik(coefs, state, sample, law)
 
+    def neighbours_loglik(self, coefs: Params, sample: Sample, law: Law) -> Rows:
+        """The sum over pairs of neighbours, with no gaps or regressors."""
+        u = self._rescaled(coefs, None, sample) if self.corrected else sample.e
+        coefs = {name: neighbours.band(coefs[name]) for name in coefs.keys() - {"tail"}}
+        process = _Band(**{**vars(self), "corrected": False})
+
+        def one_block(state: Array, rows: tuple[Sample, Panel]) -> tuple[Array, Rows]:
+            assert isinstance(law.dist, Spherical)
+            state, states = process.run(coefs, state, rows[0])
+            distance, log_det = neighbours.mahalanobis(states[:, 0], rows[1])
+            return state, (law.dist.log_radial(law.params, distance, 2) - log_det / 2).sum(1)
+
+        rows = sample.with_residuals(u), sample.e
+        return blockwise(one_block, process.long_run_state(coefs), rows, len(coefs["S"]))
+
     def smoothing(self, coefs: Params, state: Array, sample: Sample) -> Smoothing:
         """The recursion of a scalar model with one lag of each kind."""
         u = self._rescaled(coefs, state, sample) if self.corrected else sample.e
@@ -221,6 +241,13 @@ class DynamicCorrelation(Recursion):
 
         squares = jax.vmap(one_series, out_axes=1)(jnp.arange(sample.e.shape[1])[:, None])
         return sample.e * jnp.sqrt(squares)
+
+
+class _Band(DynamicCorrelation):
+    """The same recursion, for only those entries that pairs of neighbours need."""
+
+    def _square(self, shock: Vector) -> Array:
+        return neighbours.outer(shock)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

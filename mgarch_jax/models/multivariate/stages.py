@@ -166,14 +166,7 @@ class Dynamics(Stage):
     def loglik(self, own: Params, inputs: Residuals, ease: Scalar) -> Rows:
         coefs, law = self._bind(own, inputs)
         sample = inputs.sample
-
-        def rows_of(coefs: Params, sample: Sample) -> Rows:
-            state = self.process.start(coefs, sample)
-            return within_limits(self.process, coefs, state, sample, law)
-
-        rows = (
-            self._over_pairs(rows_of, coefs, sample) if self.composite else rows_of(coefs, sample)
-        )
+        rows = (self._over_pairs if self.composite else self._rows)(coefs, sample, law)
         slack = self.process.slack(coefs) if self.owns_process else None
         return with_barrier(rows, slack, sample.weights, ease)
 
@@ -208,9 +201,10 @@ class Dynamics(Stage):
         )
         return jnp.asarray(np.stack(pairs, axis=1))
 
-    def _over_pairs(
-        self, rows_of: Callable[[Params, Sample], Rows], coefs: Params, sample: Sample
-    ) -> Rows:
+    def _rows(self, coefs: Params, sample: Sample, law: Law) -> Rows:
+        return within_limits(self.process, coefs, self.process.start(coefs, sample), sample, law)
+
+    def _over_pairs(self, coefs: Params, sample: Sample, law: Law) -> Rows:
         """The sum over pairs, which are picked out about N at a time.
 
         Picking one inside the loop would add a cotangent of all the series at every step.
@@ -228,7 +222,7 @@ class Dynamics(Stage):
 
         def of_pair(picked: Tree) -> Rows:
             own, series, presence = picked
-            return rows_of(own, replace(sample, e=series.T, presence=presence))
+            return self._rows(own, replace(sample, e=series.T, presence=presence), law)
 
         def of_group(pairs: Array) -> Rows:
             return total(of_pair, jax.vmap(pick)(pairs))
