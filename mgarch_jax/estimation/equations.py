@@ -19,8 +19,9 @@ from jaxtyping import Array, Float
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
+from mgarch_jax.estimation.directions import Directions
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, weighted
-from mgarch_jax.estimation.problem import Coordinates, Mask, directional, over_basis, restrict
+from mgarch_jax.estimation.problem import Coordinates, Mask, restrict
 
 _RIDGE = 1e-9
 
@@ -87,16 +88,20 @@ def stacked_scores(plan: Plan, point: Point, setting: Setting) -> Coordinates:
     return _over_members(plan, point, score)
 
 
-def _observed(member: _Member, x: Coordinates, point: Point, setting: Setting, width: int) -> Tree:
+def _observed(
+    member: _Member, x: Coordinates, point: Point, setting: Setting, directions: Directions
+) -> Tree:
     def objective(x: Coordinates, point: Point, tilt: Rows | None) -> tuple[Scalar, Rows]:
         rows = weighted(member.loglik(x, point, tilted(setting, tilt)), setting.data.weights)
         return rows.sum(), rows
 
     gradient = jax.grad(objective, (0, 1, 2), has_aux=True)
-    return directional(lambda x: gradient(x, point, setting.data.tilt), x, width)
+    return directions.derivatives(lambda x: gradient(x, point, setting.data.tilt), x)
 
 
-def _expected(member: _Member, x: Coordinates, point: Point, setting: Setting, width: int) -> Tree:
+def _expected(
+    member: _Member, x: Coordinates, point: Point, setting: Setting, directions: Directions
+) -> Tree:
     """As `_observed`, with second derivatives replaced by their conditional means."""
     weights = setting.data.weights
 
@@ -115,17 +120,19 @@ def _expected(member: _Member, x: Coordinates, point: Point, setting: Setting, w
         _, move = jax.jvp(lambda x: densities(x, point, setting.data.tilt), (x,), (direction,))
         return pull_back(jax.grad(lost_loglik)(move))
 
-    scores = directional(lambda x: weighted(member.loglik(x, point, setting), weights), x, width)
-    return over_basis(along, x, width), scores
+    scores = directions.derivatives(
+        lambda x: weighted(member.loglik(x, point, setting), weights), x
+    )
+    return directions.over_basis(along, x), scores
 
 
 def linearise(
     plan: Plan, point: Point, setting: Setting, *, expected: bool = False
 ) -> Linearisation:
     def of_member(member: _Member, x: Coordinates) -> Linearisation:
-        width = 4 * plan.width(plan.blocks[member.stage], setting)
+        directions = plan.directions(plan.blocks[member.stage], setting, passes=4)
         derive = _expected if expected else _observed
-        (own, others, by_tilt), scores = derive(member, x, point, setting, width)
+        (own, others, by_tilt), scores = derive(member, x, point, setting, directions)
         others = list(others)
         others[member.stage] = others[member.stage].at[:, member.member].set(own)
         by_tilt = jnp.zeros_like(scores) if by_tilt is None else by_tilt

@@ -16,9 +16,11 @@ from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Chart, Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.quadratic_form import suits_segments
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.directions import Directions
 from mgarch_jax.estimation.problem import Coordinates
 from mgarch_jax.models.joint import Joint
 from mgarch_jax.models.model import Model, structure
@@ -287,6 +289,12 @@ class Plan:
     def width(self, block: Block, setting: Setting) -> int:
         """Roughly how many numbers one pass of a member's likelihood holds."""
         return len(setting.data.y) * (self.n if block.stage.members > 1 else min(self.n, 16) ** 2)
+
+    def directions(self, block: Block, setting: Setting, passes: int = 1) -> Directions:
+        """For work that holds so many `passes` of a member's likelihood."""
+        is_whole = block.stage.members == 1
+        is_vectorised = is_whole and suits_segments(self.model.volatility, self.n)
+        return Directions(passes * self.width(block, setting), is_vectorised)
 
     def count_targets(self, fixed: Params) -> int:
         """How many distinct moments are estimated as targets."""

@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from mgarch_jax.core import device
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.kernels.linalg import lower_factor
 from mgarch_jax.core.types import Rows, Scalar, Tree
+from mgarch_jax.estimation.directions import Directions
 
 Coordinates = Float[Array, " P"]
 Curvature = Float[Array, "P P"]
@@ -41,13 +40,13 @@ class Tolerances(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimise the sum of `losses` in a box. Its work takes about `width` numbers a pass."""
+    """Minimise the sum of `losses` in a box."""
 
     losses: Callable[[Coordinates], Rows]
     lower: Coordinates
     upper: Coordinates
     held: Mask
-    width: int
+    directions: Directions
 
     def on_bound(self, x: Coordinates) -> Mask:
         return transforms.on_bound(x, self.lower, self.upper) & ~self.held
@@ -58,7 +57,7 @@ class Problem(NamedTuple):
         return self.held | (self.on_bound(x) & outward)
 
     def outer_product(self, x: Coordinates) -> Curvature:
-        scores = directional(self.losses, x, self.width)
+        scores = self.directions.derivatives(self.losses, x)
         return scores @ scores.T
 
 
@@ -81,25 +80,6 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
     on_boundary: Bool[Array, ""]
     evaluations: Int[Array, ""]
-
-
-def over_basis(function: Callable[[Coordinates], Tree], like: Coordinates, width: int) -> Tree:
-    """`function` of each basis vector, stacked: all at once if memory allows."""
-    basis = jnp.eye(len(like), dtype=like.dtype)
-    at_once = device.numbers_per_pass() // max(width, 1)
-    if at_once >= len(like):
-        return jax.vmap(function)(basis)
-    if at_once < 2 or not device.is_accelerator():
-        return lax.map(function, basis)
-    # Whole groups, so that the function is compiled once.
-    groups = jnp.pad(basis, ((0, -len(like) % at_once), (0, 0))).reshape(-1, at_once, len(like))
-    found = lax.map(jax.vmap(function), groups)
-    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(like)], found)
-
-
-def directional(function: Callable[[Coordinates], Tree], x: Coordinates, width: int) -> Tree:
-    """The derivative of `function` in each coordinate, on a leading axis."""
-    return over_basis(lambda direction: jax.jvp(function, (x,), (direction,))[1], x, width)
 
 
 def restrict(matrix: Curvature, frozen: Mask) -> Curvature:

@@ -17,11 +17,12 @@ from mgarch_jax.core.constraints.space import Role
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Rows, Tree
+from mgarch_jax.estimation.directions import Directions
 from mgarch_jax.estimation.equations import linearise, pinned, tilted
 from mgarch_jax.estimation.estimate import normalised
 from mgarch_jax.estimation.influence import Kind, coordinate_influence
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten
-from mgarch_jax.estimation.problem import FLAT, directional
+from mgarch_jax.estimation.problem import FLAT
 
 
 class Reason(IntEnum):
@@ -108,7 +109,7 @@ def _chart_slopes(plan: Plan, point: Point, setting: Setting) -> list[Params]:
         def own(x: Array) -> Params:
             return plan.chart(block, setting, member, x=x).params
 
-        return directional(own, x, plan.length)
+        return Directions(plan.length).derivatives(own, x)
 
     return [
         jax.vmap(partial(of_member, block))(x, jnp.arange(len(x)))

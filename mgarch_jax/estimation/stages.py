@@ -51,7 +51,7 @@ def _solve_member(
         return -weighted(stage.loglik(chart(x=x).params, inputs, ease), weights)
 
     def problem(ease: Scalar, held: Array) -> Problem:
-        return Problem(partial(losses, ease), lower, upper, held, plan.width(block, setting))
+        return Problem(partial(losses, ease), lower, upper, held, plan.directions(block, setting))
 
     lower, upper, held = flatten(blank.lower), flatten(blank.upper), flatten(blank.held)
     if solver is None and block.size > _DENSE_LIMIT:

@@ -11,6 +11,7 @@ from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.linalg import invert
 from mgarch_jax.core.process import Process, residual_sample
+from mgarch_jax.core.quadratic_form import solver_loglik
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Tree
@@ -35,7 +36,7 @@ def within_limits(
     process: Volatility, coefs: Params, state: Tree, sample: Sample, law: Law
 ) -> Rows:
     """Each row's log density, less any strain."""
-    rows = process.loglik(coefs, state, sample, law)
+    rows = solver_loglik(process, coefs, state, sample, law)
     return reduce(sub, process.strain(coefs, state, sample).values(), rows)
 
 

@@ -22,15 +22,20 @@ def _fewest_rows(width: int) -> int:
 
 
 def blockwise(
-    run: Callable[[Tree, Tree], tuple[Tree, Tree]], state: Tree, rows: Tree, width: int
+    run: Callable[[Tree, Tree], tuple[Tree, Tree]],
+    state: Tree,
+    rows: Tree,
+    width: int,
+    numbers: int | None = None,
 ) -> Tree:
     """The per-row outputs of `run(state, rows)`, whose work takes `width` numbers a row.
 
     Wide work is done a block of rows at a time. Unless the sample is small it is redone in the
-    backward pass, so that neither it nor its derivative holds all rows at once.
+    backward pass, so that neither it nor its derivative holds all rows at once. A block takes about
+    so many `numbers`, by default those that suit the device.
     """
     length = len(jax.tree.leaves(rows)[0])
-    size = max(device.numbers_per_block() // width, _fewest_rows(width))
+    size = max((numbers or device.numbers_per_block()) // width, _fewest_rows(width))
     # Work that is one number wide is no larger than its own output.
     if length <= (4 if width <= _NARROW else 2) * size or width == 1:
         return run(state, rows)[1]

@@ -117,7 +117,7 @@ def whitened(covariance: Stack, vectors: Vectors) -> Vectors:
     return matvec(basis, matvec(basis.mT, vectors) / jnp.sqrt(values))
 
 
-def _log_product(factors: Array) -> Array:
+def log_product(factors: Array) -> Array:
     """`log(factors).sum(0)`, with fewer logarithms where that is safe."""
     if factors.dtype != np.float64:
         return log(factors).sum(0)
@@ -141,7 +141,7 @@ def _invert_by_sweeps(matrices: Stack) -> tuple[Stack, Scalars]:
 
     work, pivots = lax.scan(sweep, work, jnp.arange(order))
     inverse = -jnp.moveaxis(work, -1, 0).reshape(matrices.shape)
-    return inverse, _log_product(pivots).reshape(matrices.shape[:-2])
+    return inverse, log_product(pivots).reshape(matrices.shape[:-2])
 
 
 def _invert_by_blocks(matrices: Stack) -> tuple[Stack, Scalars]:

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any, ClassVar, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
@@ -24,6 +25,7 @@ from mgarch_jax.core.kernels.linalg import (
     vech,
     vech_operator,
 )
+from mgarch_jax.core.quadratic_form import Quadratic, QuadraticForm
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess, Phase, Stage
 from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
@@ -42,7 +44,7 @@ _MOST_SERIES_IF_FULL = 20
 _STARTS = ((0.05, 0.93), (0.15, 0.6), (0.02, 0.975))
 
 
-class BEKK(Targetable):
+class BEKK(Targetable, Quadratic):
     """`H_t = C C' + sum A_i e_{t-i} e_{t-i}' A_i' + sum B_j H_{t-j} B_j'` (Engle and Kroner 1995).
 
     `A[l, i, j]` carries series j's shock into series i's variance. `kind` restricts `A` and `B`.
@@ -303,3 +305,18 @@ class BEKK(Targetable):
 
     def feedback(self, coefs: Params, level: Array) -> Array:
         return self._apply(coefs["B"], level)
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return type(self) is BEKK and self._has_one_lag_alone and self.linear
+
+    def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm:
+        pack = jnp.asarray if self.kind == "full" else vech
+        shocks = jax.vmap(partial(self.shock, coefs, state))(sample.e)
+        return QuadraticForm(
+            first=pack(state[0]),
+            intercept=pack(coefs["intercept"]),
+            memory=pack(coefs["B"][0]),
+            weights=tuple(pack(coefs[name][0]) for name in shocks),
+            shocks=tuple(shocks.values()),
+        )

@@ -71,6 +71,10 @@ class Targetable(Recursion):
         factor = coefs["C"] + (coefs["E"] * x[np.array(self.regressors), None, None]).sum(0)
         return self.to_level(coefs, matmul(factor, factor.T)) - coefs["intercept"]
 
+    @property
+    def _has_one_lag_alone(self) -> bool:
+        return self.p == self.q == 1 and not self.regressors
+
     def intercept(self, coefs: Params) -> Array:
         return coefs["intercept"]
 

@@ -15,6 +15,7 @@ from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.gaps import Seen, given_seen
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec, outer, unvech, vech
 from mgarch_jax.core.lyapunov import lingering
+from mgarch_jax.core.quadratic_form import Quadratic, QuadraticForm
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.trees import stack
@@ -45,7 +46,7 @@ class _OptionallyTargeted(Targetable):
         return self.targeting
 
 
-class DVEC(_OptionallyTargeted):
+class DVEC(_OptionallyTargeted, Quadratic):
     """`H_t = C C' + sum A_i * e_{t-i} e_{t-i}' + sum B_j * H_{t-j}`, with elementwise products.
 
     Bollerslev, Engle and Wooldridge (1988). `a` and `b` choose the forms of `A` and `B`:
@@ -166,6 +167,15 @@ class DVEC(_OptionallyTargeted):
 
     def feedback(self, coefs: Params, level: Array) -> Array:
         return coefs["B"] * level[None]
+
+    @property
+    def _is_quadratic(self) -> bool:
+        return type(self) is DVEC and self._has_one_lag_alone and not self._is_loose
+
+    def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm:
+        shock, memory = (vech(jnp.broadcast_to(coefs[name], state.shape)[0]) for name in "AB")
+        first, intercept = vech(state[0]), vech(coefs["intercept"])
+        return QuadraticForm(first, intercept, memory, (shock,), (sample.e,))
 
 
 class VEC(_OptionallyTargeted):

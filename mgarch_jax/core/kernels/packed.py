@@ -1,0 +1,109 @@
+"""Many small symmetric matrices, held as `vech` on the first axis and time on the others.
+
+Each operation is then a vectorised pass over time, and does only one triangle's work.
+"""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from mgarch_jax.core.kernels.linalg import log_product
+from mgarch_jax.core.types import Tree
+
+Packed = Float[Array, "D ..."]
+Columns = Float[Array, "N ..."]
+Scalars = Float[Array, "..."]
+
+
+def _positions(order: int) -> np.ndarray:
+    """Where each entry of a matrix is in its `vech`."""
+    columns, rows = np.triu_indices(order)
+    positions = np.zeros((order, order), np.int32)
+    positions[rows, columns] = positions[columns, rows] = np.arange(len(rows))
+    return positions
+
+
+def _take(array: Array, index: Array | np.ndarray) -> Array:
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def over_time(values: Array | np.ndarray, like: Array) -> Array:
+    return lax.expand_dims(values, range(1, like.ndim))
+
+
+def mix(weights: Array | np.ndarray, array: Array) -> Array:
+    """`weights @ array`, over the first axis of `array`."""
+    # With only two axes, XLA transposes no operand of the derivative.
+    flat = weights.astype(array.dtype) @ array.reshape(len(array), -1)
+    return flat.reshape(*weights.shape[:-1], *array.shape[1:])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _pick(array: Array, index: tuple[int, ...]) -> Array:
+    return _take(array, np.array(index))
+
+
+@_pick.defjvp
+def _pick_jvp(index: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]) -> Tree:
+    # A product, since the transpose of a gather is a scatter, which is far slower.
+    selection = np.eye(len(primals[0]))[np.array(index)]
+    return _pick(*primals, index), mix(selection, *tangents)
+
+
+def outer(vectors: Columns) -> Packed:
+    columns, rows = np.triu_indices(len(vectors))
+    return _pick(vectors, tuple(rows)) * _pick(vectors, tuple(columns))
+
+
+def _total(array: Array) -> Scalars:
+    # A product, since XLA does not vectorise a sum over the first axis.
+    return mix(np.ones(len(array)), array)
+
+
+def _trace_of_product(first: Packed, second: Packed) -> Scalars:
+    counts = np.bincount(_positions(math.isqrt(2 * len(first))).ravel()).astype(first.dtype)
+    return _total(over_time(counts, first) * first * second)
+
+
+def _sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars, Scalars]:
+    """`H^-1`, `H^-1 e`, `e' H^-1 e` and `log det H`, by sweeping `H` bordered with `e`."""
+    order, size = len(vectors), len(matrices)
+    # The border, and then its corner, follow the entries of `H`.
+    (columns, rows), border = np.triu_indices(order), np.arange(order + 1, dtype=np.int32)
+    rows, columns = np.append(rows, np.full(order + 1, order)), np.append(columns, border)
+    positions = np.column_stack([_positions(order), size + border[:-1]])
+    others = (1 - np.eye(order, order + 1)).astype(matrices.dtype)
+
+    def sweep(carry: tuple[Packed, Columns], plan: Tree) -> tuple[Tree, Scalars]:
+        (work, column), (k, other, kept, following) = carry, plan
+        pivot = _take(column, k)
+        column = over_time(other, work) * column + over_time(other - 1, work)
+        removed = _pick(column, tuple(rows)) * _pick(column, tuple(columns)) * (1 / pivot)[None]
+        work = over_time(kept, work) * work - removed
+        # Reading the next column here lets the next sweep overwrite `work` in place.
+        return (work, _take(work, following)), pivot
+
+    work = jnp.concatenate([matrices, vectors, jnp.zeros_like(vectors[:1])])
+    plans = border[:-1], others, others[:, rows] * others[:, columns], np.roll(positions, -1, 0)
+    (work, _), pivots = lax.scan(sweep, (work, _pick(work, tuple(positions[0]))), plans)
+    return -work[:size], work[size:-1], -work[-1], log_product(pivots)
+
+
+@jax.custom_jvp
+def mahalanobis(covariance: Packed, residuals: Columns) -> tuple[Scalars, Scalars]:
+    """`e' H^-1 e` and `log det H`. The latter is NaN unless `H` is positive definite."""
+    return _sweep(covariance, residuals)[2:]
+
+
+@mahalanobis.defjvp
+def _mahalanobis_jvp(
+    primals: tuple[Packed, Columns], tangents: tuple[Packed, Columns]
+) -> tuple[tuple[Scalars, Scalars], tuple[Scalars, Scalars]]:
+    (d_covariance, d_residuals), (inverse, solved, distance, log_det) = tangents, _sweep(*primals)
+    d_distance = 2 * _total(solved * d_residuals) - _trace_of_product(outer(solved), d_covariance)
+    return (distance, log_det), (d_distance, _trace_of_product(inverse, d_covariance))
