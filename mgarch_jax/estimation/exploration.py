@@ -23,7 +23,8 @@ _SHORT_SAMPLE, _RESTARTS_IF_SHORT, _FEWEST_RESTARTS = 1000, 120, 5
 # With many parameters a longer sample is still short, up to this many rows.
 _SHORT_PER_PARAMETER, _LONGEST_SHORT = 90, 2400
 _MOST_STARTS_PER_PARAMETER = 16
-# In a short sample with more parameters, the way to the highest optimum often crosses a plateau.
+# With more parameters, half of a restart's full steps overshoot. In a short sample, the way to the
+# highest optimum also often crosses a plateau.
 _FEW_PARAMETERS, _PATIENCE_PER_PARAMETER = 16, 0.5
 _HOP_EVERY = 5
 # Beyond this many rows the hops that every model gets thin out too.
@@ -89,7 +90,7 @@ class Explorer(NamedTuple):
             opening_bar = jnp.where(is_restart, best.loss + reach, opening_bar)
         surplus = jnp.clip(self._free - _FEW_PARAMETERS, 0, _FEW_PARAMETERS)
         patience = 1 + _PATIENCE_PER_PARAMETER * surplus * jnp.minimum(self._shortness, 1)
-        errand = Errand(jnp.array(True), best.loss + _RIVAL, opening_bar, patience)
+        errand = Errand(jnp.array(True), best.loss + _RIVAL, opening_bar, patience, surplus > 0)
         return jnp.where(self.box.held, best.x, start), errand
 
     def is_promising(self, found: Solution, best: Solution, optima: Optima) -> Bool[Array, ""]:

@@ -65,13 +65,15 @@ class Errand(NamedTuple):
     """How far a run should go. A `rough` one only comes close, and verifies nothing.
 
     It gives up if it starts above `opening_bar`, or gains too slowly to come below `bar`. With
-    more `patience` it counts on its pace for longer.
+    more `patience` it counts on its pace for longer. One that `is_wary` starts far from any
+    optimum: it learns from each failed step, and lengthens the next ones by degrees.
     """
 
     rough: Bool[Array, ""]
     bar: Scalar
     opening_bar: Scalar
     patience: Scalar
+    is_wary: Bool[Array, ""]
 
 
 class Solution(NamedTuple):

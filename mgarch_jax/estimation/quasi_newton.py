@@ -33,6 +33,7 @@ _KINK_RADIUS = 1e-6
 _NUDGE = 0.02
 _RESCALED_STEPS = 3
 _PACE_MEMORY = 0.7
+_GROWTH = 1.5
 
 
 class _Point(NamedTuple):
@@ -103,7 +104,13 @@ def _noise(loss: Scalar, rows: int) -> Scalar:
     return 16 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + rows)
 
 
-def _try_step(problem: Problem, rows: int, search: _Search) -> _Search:
+def _wary_ambition(ambition: Scalar, slope: Scalar, rise: Scalar) -> Scalar:
+    """As in a trust region, a step that was cut short is followed by one only a little bolder."""
+    was_cut_short = -slope > 0.99 * ambition
+    return jnp.where(was_cut_short, -slope * jnp.where(rise < slope / 2, _GROWTH, 1), jnp.inf)
+
+
+def _try_step(problem: Problem, rows: int, is_wary: Array, search: _Search) -> _Search:
     """One evaluation: the only call site of the gradient, so that it is compiled once."""
     here = search.point
     trial = _evaluate(problem, jnp.clip(here.x + search.step, problem.lower, problem.upper))
@@ -117,15 +124,16 @@ def _try_step(problem: Problem, rows: int, search: _Search) -> _Search:
     is_early = search.evaluations <= _RESCALED_STEPS
     updated = _bfgs(search.curvature, step, trial.gradient - here.gradient, is_early)
     # A near miss teaches curvature too, which is how a kink is learnt.
-    learnt = finite & (rise < 1) & jnp.isfinite(updated).all()
+    learnt = finite & ((rise < 1) | is_wary) & jnp.isfinite(updated).all()
     curvature = jnp.where(learnt, updated, search.curvature)
     shrink = jnp.where(finite, jnp.clip(slope / (2 * (slope - rise)), 0.1, 0.5), 0.25)
     rejections = jnp.where(accepted, 0, search.rejections + 1)
     gain = jnp.where(accepted, jnp.where(jnp.isinf(here.loss), 0, -rise), search.pace)
+    ambition = jnp.where(is_wary, _wary_ambition(search.ambition, slope, rise), jnp.inf)
     return search._replace(
         point=select(accepted, trial, here),
         curvature=curvature,
-        ambition=jnp.where(accepted, jnp.inf, -shrink * slope),
+        ambition=jnp.where(accepted, ambition, -shrink * slope),
         pace=_PACE_MEMORY * search.pace + (1 - _PACE_MEMORY) * gain,
         rejections=rejections,
         evaluations=search.evaluations + 1,
@@ -134,7 +142,7 @@ def _try_step(problem: Problem, rows: int, search: _Search) -> _Search:
     )
 
 
-def _iterate(problem: Problem, rows: int, aim: Scalar, search: _Search) -> _Search:
+def _iterate(problem: Problem, rows: int, aim: Scalar, is_wary: Array, search: _Search) -> _Search:
     point = search.point
     step = newton_step(problem, point.x, point.gradient, search.curvature)
     decrement = -(point.gradient @ step)
@@ -144,7 +152,7 @@ def _iterate(problem: Problem, rows: int, aim: Scalar, search: _Search) -> _Sear
     is_new = jnp.isinf(point.loss) & (search.rejections == 0)
     return lax.cond(
         (decrement > aim) | is_new,
-        partial(_try_step, problem, rows),
+        partial(_try_step, problem, rows, is_wary),
         lambda search: search._replace(settled=jnp.array(True)),
         search,
     )
@@ -209,7 +217,8 @@ class Descent:
         return ~search.settled & (search.evaluations < state.limit) & ~is_hopeless
 
     def step(self, state: Round) -> Round:
-        return state._replace(search=_iterate(self._problem, self._rows, self._aim, state.search))
+        search = _iterate(self._problem, self._rows, self._aim, self._errand.is_wary, state.search)
+        return state._replace(search=search)
 
     def pause(self, state: Round) -> Round:
         # A start with no likelihood meets even an infinite bar, and so needs no curvature.

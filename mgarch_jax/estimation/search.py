@@ -128,7 +128,7 @@ class Search(NamedTuple):
             jnp.where(row.resumes, progress.latest, row.start),
             jnp.full_like(best.loss, jnp.inf),
         )
-        unhurried = Errand(~row.is_final, never, never, jnp.ones_like(never))
+        unhurried = Errand(~row.is_final, never, never, jnp.ones_like(never), jnp.array(False))
         plain = Run(start, row.ease, row.held, unhurried)
         start, errand = self.explorer.propose(progress.tally, best, optima)
         return select(is_scouting, Run(start, self.explorer.ease, row.held, errand), plain)
