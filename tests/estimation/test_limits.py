@@ -1,7 +1,10 @@
 """Likelihoods with no maximum, and those kept to a region in which they have one."""
 
+import jax
 import numpy as np
+import oracles
 import pytest
+from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
 
@@ -110,3 +113,35 @@ def test_a_symmetric_dvec_forgets_its_start():
             at_edge += 1
             assert fit.on_boundary and "invertible" in str(fit)
     assert at_edge
+
+
+@pytest.mark.slow
+def test_signed_spillovers_stay_away_from_a_vanishing_variance_and_an_explosive_filter(ecb):
+    # 520 rows are padded, and nothing keeps a variance positive on the rows of padding.
+    model, at_limit = mg.ECCC(signed=True), 0
+    for first in range(0, 6400, 500):
+        fit = mg.fit(model, ecb.iloc[first : first + 520, :2], search="local")
+        own, e = fit.params["volatility"], fit.residuals.to_numpy()
+        thinnest = (oracles.spillover(own, e) / (e**2).mean(0)).min()
+        radius = np.abs(np.linalg.eigvals(own["B"][0])).max()
+        assert fit.converged and thinnest > 0.005 and radius < 1
+        if thinnest < 0.01 or radius > 0.9998:
+            at_limit += 1
+            assert fit.on_boundary and "A limit binds" in str(fit)
+    assert at_limit
+
+
+def test_a_negative_variance_on_a_row_of_padding_changes_no_gradient():
+    y = np.random.default_rng(0).normal(size=(64, 2))
+    # Only padding follows the shock on the last row in use.
+    y[59, 1] = 9
+    model, weights = mg.Model(mg.ECCC(signed=True), mg.ZeroMean()), np.arange(64) < 60
+    shocks, memory = np.array([[[0.1, -0.05], [0, 0]]]), 0.5 * np.eye(2)[None]
+    own = {"omega": np.ones(2), "A": shocks, "B": memory, "R": np.eye(2)}
+    assert oracles.spillover(own, y)[60, 0] < 0
+
+    def loglik(omega, y, weights=None):
+        return mg.loglik(model, own | {"omega": omega}, y, weights=weights).sum()
+
+    gradient = jax.jit(jax.grad(loglik))
+    assert_allclose(gradient(np.ones(2), y, 1.0 * weights), gradient(np.ones(2), y[:60]), 1e-10)

@@ -1,21 +1,25 @@
 """For recursions whose `H_t` is positive definite only where the likelihood keeps it so."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels.linalg import invert
+from mgarch_jax.core.kernels.linalg import diagonal, invert
+from mgarch_jax.core.lyapunov import lingering
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.types import Matrices, Params, Rows
+from mgarch_jax.core.types import Matrices, Panel, Params, Rows, Vector
 
 # The cost starts where the harmonic mean of H's eigenvalues, relative to the sample's covariance,
 # falls below this.
 _THINNEST = 0.05
+# A single variance has no others to average with, and a calm year can be 3% of a sample's.
+_LEAST_VARIANCE = 0.01
 _LONGEST_MEMORY = 1000
 _STIFFNESS = 5.0
-_EDGE = "the VEC filter is at the edge of the region in which it is invertible"
+_EDGE = "the covariance filter is at the edge of the region in which it is invertible"
 _NEARLY_SINGULAR = "the covariance of some row is at the limit that keeps it from singularity"
 
 
@@ -46,6 +50,23 @@ def singularity_strain(
     covariances, _ = _usable(process.covariances(coefs, process.run(coefs, state, sample)[1], rows))
     thinness = (invert(covariances)[0] * sample.covariance[None]).sum((1, 2)) / n
     return {_NEARLY_SINGULAR: _cost(_THINNEST * thinness)}
+
+
+def variance_strain(variances: Panel, sample: Sample) -> dict[str, Rows]:
+    """As `singularity_strain`, for variances of which one may vanish on a row with no shock."""
+    floor = _LEAST_VARIANCE * diagonal(sample.covariance)
+    return {_NEARLY_SINGULAR: _cost(floor[None] / variances).sum(1)}
+
+
+def filter_memory(
+    process: Recursion, coefs: Params, state: Array, sample: Sample, unit: Vector
+) -> Array:
+    """The `lingering` of a linear filter, with its level measured in `unit`."""
+
+    def step(scaled: Array) -> Array:
+        return process.step(coefs, scaled * unit[None], sample.e[0]) / unit[None]
+
+    return lingering(jax.jacfwd(step)(state).reshape(state.size, state.size))
 
 
 def edge_strain(memory: Array, sample: Sample) -> dict[str, Rows]:

@@ -17,6 +17,7 @@ from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Rows, Vector, option
+from mgarch_jax.models.multivariate import indefinite
 from mgarch_jax.models.multivariate.margins import Variances
 from mgarch_jax.models.starts import STARTS, lag_restarts, over_lags
 
@@ -51,7 +52,7 @@ class Spillover(VarianceRecursion):
     McAleer (2003). `A[l, i, j]` carries series j's shock into series i's variance. `asymmetric`
     adds `G_i 1(e < 0) e^2`, and the columns of `x` in `regressors` add `xi x_t`. The entries of
     `A`, `A + G` and `B` are non-negative unless `signed`, when only the variances in the sample are
-    kept positive. Stationarity is reported, not imposed.
+    kept away from zero, and `B` stable. Stationarity is reported, not imposed.
     """
 
     axes: ClassVar[dict[str, str]] = {"omega": "s", "xi": "sx", **dict.fromkeys("ABG", "ss")}
@@ -144,6 +145,27 @@ class Spillover(VarianceRecursion):
             return {**params, "mean_A": params["A"]}
         falls = law.each(len(params["omega"]), lambda one: one.negative_share)[None, None, :]
         return {**params, "mean_A": params["A"] + falls * params["G"]}
+
+    @property
+    def _can_vanish(self) -> bool:
+        return self.signed or bool(self.regressors)
+
+    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
+        last, states = super().run(coefs, state, sample)
+        if not self._can_vanish:
+            return last, states
+        # Nothing keeps a row of padding positive, and a weight of zero does not stop its NaN.
+        is_lost = (sample.weights == 0)[:, None] & (states[:, 0] <= 0)
+        return last, states.at[:, 0].set(jnp.where(is_lost, 1, states[:, 0]))
+
+    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+        if not self._can_vanish:
+            return {}
+        strains = indefinite.variance_strain(self.run(coefs, state, sample)[1][:, 0], sample)
+        if not (self.signed and self.q):
+            return strains
+        memory = indefinite.filter_memory(self, coefs, state, sample, diagonal(sample.covariance))
+        return strains | indefinite.edge_strain(memory, sample)
 
     def exogenous(self, coefs: Params, x: RegressorRow) -> Array | None:
         return matvec(coefs["xi"], x[np.array(self.regressors)]) if self.regressors else None

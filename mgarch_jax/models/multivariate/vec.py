@@ -259,9 +259,8 @@ class VEC(_OptionallyTargeted):
         )
 
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
-        unit = vech(outer(jnp.sqrt(diagonal(sample.covariance))))[None]
-        slope = jax.jacfwd(lambda s: self.step(coefs, s * unit, sample.e[0]) / unit)(state)
-        memory = lingering(slope.reshape(state.size, state.size))
+        unit = vech(outer(jnp.sqrt(diagonal(sample.covariance))))
+        memory = indefinite.filter_memory(self, coefs, state, sample, unit)
         strains = indefinite.singularity_strain(self, coefs, state, sample)
         return strains | indefinite.edge_strain(memory, sample)
 
