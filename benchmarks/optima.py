@@ -57,6 +57,7 @@ FAMILIES = {
     "eccc": several("ECCC()"),
     "dcc": several("DCC()", 2, 100, 20),
     "adcc": several("DCC(asymmetric=True)", 2, 50, 20),
+    "signed-eccc": several("ECCC(signed=True)", windows=20, restarts=300),
     "factor": several("FactorGARCH()", 3, 50, 20),
     "ogarch": several("OGARCH()", 3, 50, 20),
     "gogarch": several("GOGARCH()", 3),
@@ -109,12 +110,25 @@ def random_bekk(y, rng):
     return {"C": root @ intercept, "A": root @ shock @ back, "B": root @ memory @ back}
 
 
+def random_spillovers(y, rng):
+    """Entries of either sign. Many give some row a negative variance, and end at once."""
+    n, variance = y.shape[1], y.var(0)
+    shock = np.diag(rng.uniform(0, 0.1, n)) + 0.01 * rng.normal(size=(n, n))
+    memory = np.eye(n) + rng.choice([0.05, 0.5, 3]) * rng.normal(size=(n, n))
+    memory *= (1 - 0.8 * rng.random() ** 3) / np.abs(np.linalg.eigvals(memory)).max()
+    shrink = min(1, 0.995 / np.abs(np.linalg.eigvals(shock + memory)).max())
+    shock, memory = (shrink * part * variance[:, None] / variance for part in (shock, memory))
+    return {"omega": variance - (shock + memory) @ variance, "A": shock[None], "B": memory[None]}
+
+
 def random_start(plan, fit, y, x, rng):
     process, found = plan.model.volatility, fit.params
     if getattr(process, "kind", "") == "full":
         return {**found, "volatility": random_bekk(y, rng)}
     if isinstance(process, mg.VEC):
         return mg.to_vec(mg.BEKK(), {**found, "volatility": random_bekk(y, rng)})[1]
+    if getattr(process, "signed", False):
+        return {**found, "volatility": found["volatility"] | random_spillovers(y, rng)}
     # Betas that respond much more than this are not invertible, and have no optimum to reach.
     spread = 0.02 if isinstance(process, mg.CholeskyGARCH) else 0.3
     start = jax.tree.map(np.asarray, from_noise(plan, y, x, rng.normal(size=plan.length), spread))

@@ -32,9 +32,9 @@ from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
 from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import asymmetry as forms
-from mgarch_jax.models.multivariate.bekk_restarts import whitened_restarts
 from mgarch_jax.models.multivariate.correlation_targets import target_covariance
 from mgarch_jax.models.multivariate.hadamard import select_series
+from mgarch_jax.models.multivariate.restarts import whitened_restarts
 from mgarch_jax.models.multivariate.stages import Composite, Dynamics, least_squares_stage
 from mgarch_jax.models.multivariate.targeting import Targetable
 from mgarch_jax.models.starts import lag_guesses, lag_restarts

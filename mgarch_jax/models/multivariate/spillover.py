@@ -19,7 +19,11 @@ from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Rows, Vector, option
 from mgarch_jax.models.multivariate import indefinite
 from mgarch_jax.models.multivariate.margins import Variances
+from mgarch_jax.models.multivariate.restarts import signed_restarts
 from mgarch_jax.models.starts import STARTS, lag_restarts, over_lags
+
+# Beyond this, a signed model cannot afford the restarts that are drawn for it.
+_FEW_SERIES = 10
 
 
 class VarianceRecursion(Variances, Recursion):
@@ -138,6 +142,19 @@ class Spillover(VarianceRecursion):
             lag_restarts(partial(build, mixing), (self.p, self.q), STARTS[:2])
             for mixing in (neighbour, *alone)
         ]
+        if self.signed and self.q and n <= _FEW_SERIES:
+            shocks, memories = (part.astype(ratio.dtype) for part in signed_restarts(n))
+
+            def first_lag(weights: np.ndarray, lags: int) -> Array:
+                return (
+                    np.eye(lags, 1, dtype=ratio.dtype)[None, :, :, None]
+                    * (weights * ratio[None])[:, None]
+                )
+
+            news = first_lag(shocks, self.p)
+            rest = {"B": first_lag(memories, self.q), "G": 0 * news}
+            rest["omega"] = (1 - (shocks + memories).sum(2)) * variance[None]
+            stacks.append(dict.fromkeys(self._lags, news) | rest)
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
     def prepare(self, params: Params, law: Law) -> Params:

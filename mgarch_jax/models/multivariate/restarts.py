@@ -1,14 +1,15 @@
-"""Where a full BEKK's other optima lie, as pairs of `A` and `B` for series of identity covariance.
+"""Where other optima lie if `A` and `B` are full matrices of any sign, for standardised series.
 
-On single stocks the higher optima mostly have a `B` that turns or reflects some direction, so that
-the covariances oscillate, and an intercept close to singular.
+On single stocks a BEKK's higher optima mostly have a `B` that turns or reflects some direction, so
+that the covariances oscillate, and an intercept close to singular. Those of signed spillovers
+mostly have one direction that never fades.
 """
 
 from functools import lru_cache
 
 import numpy as np
 
-_COUNT = 480
+_COUNT, _SIGNED_COUNT = 480, 120
 _GOLDEN = (5**0.5 - 1) / 2
 _MOST_PERSISTENT = 0.995
 _SHAPES = ("long", "turn", "reflect", "drift", "fade", "turn", "short", "drift")
@@ -35,7 +36,7 @@ def _memory(shape: str, n: int, share: float, rng: np.random.RandomState) -> np.
 
 @lru_cache
 def whitened_restarts(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Stacks of `C`, `A` and `B`, each with the identity for its long-run covariance."""
+    """A BEKK's stacks of `C`, `A` and `B`, each with the identity for its long-run covariance."""
     # NumPy keeps this generator's stream the same in every release.
     rng, starts = np.random.RandomState(0), []
     for number in range(_COUNT):
@@ -54,3 +55,32 @@ def whitened_restarts(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         starts.append((intercept, shock * shrink**0.5, memory * shrink**0.5))
     intercepts, shocks, memories = map(np.array, zip(*starts, strict=True))
     return intercepts, shocks, memories
+
+
+def _lasting(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    """One mixture of the variances keeps its level, and takes no news."""
+    direction = rng.normal(size=n)
+    mixture = direction + 0.7 * np.linalg.norm(direction) / np.sqrt(n) * rng.normal(size=n)
+    kept = np.outer(direction, mixture) / (direction @ mixture)
+    rest, response = np.eye(n) - kept, rng.uniform(0.01, 0.07)
+    return response * rest, 0.999 * kept + (rng.uniform(0.95, 0.995) - response) * rest
+
+
+def _mixing(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    """`B` turns, reflects or shears the variances."""
+    spread = rng.choice([0.05, 0.3, 1.0, 4.0])
+    memory = np.eye(n) + spread * rng.normal(size=(n, n))
+    memory *= (0.995 - 0.4 * rng.rand() ** 3) / np.abs(np.linalg.eigvals(memory)).max()
+    # A response much larger would take most of these to a negative variance.
+    shock = np.diag(rng.uniform(0, 0.04 / (1 + spread), n))
+    shrink = min(1, _MOST_PERSISTENT / np.abs(np.linalg.eigvals(shock + memory)).max())
+    return shrink * shock, shrink * memory
+
+
+@lru_cache
+def signed_restarts(n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Stacks of `A` and `B` for variances that spill over."""
+    rng = np.random.RandomState(0)
+    starts = [draw(n, rng) for draw in (_lasting, _mixing) * (_SIGNED_COUNT // 2)]
+    shocks, memories = map(np.array, zip(*starts, strict=True))
+    return shocks, memories
