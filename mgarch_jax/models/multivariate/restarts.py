@@ -2,7 +2,7 @@
 
 On single stocks a BEKK's higher optima mostly have a `B` that turns or reflects some direction, so
 that the covariances oscillate, and an intercept close to singular. Those of signed spillovers
-mostly have one direction that never fades.
+mostly have a direction that never fades: it keeps its level, alternates, or follows a slow wave.
 """
 
 from functools import lru_cache
@@ -13,6 +13,10 @@ _COUNT, _SIGNED_COUNT = 480, 120
 _GOLDEN = (5**0.5 - 1) / 2
 _MOST_PERSISTENT = 0.995
 _SHAPES = ("long", "turn", "reflect", "drift", "fade", "turn", "short", "drift")
+
+
+def _turn(angle: float) -> np.ndarray:
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
 
 
 def _memory(shape: str, n: int, share: float, rng: np.random.RandomState) -> np.ndarray:
@@ -28,8 +32,7 @@ def _memory(shape: str, n: int, share: float, rng: np.random.RandomState) -> np.
         memory[-1, -1] = -0.97
     else:
         angle = (share - 0.5) * (np.pi if shape == "turn" else 0.6)
-        turn = np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
-        memory[-2:, -2:] = 0.965 * turn
+        memory[-2:, -2:] = 0.965 * _turn(angle)
         memory[0, 0] *= -1 if n > 2 and shape == "turn" and rng.rand() < 0.5 else 1
     return memory
 
@@ -57,13 +60,31 @@ def whitened_restarts(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return intercepts, shocks, memories
 
 
-def _lasting(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
-    """One mixture of the variances keeps its level, and takes no news."""
+def _one_mixture_apart(
+    memory: float, n: int, rng: np.random.RandomState
+) -> tuple[np.ndarray, np.ndarray]:
+    """One mixture of the variances has this `memory`, and takes no news."""
     direction = rng.normal(size=n)
     mixture = direction + 0.7 * np.linalg.norm(direction) / np.sqrt(n) * rng.normal(size=n)
-    kept = np.outer(direction, mixture) / (direction @ mixture)
-    rest, response = np.eye(n) - kept, rng.uniform(0.01, 0.07)
-    return response * rest, 0.999 * kept + (rng.uniform(0.95, 0.995) - response) * rest
+    apart = np.outer(direction, mixture) / (direction @ mixture)
+    rest, response = np.eye(n) - apart, rng.uniform(0.01, 0.07)
+    return response * rest, memory * apart + (rng.uniform(0.95, 0.995) - response) * rest
+
+
+def _lasting(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    return _one_mixture_apart(0.999, n, rng)
+
+
+def _alternating(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    return _one_mixture_apart(0.05 * rng.rand() ** 3 - 0.999, n, rng)
+
+
+def _cycling(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+    """The variances follow a wave of 60 to 2,000 rows, and take hardly any news."""
+    memory = 0.99 * np.eye(n)
+    memory[-2:, -2:] = 0.997 * _turn(np.exp(rng.uniform(np.log(0.003), np.log(0.1))))
+    basis = rng.normal(size=(n, n))
+    return 0.002 * np.eye(n), basis @ memory @ np.linalg.inv(basis)
 
 
 def _mixing(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +101,7 @@ def _mixing(n: int, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]
 @lru_cache
 def signed_restarts(n: int) -> tuple[np.ndarray, np.ndarray]:
     """Stacks of `A` and `B` for variances that spill over."""
-    rng = np.random.RandomState(0)
-    starts = [draw(n, rng) for draw in (_lasting, _mixing) * (_SIGNED_COUNT // 2)]
+    rng, kinds = np.random.RandomState(0), (_lasting, _mixing, _alternating, _cycling)
+    starts = [draw(n, rng) for draw in kinds * (_SIGNED_COUNT // len(kinds))]
     shocks, memories = map(np.array, zip(*starts, strict=True))
     return shocks, memories

@@ -142,7 +142,7 @@ class Spillover(VarianceRecursion):
             lag_restarts(partial(build, mixing), (self.p, self.q), STARTS[:2])
             for mixing in (neighbour, *alone)
         ]
-        if self.signed and self.q and n <= _FEW_SERIES:
+        if self.signed and self.q and 1 < n <= _FEW_SERIES:
             shocks, memories = (part.astype(ratio.dtype) for part in signed_restarts(n))
 
             def first_lag(weights: np.ndarray, lags: int) -> Array:
