@@ -91,6 +91,11 @@ class Stage(eqx.Module):
         """Starts for the global search, as `Volatility.restarts` gives them."""
         return None
 
+    @property
+    def restart_patience(self) -> float:
+        """As `Volatility.restart_patience`."""
+        return 1.0
+
     @abstractmethod
     def loglik(self, own: Params, inputs: Tree, ease: Scalar) -> Rows:
         """The unweighted terms of the objective, which is the true one where `ease` is zero.

@@ -50,6 +50,7 @@ class Explorer(NamedTuple):
     is_active: Bool[Array, ""]
     box: Problem
     restarts: Float[Array, "R P"]
+    patience: float
     ease: Scalar
     rows: Scalar
     numbers_per_row: int
@@ -89,7 +90,8 @@ class Explorer(NamedTuple):
             reach = 2 * _RIVAL * max(len(start) / 4, 1) ** 3
             opening_bar = jnp.where(is_restart, best.loss + reach, opening_bar)
         surplus = jnp.clip(self._free - _FEW_PARAMETERS, 0, _FEW_PARAMETERS)
-        patience = 1 + _PATIENCE_PER_PARAMETER * surplus * jnp.minimum(self._shortness, 1)
+        extra = jnp.maximum(_PATIENCE_PER_PARAMETER * surplus, self.patience - 1)
+        patience = 1 + extra * jnp.minimum(self._shortness, 1)
         errand = Errand(jnp.array(True), best.loss + _RIVAL, opening_bar, patience, surplus > 0)
         return jnp.where(self.box.held, best.x, start), errand
 

@@ -82,6 +82,7 @@ def _solve_member(
         is_active=request.is_global(~is_warm),
         box=problem(ease, held),
         restarts=restarts,
+        patience=stage.restart_patience,
         ease=ease,
         rows=weights.sum(),
         numbers_per_row=plan.width(block, setting) // len(weights) * thrift,

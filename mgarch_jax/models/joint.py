@@ -69,6 +69,10 @@ class Joint(Stage):
             under("mean", model.mean.restarts(data)),
         )
 
+    @property
+    def restart_patience(self) -> float:
+        return self.model.volatility.restart_patience
+
     def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
         process = self._bind(own, inputs)
         state, data = process.start(inputs[1])

@@ -173,6 +173,26 @@ print(fit.converged, fit.loglik)
 
 
 @pytest.mark.slow
+def test_signed_spillovers_that_alternate_cycle_or_creep_along_their_limit(data_folder):
+    """Each best known optimum is from 300 random restarts, of which one to seven reach it."""
+    windows = {
+        ("MCD", "GILD", 1201): -3688.81,
+        ("FRX", "TAP", 82): -3928.20,
+        ("UTX", "CTAS", 1134): -3670.62,
+        ("LM", "ECL", 1418): -4336.43,
+    }
+    program = f"""
+import pandas as pd
+y = pd.read_csv({str(data_folder / f"{STOCKS}.csv")!r})
+for *pair, first in {list(windows)}:
+    fit = mg.fit(mg.ECCC(signed=True), y[pair].iloc[first : first + 1000])
+    print(fit.loglik if fit.converged else "nan")
+"""
+    found = np.array(run(program, XLA_FLAGS="").split(), float)
+    assert (found > list(windows.values())).all()
+
+
+@pytest.mark.slow
 @pytest.mark.xdist_group("bekk search")
 def test_bekk_on_two_stocks_in_either_order(third_party):
     """The best known optimum is from random restarts."""

@@ -45,6 +45,11 @@ class Staging(eqx.Module):
         """
         return None
 
+    @property
+    def restart_patience(self) -> float:
+        """In a short sample, how many times more slowly than usual a restart may climb."""
+        return 1.0
+
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
         """The stages of a method for `n` series and `k` regressors; None for one joint stage."""
         return None

@@ -81,6 +81,10 @@ class ConditionalCorrelation(Volatility):
     def restarts(self, sample: Sample) -> Params | None:
         return self.variance.restarts(sample)
 
+    @property
+    def restart_patience(self) -> float:
+        return self.variance.restart_patience
+
     def standardise(self, params: Params, sample: Sample, law: Law) -> tuple[Params, Sample, Panel]:
         """`params` with the variances' targets, the standardised residuals and the volatilities."""
         params = self.variance.with_targets(params, sample, law)

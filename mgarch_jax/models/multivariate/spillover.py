@@ -157,6 +157,11 @@ class Spillover(VarianceRecursion):
             stacks.append(dict.fromkeys(self._lags, news) | rest)
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *stacks)
 
+    @property
+    def restart_patience(self) -> float:
+        # The way to a signed optimum often creeps along the limit that keeps `B` stable.
+        return 16.0 if self.signed and self.q else 1.0
+
     def prepare(self, params: Params, law: Law) -> Params:
         if not self.asymmetric:
             return {**params, "mean_A": params["A"]}

@@ -82,6 +82,10 @@ class OneSeries(Stage):
     def restarts(self, inputs: tuple[Params, Data]) -> Params | None:
         return Joint(self.single).restarts(inputs)
 
+    @property
+    def restart_patience(self) -> float:
+        return self.single.volatility.restart_patience
+
     def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
         return Joint(self.single).loglik(own, inputs, ease)
 
@@ -162,6 +166,10 @@ class Dynamics(Stage):
     def restarts(self, inputs: Residuals) -> Params | None:
         found = self.process.restarts(inputs.sample) if self.owns_process else None
         return under("volatility", found)
+
+    @property
+    def restart_patience(self) -> float:
+        return float(self.process.restart_patience)
 
     def loglik(self, own: Params, inputs: Residuals, ease: Scalar) -> Rows:
         coefs, law = self._bind(own, inputs)

@@ -140,6 +140,10 @@ class Equations(Stage):
         betas = self.model.volatility.betas.restarts(beta[None], spread, inputs.row[None])
         return under("volatility", crossed(betas, variances))
 
+    @property
+    def restart_patience(self) -> float:
+        return 1.0 if self._margin is None else float(self._margin.restart_patience)
+
     def guesses(self, inputs: _Inputs) -> list[Guess]:
         process, sample, row = self.model.volatility, inputs.sample, inputs.row
         beta, v = self._regression(inputs)
