@@ -60,3 +60,22 @@ def test_a_missing_last_row_reaches_only_the_last_state():
     last, states = linear_scan(jnp.multiply, 0.5, jnp.ones(1), drive)
     assert_allclose(states[:, 0], 2 - 0.5 ** np.arange(10))
     assert np.isnan(last)
+
+
+@pytest.mark.parametrize("rows", [0, 1, 7, 8])
+@pytest.mark.parametrize("slope", [0.0, -0.9])
+def test_a_recursion_on_one_number_and_its_slope_match_a_loop(rows, slope):
+    drive, path, derivative = np.random.default_rng(0).normal(size=(rows, 1)), [2.0], 0.0
+    for push in drive[:, 0]:
+        derivative = path[-1] + slope * derivative
+        path.append(slope * path[-1] + push)
+
+    def run(slope, drive):
+        return linear_scan(jnp.multiply, slope, np.array([2.0]), drive)
+
+    assert_allclose(np.append(*run(slope, drive)[::-1]), path, rtol=1e-13)
+    assert_allclose(jax.grad(lambda b: run(b, drive)[0][0])(slope), derivative, rtol=1e-13)
+    # A bad row spoils only those after it.
+    spoilt = run(slope, np.vstack([drive, [[np.nan]]]))
+    assert np.isnan(spoilt[0]).all()
+    assert_allclose(spoilt[1][:, 0], path, rtol=1e-13)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -26,12 +27,34 @@ _ROWS_AT_ONCE = 4
 _LARGEST_SWEPT_STATE, _FEW_ROWS = 16, 32
 
 
+def _looking_ahead(slope: Array, state: Array, drive: Array) -> Run:
+    """A recursion on one number, a few rows at each step.
+
+    Row by row it would mostly wait for that number. Here only one product in each step does.
+    """
+    rows, spare = len(drive), -len(drive) % _ROWS_AT_ONCE
+    powers = jnp.stack([slope**power for power in range(_ROWS_AT_ONCE + 1)])
+
+    def step(state: Array, pushes: Array) -> Run:
+        *within, whole = accumulate(pushes, lambda carried, push: slope * carried + push)
+        before = jnp.stack([jnp.zeros_like(whole), *within])
+        return powers[-1] * state + whole, powers[:-1] * state + before
+
+    last, states = lax.scan(step, state, jnp.pad(drive, (0, spare)).reshape(-1, _ROWS_AT_ONCE))
+    states = states.ravel()
+    return states[rows] if spare else last, states[:rows]
+
+
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
+    if state.size == 1:
+        slope = transition(coefs, jnp.ones_like(state)).reshape(())
+        last, states = _looking_ahead(slope, state.reshape(()), drive.ravel())
+        return last.reshape(state.shape), states.reshape(len(drive), *state.shape)
+
     def step(state: Array, push: Array) -> Run:
         return transition(coefs, state) + push, state
 
-    # A step on one number mostly waits for it to pass through memory.
-    return lax.scan(step, state, drive, unroll=_ROWS_AT_ONCE if state.size == 1 else 1)
+    return lax.scan(step, state, drive)
 
 
 def _by_doubling(
