@@ -138,7 +138,8 @@ def test_the_vectorised_logarithm_matches_numpy():
             np.exp(np.linspace(-700, 700, 9001)),
             1 + 1e-6 * Y[:, 0],
             [1, 0, -1, np.inf, np.nan],
-            [3e-308, 1.7e308],
+            [2.3e-308, 3e-308, 1.7e308],
+            np.linspace(0.5, 2, 2001),
         ]
     )
     with np.errstate(all="ignore"):

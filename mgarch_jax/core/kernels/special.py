@@ -10,6 +10,7 @@ from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_THE_52_BITS = 0x4330000000000000
 _MANTISSA_BITS = 52
 _EXPONENT_BIAS = 1023
 
@@ -27,8 +28,21 @@ def _log_series() -> list[float]:
 _LOG_SERIES = _log_series()
 
 
-def _power_of_two(exponent: Array) -> Array:
-    return lax.bitcast_convert_type((exponent + _EXPONENT_BIAS) << _MANTISSA_BITS, jnp.float64)
+def _from_bits(bits: Array) -> Array:
+    return lax.bitcast_convert_type(bits, jnp.float64)
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def _log_one_plus(excess: Array) -> Array:
+    # The odd and even powers do not wait for each other.
+    odd, even = (_horner(_LOG_SERIES[first::2], excess * excess) for first in (1, 2))
+    return excess * (_LOG_SERIES[0] + excess * (odd + excess * even))
 
 
 @jax.custom_jvp
@@ -37,17 +51,17 @@ def log(x: Array) -> Array:
     """`jnp.log` to within an ulp or two. In float64 on a CPU that one is not vectorised."""
     if x.dtype != jnp.float64:
         return jnp.log(x)
-    # Split x into 2^k m with m in [sqrt(1/2), sqrt(2)).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    # Split x into 2^k m with m in [sqrt(1/2), sqrt(2)). Only the widest vector units can shift a
+    # signed 64-bit integer or convert it, so k keeps its bias and becomes a float by its bits.
+    bits = lax.bitcast_convert_type(x, jnp.uint64)
+    biased = (bits + ((_EXPONENT_BIAS << _MANTISSA_BITS) - _ROOT_HALF_BITS)) >> _MANTISSA_BITS
+    exponent = _from_bits(biased | _TWO_TO_THE_52_BITS) - (2.0**_MANTISSA_BITS + _EXPONENT_BIAS)
     # A product, not more bit operations: JAX can drop the rule below inside a scan, and then
-    # differentiates this code.
-    half = exponent >> 1
-    mantissa = x * _power_of_two(-half) * _power_of_two(half - exponent)
-    excess, series = mantissa - 1, jnp.full_like(x, _LOG_SERIES[-1])
-    for coefficient in _LOG_SERIES[-2::-1]:
-        series = series * excess + coefficient
-    value = exponent.astype(jnp.int32).astype(x.dtype) * math.log(2) + excess * series
+    # differentiates this code. It has two factors, since 2^-k may be out of range.
+    rest = 3 * _EXPONENT_BIAS - biased
+    half = rest >> 1
+    mantissa = x * _from_bits(half << _MANTISSA_BITS) * _from_bits((rest - half) << _MANTISSA_BITS)
+    value = exponent * math.log(2) + _log_one_plus(mantissa - 1)
     return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
