@@ -116,7 +116,8 @@ def newton_step(
         fraction = jnp.clip(fractions.min(), 0, 1)
         return step + fraction * move, frozen | (fractions <= fraction), fraction < 1
 
-    start = (jnp.zeros_like(x), problem.frozen(x, gradient), jnp.array(True))
+    # A start that is yet to be evaluated has no gradient, and needs no factorisation.
+    start = (jnp.zeros_like(x), problem.frozen(x, gradient), (gradient != 0).any())
     return lax.while_loop(lambda carry: carry[2], advance, start)[0]
 
 
