@@ -277,6 +277,18 @@ assert before[1] == dict(os.environ) and not xla_bridge.backends_are_initialized
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
 
 
+@pytest.mark.parametrize("before", ["pass", "gc.disable(); gc.freeze()"])
+def test_importing_leaves_the_garbage_collector_as_it_was(before):
+    program = f"""
+import gc
+{before}
+was = gc.isenabled(), gc.get_freeze_count() > 1000
+import mgarch_jax
+assert was == (gc.isenabled(), gc.get_freeze_count() > 1000)
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
 @pytest.mark.parametrize(
     "call",
     [

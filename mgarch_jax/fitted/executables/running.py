@@ -1,6 +1,5 @@
 """Run a program from memory, else from the folder, else by compiling it."""
 
-import gc
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from mgarch_jax.core import device
+from mgarch_jax.core import collector, device
 from mgarch_jax.core.compilation import Program
 from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.fitted.executables import folder, serialised
@@ -78,18 +77,6 @@ def _split(program: Program, args: Arguments) -> tuple[_Signature, Arguments]:
     return _Signature(program, static, tree, tuple(map(_kind, leaves)), settings), dynamic
 
 
-@contextmanager
-def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects that all stay alive, so collecting them only costs time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _look_up(signature: _Signature) -> tuple[Path | None, str | None, bytes | None]:
     """The folder, the program's key there, and its entry, as far as each exists."""
     place = folder.location()
@@ -103,7 +90,8 @@ def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: F
     if payload and (loaded := serialised.from_bytes(payload, dynamic)):
         future.set_result(loaded)
         return False
-    with _without_collection():
+    # Tracing makes many objects that all stay alive.
+    with collector.paused():
         lowered = signature.program.jitted(device.platform()).lower(*args)
 
     def finish() -> None:
