@@ -231,8 +231,11 @@ class Process(eqx.Module):
     def conditional(self, state: State, data: Data) -> Conditional:
         sample = self.sample(state, data)
         _, states = self.volatility.run(self.coefs, state.volatility, sample)
+        # A row of padding may have no root, and a weight of zero does not stop its NaN derivative.
+        is_used = sample.weights != 0
+        rows = jnp.where(is_used, jnp.arange(len(is_used)), is_used.argmax())
         root = jax.vmap(lambda s: self.volatility.root(self.coefs, s), axis_size=len(data.y))
-        return Conditional(sample.e, root(states), self.law)
+        return Conditional(sample.e, root(jax.tree.map(lambda s: s[rows], states)), self.law)
 
     def with_noise(self, x: Array, key: PRNGKeyArray) -> Array:
         """Rows of `x` for `simulate`, with a standard normal draw in the place of each measure."""

@@ -145,3 +145,20 @@ def test_a_negative_variance_on_a_row_of_padding_changes_no_gradient():
 
     gradient = jax.jit(jax.grad(loglik))
     assert_allclose(gradient(np.ones(2), y, 1.0 * weights), gradient(np.ones(2), y[:60]), 1e-10)
+
+
+def test_an_indefinite_row_of_padding_changes_no_expected_information():
+    y = np.random.default_rng(0).normal(size=(128, 2))
+    # Only padding follows the shock on the last row in use.
+    y[119] = 9, 0
+    model, weights = mg.Model(mg.VEC(), mg.ZeroMean()), 1.0 * (np.arange(128) < 120)
+    shocks = np.array([[[0.1, 0, 0], [0, 0.1, 0], [-0.03, 0, 0.1]]])
+    own = {"omega": np.array([0.4, 0, 0.4]), "A": shocks, "B": 0.5 * np.eye(3)[None]}
+    assert np.isnan(mg.loglik(model, own, y)).any()
+
+    def errors(y, weights=None):
+        return mg.std_errors(model, own, y, "expected", weights=weights)["volatility"]["A"]
+
+    bare = errors(y[:120])
+    assert np.isfinite(bare).all()
+    assert_allclose(errors(y, weights), bare, 1e-7)
