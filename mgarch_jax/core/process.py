@@ -94,6 +94,18 @@ def _mean_start(mean: Mean, params: Params, data: Data) -> tuple[Tree, Data]:
     return state, replace(rows, y=jax.vmap(partial(fill, state))(given)[1])
 
 
+def row_roots(volatility: Volatility, coefs: Params, state: Tree, sample: Sample) -> Matrices:
+    """Each row's root of `H`, but a used row's in the place of padding.
+
+    A row of padding may have no root, and a weight of zero does not stop its NaN derivative.
+    """
+    _, states = volatility.run(coefs, state, sample)
+    is_used = sample.weights != 0
+    rows = jnp.where(is_used, jnp.arange(len(is_used)), is_used.argmax())
+    root = jax.vmap(partial(volatility.root, coefs), axis_size=len(rows))
+    return root(jax.tree.map(lambda leaf: leaf[rows], states))
+
+
 def _as_sample(e: Panel, rows: Data, init: Init, parallel: bool) -> Sample:
     e = e if rows.presence is None else jnp.where(rows.presence.seen, e, 0)
     return Sample(e, rows.x, rows.weights, rows.tilt, init, parallel, rows.presence)
@@ -230,12 +242,8 @@ class Process(eqx.Module):
 
     def conditional(self, state: State, data: Data) -> Conditional:
         sample = self.sample(state, data)
-        _, states = self.volatility.run(self.coefs, state.volatility, sample)
-        # A row of padding may have no root, and a weight of zero does not stop its NaN derivative.
-        is_used = sample.weights != 0
-        rows = jnp.where(is_used, jnp.arange(len(is_used)), is_used.argmax())
-        root = jax.vmap(lambda s: self.volatility.root(self.coefs, s), axis_size=len(data.y))
-        return Conditional(sample.e, root(jax.tree.map(lambda s: s[rows], states)), self.law)
+        roots = row_roots(self.volatility, self.coefs, state.volatility, sample)
+        return Conditional(sample.e, roots, self.law)
 
     def with_noise(self, x: Array, key: PRNGKeyArray) -> Array:
         """Rows of `x` for `simulate`, with a standard normal draw in the place of each measure."""

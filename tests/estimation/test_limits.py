@@ -147,17 +147,21 @@ def test_a_negative_variance_on_a_row_of_padding_changes_no_gradient():
     assert_allclose(gradient(np.ones(2), y, 1.0 * weights), gradient(np.ones(2), y[:60]), 1e-10)
 
 
-def test_an_indefinite_row_of_padding_changes_no_expected_information():
+@pytest.mark.parametrize("method", ["qmle", "two-step"])
+def test_an_indefinite_row_of_padding_changes_no_expected_information(method):
     y = np.random.default_rng(0).normal(size=(128, 2))
     # Only padding follows the shock on the last row in use.
     y[119] = 9, 0
-    model, weights = mg.Model(mg.VEC(), mg.ZeroMean()), 1.0 * (np.arange(128) < 120)
+    is_targeted, weights = method == "two-step", 1.0 * (np.arange(128) < 120)
+    model = mg.Model(mg.VEC(targeting=is_targeted), mg.ZeroMean())
+    level = {"S": y[:120].T @ y[:120] / 120} if is_targeted else {"omega": np.array([0.4, 0, 0.4])}
     shocks = np.array([[[0.1, 0, 0], [0, 0.1, 0], [-0.03, 0, 0.1]]])
-    own = {"omega": np.array([0.4, 0, 0.4]), "A": shocks, "B": 0.5 * np.eye(3)[None]}
+    own = {**level, "A": shocks, "B": 0.5 * np.eye(3)[None]}
     assert np.isnan(mg.loglik(model, own, y)).any()
 
     def errors(y, weights=None):
-        return mg.std_errors(model, own, y, "expected", weights=weights)["volatility"]["A"]
+        found = mg.std_errors(model, own, y, "expected", method=method, weights=weights)
+        return found["volatility"]["A"]
 
     bare = errors(y[:120])
     assert np.isfinite(bare).all()

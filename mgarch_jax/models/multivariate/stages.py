@@ -15,6 +15,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.process import row_roots
 from mgarch_jax.core.stage import Conditional, Guess, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree
@@ -182,8 +183,7 @@ class Dynamics(Stage):
         coefs, law = self._bind(own, inputs)
 
         def densities(coefs: Params, sample: Sample, spread: Panel) -> tuple[Array, Array]:
-            _, states = self.process.run(coefs, self.process.start(coefs, sample), sample)
-            roots = jax.vmap(lambda s: self.process.root(coefs, s), axis_size=len(spread))(states)
+            roots = row_roots(self.process, coefs, self.process.start(coefs, sample), sample)
             return spread * sample.e, spread[..., None] * roots
 
         def of_pair(pair: Array) -> tuple[Array, Array]:
