@@ -79,3 +79,18 @@ def test_a_recursion_on_one_number_and_its_slope_match_a_loop(rows, slope):
     spoilt = run(slope, np.vstack([drive, [[np.nan]]]))
     assert np.isnan(spoilt[0]).all()
     assert_allclose(spoilt[1][:, 0], path, rtol=1e-13)
+
+
+@pytest.mark.parametrize("members", [0, 3])
+def test_nested_batches_of_a_recursion_on_one_number_match_its_closed_form(members):
+    slopes = np.array([0.5, -0.8])
+    drives = np.random.default_rng(1).normal(size=(members, 11))
+
+    def last(slope, drive):
+        return linear_scan(jnp.multiply, slope, jnp.ones(1), drive[:, None])[0][0]
+
+    both = jax.vmap(jax.vmap(jax.value_and_grad(last, 1), (None, 0)), (0, None))
+    values, gradients = both(slopes, drives)
+    decay = slopes[:, None] ** np.arange(10, -1, -1)
+    assert_allclose(values, slopes[:, None] ** 11 + decay @ drives.T, rtol=1e-13)
+    assert_allclose(gradients, np.repeat(decay[:, None], members, 1), rtol=1e-13)

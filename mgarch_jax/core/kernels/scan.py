@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import accumulate
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from mgarch_jax.core.kernels import scalar
 from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.kernels.sweeps import linear_path, swept_path
 from mgarch_jax.core.types import Tree
@@ -22,33 +22,14 @@ Solve = Callable[[Transition, Tree, Array, Array], Run]
 # A parallel scan squares the dense transition matrix, which only pays while that is small.
 _LARGEST_PARALLEL_STATE = 256
 _LARGEST_LINEARISED_STATE = 10
-_ROWS_AT_ONCE = 4
 # A sweep multiplies a Jacobian for every row, and costs some dozens of loop steps.
 _LARGEST_SWEPT_STATE, _FEW_ROWS = 16, 32
 
 
-def _looking_ahead(slope: Array, state: Array, drive: Array) -> Run:
-    """A recursion on one number, a few rows at each step.
-
-    Row by row it would mostly wait for that number. Here only one product in each step does.
-    """
-    rows, spare = len(drive), -len(drive) % _ROWS_AT_ONCE
-    powers = jnp.stack([slope**power for power in range(_ROWS_AT_ONCE + 1)])
-
-    def step(state: Array, pushes: Array) -> Run:
-        *within, whole = accumulate(pushes, lambda carried, push: slope * carried + push)
-        before = jnp.stack([jnp.zeros_like(whole), *within])
-        return powers[-1] * state + whole, powers[:-1] * state + before
-
-    last, states = lax.scan(step, state, jnp.pad(drive, (0, spare)).reshape(-1, _ROWS_AT_ONCE))
-    states = states.ravel()
-    return states[rows] if spare else last, states[:rows]
-
-
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
-    if state.size == 1:
+    if state.size == 1 and scalar.is_available():
         slope = transition(coefs, jnp.ones_like(state)).reshape(())
-        last, states = _looking_ahead(slope, state.reshape(()), drive.ravel())
+        last, states = scalar.scan(slope, state.reshape(()), drive.ravel())
         return last.reshape(state.shape), states.reshape(len(drive), *state.shape)
 
     def step(state: Array, push: Array) -> Run:

@@ -1,0 +1,117 @@
+"""The recursion `s <- slope * s + drive[t]` on one number, for a CPU.
+
+It is a loop over the rows as they lie, and over the members of a batch in turn. With `lax.scan`
+it would need reshapes and transposes. XLA fuses those into the passes before and after the loop,
+which it then cannot vectorise.
+"""
+
+from functools import partial
+from itertools import accumulate
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool, Float
+
+from mgarch_jax.core import device
+from mgarch_jax.core.types import Rows, Scalar, Tree
+
+# Row by row the loop would mostly wait for its state. Only one product in each step does.
+_ROWS_AT_ONCE = 4
+
+Ends = Float[Array, " *B"]
+Paths = Float[Array, "*B T"]
+
+_read = partial(lax.dynamic_slice, allow_negative_indices=False)
+_write = partial(lax.dynamic_update_slice, allow_negative_indices=False)
+
+
+def _one_path(
+    direction: int, drive: Paths, states: Paths, member: Tree, slope: Scalar, first: Scalar
+) -> tuple[Paths, Scalar]:
+    """`states` with the path of the `member` at that index filled in, and its last state."""
+    rows = drive.shape[-1]
+    powers = jnp.stack([slope**power for power in range(_ROWS_AT_ONCE + 1)])
+
+    def step(count: int, carry: Tree) -> Tree:
+        done, states, state = carry
+        at = (*member, done if direction > 0 else rows - count - done)
+        block = _read(drive, at, (1,) * len(member) + (count,))
+        pushes = [*block.ravel()][::direction]
+        *within, whole = accumulate(pushes, lambda carried, push: powers[1] * carried + push)
+        pushed = jnp.stack([jnp.zeros_like(whole), *within][::direction])
+        before = powers[:count][::direction] * state + pushed
+        states = _write(states, before.reshape(block.shape), at)
+        return done + count, states, powers[count] * state + whole
+
+    def has_room(carry: Tree) -> Bool[Array, ""]:
+        done, _, state = carry
+        # JAX 0.10 keeps the state in a register only if the loop's condition reads it.
+        return (done <= rows - _ROWS_AT_ONCE) & ((state == state) | (state != state))
+
+    carry = jnp.array(0), states, first
+    if rows >= _ROWS_AT_ONCE:
+        carry = lax.while_loop(has_room, partial(step, _ROWS_AT_ONCE), carry)
+    if rows % _ROWS_AT_ONCE:
+        carry = step(rows % _ROWS_AT_ONCE, carry)
+    return carry[1:]
+
+
+def _run(slope: Ends, first: Ends, drive: Paths, *, direction: int) -> tuple[Ends, Paths]:
+    fill, blank = partial(_one_path, direction, drive), jnp.zeros_like(drive)
+    if not drive.size:
+        return first, blank
+    if not first.ndim:
+        states, last = fill(blank, (), slope, first)
+        return last, states
+    members = tuple(index.ravel() for index in jnp.indices(first.shape))
+    states, last = lax.scan(
+        lambda states, one: fill(states, *one), blank, (members, slope.ravel(), first.ravel())
+    )
+    return last.reshape(first.shape), states
+
+
+def _jvp(primals: Tree, tangents: Tree, *, direction: int) -> Tree:
+    run = _scan_p.bind(*primals, direction=direction)
+    d_first, d_drive = map(ad.instantiate_zeros, tangents[1:])
+    if not isinstance(tangents[0], ad.Zero):
+        d_drive += tangents[0][..., None] * run[1]
+    return run, _scan_p.bind(primals[0], d_first, d_drive, direction=direction)
+
+
+def _transpose(cotangents: Tree, slope: Ends, *inputs: Tree, direction: int) -> Tree:
+    # The same recursion, from the last row back.
+    pulled = _scan_p.bind(slope, *map(ad.instantiate_zeros, cotangents), direction=-direction)
+    pairs = zip(pulled, inputs, strict=True)
+    return None, *(pull if ad.is_undefined_primal(given) else None for pull, given in pairs)
+
+
+def _batch(args: Tree, axes: Tree, *, direction: int) -> Tree:
+    leading = jax.vmap(lambda *args: args, tuple(axes))(*args)
+    return _scan_p.bind(*leading, direction=direction), (0, 0)
+
+
+# A primitive, since a `while_loop` has no transpose and the wrong layout under `vmap`.
+_scan_p = Primitive("scalar_scan")
+_scan_p.multiple_results = True
+_scan_p.def_impl(jax.jit(_run, static_argnames="direction"))
+_scan_p.def_abstract_eval(lambda slope, first, drive, *, direction: (first, drive))
+mlir.register_lowering(_scan_p, mlir.lower_fun(_run))
+ad.primitive_jvps[_scan_p] = _jvp
+ad.primitive_transposes[_scan_p] = _transpose
+batching.primitive_batchers[_scan_p] = _batch
+
+
+def is_available() -> bool:
+    """An accelerator takes a batch at once, and the primitive has no rules for a mesh."""
+    return not device.is_accelerator() and jax.sharding.get_abstract_mesh().empty
+
+
+def scan(slope: Scalar, first: Scalar, drive: Rows) -> tuple[Scalar, Rows]:
+    """The last state, and the one before each row."""
+    dtype = jnp.result_type(slope, first, drive)
+    operands = (jnp.asarray(operand, dtype) for operand in (slope, first, drive))
+    last, states = _scan_p.bind(*operands, direction=1)
+    return last, states
