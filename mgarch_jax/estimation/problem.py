@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.constraints import transforms
-from mgarch_jax.core.kernels.linalg import lower_factor
+from mgarch_jax.core.kernels.linalg import gram, lower_factor
 from mgarch_jax.core.types import Rows, Scalar, Tree
 from mgarch_jax.estimation.directions import Directions
 
@@ -58,7 +58,7 @@ class Problem(NamedTuple):
 
     def outer_product(self, x: Coordinates) -> Curvature:
         scores = self.directions.derivatives(self.losses, x)
-        return scores @ scores.T
+        return gram(scores)
 
 
 class Errand(NamedTuple):

@@ -11,6 +11,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from mgarch_jax.core import device
 from mgarch_jax.core.kernels.special import log
 
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
@@ -42,6 +43,14 @@ def matvec(matrix: Array, vector: Array) -> Array:
 def congruence(factor: Array, middle: Array) -> Array:
     """`factor @ middle @ factor'`."""
     return matmul(matmul(factor, middle), factor.mT)
+
+
+def gram(rows: Float[Array, "P T"]) -> Float[Array, "P P"]:
+    """`rows @ rows.T`. For a few long rows, a CPU's library spends most of that on packing them."""
+    if len(rows) > _FUSED_PRODUCT_ORDER or device.is_accelerator():
+        return rows @ rows.T
+    # A loop, so that the rows are worked out once and not within each product.
+    return lax.map(lambda row: (rows * row[None]).sum(1), rows)
 
 
 def outer(vectors: Vectors) -> Stack:
