@@ -1,3 +1,5 @@
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,3 +96,17 @@ def test_nested_batches_of_a_recursion_on_one_number_match_its_closed_form(membe
     decay = slopes[:, None] ** np.arange(10, -1, -1)
     assert_allclose(values, slopes[:, None] ** 11 + decay @ drives.T, rtol=1e-13)
     assert_allclose(gradients, np.repeat(decay[:, None], members, 1), rtol=1e-13)
+
+
+@pytest.mark.parametrize("is_set", [False, True])
+def test_a_recursion_on_one_number_takes_a_batch_that_is_sharded(is_set):
+    mesh = jax.make_mesh((1,), ("d",), axis_types=(jax.sharding.AxisType.Explicit,))
+    drives = jax.device_put(np.ones((2, 9, 1)), jax.NamedSharding(mesh, jax.P("d")))
+
+    def last(drive):
+        return linear_scan(jnp.multiply, 0.5, drive[0], drive)[0][0]
+
+    with jax.set_mesh(mesh) if is_set else nullcontext():
+        values, gradients = jax.jit(jax.vmap(jax.value_and_grad(last)))(drives)
+    assert_allclose(values, 2 - 0.5**9)
+    assert_allclose(np.asarray(gradients)[:, 1:, 0], [0.5 ** np.arange(7, -1, -1)] * 2)

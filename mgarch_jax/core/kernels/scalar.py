@@ -15,7 +15,6 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
-from mgarch_jax.core import device
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
 # Row by row the loop would mostly wait for its state. Only one product in each step does.
@@ -73,24 +72,35 @@ def _run(slope: Ends, first: Ends, drive: Paths, *, direction: int) -> tuple[End
     return last.reshape(first.shape), states
 
 
+def _apply(slope: Ends, first: Ends, drive: Paths, *, direction: int) -> Tree:
+    if all(jax.typeof(operand).sharding.mesh.empty for operand in (slope, first, drive)):
+        return _scan_p.bind(slope, first, drive, direction=direction)
+    # The primitive has no rules for arrays that are spread over devices.
+    rows = jnp.moveaxis(drive, -1, 0)
+    last, states = lax.scan(
+        lambda s, push: (slope * s + push, s), first, rows, reverse=direction < 0
+    )
+    return [last, jnp.moveaxis(states, 0, -1)]
+
+
 def _jvp(primals: Tree, tangents: Tree, *, direction: int) -> Tree:
-    run = _scan_p.bind(*primals, direction=direction)
+    run = _apply(*primals, direction=direction)
     d_first, d_drive = map(ad.instantiate_zeros, tangents[1:])
     if not isinstance(tangents[0], ad.Zero):
         d_drive += tangents[0][..., None] * run[1]
-    return run, _scan_p.bind(primals[0], d_first, d_drive, direction=direction)
+    return run, _apply(primals[0], d_first, d_drive, direction=direction)
 
 
 def _transpose(cotangents: Tree, slope: Ends, *inputs: Tree, direction: int) -> Tree:
     # The same recursion, from the last row back.
-    pulled = _scan_p.bind(slope, *map(ad.instantiate_zeros, cotangents), direction=-direction)
+    pulled = _apply(slope, *map(ad.instantiate_zeros, cotangents), direction=-direction)
     pairs = zip(pulled, inputs, strict=True)
     return None, *(pull if ad.is_undefined_primal(given) else None for pull, given in pairs)
 
 
 def _batch(args: Tree, axes: Tree, *, direction: int) -> Tree:
     leading = jax.vmap(lambda *args: args, tuple(axes))(*args)
-    return _scan_p.bind(*leading, direction=direction), (0, 0)
+    return _apply(*leading, direction=direction), (0, 0)
 
 
 # A primitive, since a `while_loop` has no transpose and the wrong layout under `vmap`.
@@ -104,14 +114,9 @@ ad.primitive_transposes[_scan_p] = _transpose
 batching.primitive_batchers[_scan_p] = _batch
 
 
-def is_available() -> bool:
-    """An accelerator takes a batch at once, and the primitive has no rules for a mesh."""
-    return not device.is_accelerator() and jax.sharding.get_abstract_mesh().empty
-
-
 def scan(slope: Scalar, first: Scalar, drive: Rows) -> tuple[Scalar, Rows]:
     """The last state, and the one before each row."""
     dtype = jnp.result_type(slope, first, drive)
     operands = (jnp.asarray(operand, dtype) for operand in (slope, first, drive))
-    last, states = _scan_p.bind(*operands, direction=1)
+    last, states = _apply(*operands, direction=1)
     return last, states

@@ -9,6 +9,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from mgarch_jax.core import device
 from mgarch_jax.core.kernels import scalar
 from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.kernels.sweeps import linear_path, swept_path
@@ -27,7 +28,7 @@ _LARGEST_SWEPT_STATE, _FEW_ROWS = 16, 32
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
-    if state.size == 1 and scalar.is_available():
+    if state.size == 1 and not device.is_accelerator():
         slope = transition(coefs, jnp.ones_like(state)).reshape(())
         last, states = scalar.scan(slope, state.reshape(()), drive.ravel())
         return last.reshape(state.shape), states.reshape(len(drive), *state.shape)
