@@ -112,17 +112,22 @@ def _check_independent(name: str, columns: list[object], centred: np.ndarray, fu
         raise InputError(f"{name} columns {involved} are linearly dependent. Drop one of them.")
 
 
-def _drifts(series: np.ndarray) -> bool:
-    centred = series - series.mean()
-    return len(series) > 10 and centred[1:] @ centred[:-1] > 0.7 * (centred @ centred)
+def _is_like_prices(series: np.ndarray) -> bool:
+    # Returns give themselves away within a few rows.
+    if any(value <= 0 for value in series[:8].tolist()) or (series <= 0).any():
+        return False
+    finite = series[np.isfinite(series)]
+    if len(finite) <= 10:
+        return False
+    centred = finite - finite.mean()
+    return centred[1:] @ centred[:-1] > 0.7 * (centred @ centred)
 
 
 def warn_of_prices(tables: Iterable[tuple[str, Table]]) -> None:
     """Once, for the first column of any of the named tables that looks like prices."""
     for name, table in tables:
-        for column in np.flatnonzero(~(table.values <= 0).any(0)):
-            series = table.values[:, column]
-            if np.isfinite(series).any() and _drifts(series[np.isfinite(series)]):
+        for column, series in enumerate(table.values.T):
+            if _is_like_prices(series):
                 warn(
                     f"{name} column {table.columns[column]!r} is always positive and drifts, as "
                     "prices do. The models are for returns: see mg.log_returns.",

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from math import isnan
 from typing import Any, NamedTuple
 
 import jax
@@ -124,7 +125,7 @@ def _regressors(x: Any, members: dict[Any, Any]) -> dict[Any, Any]:
 def _warn_of_data(plan: Plan, members: dict[Any, tuple[Table, Table]]) -> None:
     """What `fit` would say of a member's data, where no status says it."""
     warn_of_prices((f"datasets[{name!r}]", table) for name, (table, _) in members.items())
-    for name, (_, x) in members.items():
+    for name, (_, x) in members.items() if plan.k else ():
         try:
             if np.isfinite(x.values).all():
                 check_regressors(plan, x)
@@ -140,7 +141,7 @@ def _read_member(
     table = original = read_table(f"datasets[{name!r}]", data)
     if not table.values.size:
         raise InputError(f"datasets[{name!r}] is empty.")
-    if np.isnan(table.values[[0, -1]]).any():
+    if isnan(table.values[0, 0]) or isnan(table.values[-1, 0]):
         filled = np.flatnonzero(~np.isnan(table.values).all(1))
         table = table.rows(slice(filled[0], filled[-1] + 1)) if len(filled) else table
     own_x = Table(np.zeros((len(table), 0)))
@@ -229,8 +230,9 @@ def fit_many(
     check_count("chunk_size", size, 1)
 
     groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)
+    process = model.volatility
     for name, data in given.items():
-        table, own_x = _read_member(name, data, regressors[name], missing, model.volatility)
+        table, own_x = _read_member(name, data, regressors[name], missing, process)
         shape = table.values.shape
         sizes = shape[1], own_x.values.shape[1], padding.padded_length(*shape)
         groups[*sizes, missing == "keep" and table.has_gaps][name] = table, own_x
@@ -257,5 +259,6 @@ def fit_many(
             f"{fits[failed[0]].status.message}.",
             ConvergenceWarning,
         )
-    warn_if_noninvertible(fits[name]._record for name in given)
+    if process.may_be_noninvertible:
+        warn_if_noninvertible(fits[name]._record for name in given)
     return Fits({name: fits[name] for name in given})
