@@ -171,13 +171,15 @@ def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool
     return (smooth <= tolerances.accept) | is_kink
 
 
-def minimise(problem: Problem, start: Coordinates, errand: Errand) -> Solution:
+def minimise(problem: Problem, start: Coordinates, errand: Errand, *, screens: bool) -> Solution:
+    """If it `screens`, a start above the opening bar costs no gradient, but one more pass compiles."""
     descent = Descent(problem, start, errand)
+    opening = descent.screened(descent.opening()) if screens else descent.opening()
 
     def one_round(state: Round) -> Round:
         return descent.pause(lax.while_loop(descent.is_busy, descent.step, state))
 
-    return descent.result(lax.while_loop(descent.is_unfinished, one_round, descent.opening()))
+    return descent.result(lax.while_loop(descent.is_unfinished, one_round, opening))
 
 
 class Descent:
@@ -205,6 +207,14 @@ class Descent:
             _unevaluated(start), curvature, 0 * start, infinity, pace, zero, zero, no, recent
         )
         return Round(search, infinity, zero + 1, zero, no, zero, no)
+
+    def screened(self, state: Round) -> Round:
+        search, bar = state.search, self._errand.opening_bar
+        loss = lax.cond(bar < jnp.inf, lambda: self._box.losses(self._start).sum(), lambda: -bar)
+        is_dropped = ~(loss < bar)
+        point = search.point._replace(loss=jnp.where(loss >= bar, loss, jnp.inf))
+        search = search._replace(point=point, evaluations=search.evaluations + is_dropped)
+        return state._replace(search=search, done=is_dropped)
 
     def is_unfinished(self, state: Round) -> Array:
         return ~state.done & (state.number <= _ROUNDS)

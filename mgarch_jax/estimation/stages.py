@@ -31,6 +31,8 @@ Findings: TypeAlias = tuple[Solution, Survey]
 _DENSE_LIMIT = 1500
 # Exploration may be eased this far, and its losses still be compared with those of the optima.
 _MILD_EASE = 1e-2
+# Up to this many parameters of one series, most restarts are dropped at their first evaluation.
+_SCREENED_SIZE = 5
 
 
 def _solve_member(
@@ -58,7 +60,11 @@ def _solve_member(
         import optax  # slow to import, and seldom needed
 
         solver = optax.lbfgs()
-    minimise = quasi_newton.minimise if solver is None else partial(first_order.minimise, solver)
+    minimise = (
+        partial(quasi_newton.minimise, screens=plan.n == 1 and block.size <= _SCREENED_SIZE)
+        if solver is None
+        else partial(first_order.minimise, solver)
+    )
 
     def posed(run: Run) -> tuple[Problem, Coordinates, Errand]:
         return problem(run.ease, run.held), run.start, run.errand
