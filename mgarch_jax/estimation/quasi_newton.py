@@ -110,10 +110,8 @@ def _wary_ambition(ambition: Scalar, slope: Scalar, rise: Scalar) -> Scalar:
     return jnp.where(was_cut_short, -slope * jnp.where(rise < slope / 2, _GROWTH, 1), jnp.inf)
 
 
-def _try_step(problem: Problem, rows: int, is_wary: Array, search: _Search) -> _Search:
-    """One evaluation: the only call site of the gradient, so that it is compiled once."""
+def _after_trial(rows: int, is_wary: Array, search: _Search, trial: _Point) -> _Search:
     here = search.point
-    trial = _evaluate(problem, jnp.clip(here.x + search.step, problem.lower, problem.upper))
     step = trial.x - here.x
     slope, rise = here.gradient @ step, trial.loss - here.loss
     finite = jnp.isfinite(trial.loss) & jnp.isfinite(trial.gradient).all()
@@ -150,12 +148,12 @@ def _iterate(problem: Problem, rows: int, aim: Scalar, is_wary: Array, search: _
         step=step * jnp.where(search.ambition < decrement, search.ambition / decrement, 1)
     )
     is_new = jnp.isinf(point.loss) & (search.rejections == 0)
-    return lax.cond(
-        (decrement > aim) | is_new,
-        partial(_try_step, problem, rows, is_wary),
-        lambda search: search._replace(settled=jnp.array(True)),
-        search,
-    )
+    is_wanted = (decrement > aim) | is_new
+    # The only call site of the gradient, so that it is compiled once.
+    x = jnp.clip(point.x + search.step, problem.lower, problem.upper)
+    trial = lax.cond(is_wanted, partial(_evaluate, problem), _unevaluated, x)
+    settled = search._replace(settled=jnp.array(True))
+    return select(is_wanted, _after_trial(rows, is_wary, search, trial), settled)
 
 
 def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool[Array, ""]:
@@ -172,7 +170,7 @@ def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool
 
 
 def minimise(problem: Problem, start: Coordinates, errand: Errand, *, screens: bool) -> Solution:
-    """If it `screens`, a start above the opening bar costs no gradient, but one more pass compiles."""
+    """If it `screens`, a start above the opening bar costs no gradient. That compiles a pass."""
     descent = Descent(problem, start, errand)
     opening = descent.screened(descent.opening()) if screens else descent.opening()
 
