@@ -8,13 +8,11 @@ which it then cannot vectorise.
 from functools import partial
 from itertools import accumulate
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
 
+from mgarch_jax.core.kernels.linear import LinearRecursion
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
 # Row by row the loop would mostly wait for its state. Only one product in each step does.
@@ -58,11 +56,13 @@ def _one_path(
     return carry[1:]
 
 
-def _run(slope: Ends, first: Ends, drive: Paths, *, direction: int) -> tuple[Ends, Paths]:
+def _in_turn(
+    slope: Ends, first: Ends, drive: Paths, *, direction: int, rank: int
+) -> tuple[Ends, Paths]:
     fill, blank = partial(_one_path, direction, drive), jnp.zeros_like(drive)
     if not drive.size:
         return first, blank
-    if not first.ndim:
+    if not rank:
         states, last = fill(blank, (), slope, first)
         return last, states
     members = tuple(index.ravel() for index in jnp.indices(first.shape))
@@ -72,51 +72,14 @@ def _run(slope: Ends, first: Ends, drive: Paths, *, direction: int) -> tuple[End
     return last.reshape(first.shape), states
 
 
-def _apply(slope: Ends, first: Ends, drive: Paths, *, direction: int) -> Tree:
-    if all(jax.typeof(operand).sharding.mesh.empty for operand in (slope, first, drive)):
-        return _scan_p.bind(slope, first, drive, direction=direction)
-    # The primitive has no rules for arrays that are spread over devices.
-    rows = jnp.moveaxis(drive, -1, 0)
-    last, states = lax.scan(
-        lambda s, push: (slope * s + push, s), first, rows, reverse=direction < 0
-    )
-    return [last, jnp.moveaxis(states, 0, -1)]
+def _plain(slope: Scalar, first: Scalar, drive: Rows, *, direction: int) -> tuple[Scalar, Rows]:
+    return lax.scan(lambda s, push: (slope * s + push, s), first, drive, reverse=direction < 0)
 
 
-def _jvp(primals: Tree, tangents: Tree, *, direction: int) -> Tree:
-    run = _apply(*primals, direction=direction)
-    d_first, d_drive = map(ad.instantiate_zeros, tangents[1:])
-    if not isinstance(tangents[0], ad.Zero):
-        d_drive += tangents[0][..., None] * run[1]
-    return run, _apply(primals[0], d_first, d_drive, direction=direction)
-
-
-def _transpose(cotangents: Tree, slope: Ends, *inputs: Tree, direction: int) -> Tree:
-    # The same recursion, from the last row back.
-    pulled = _apply(slope, *map(ad.instantiate_zeros, cotangents), direction=-direction)
-    pairs = zip(pulled, inputs, strict=True)
-    return None, *(pull if ad.is_undefined_primal(given) else None for pull, given in pairs)
-
-
-def _batch(args: Tree, axes: Tree, *, direction: int) -> Tree:
-    leading = jax.vmap(lambda *args: args, tuple(axes))(*args)
-    return _apply(*leading, direction=direction), (0, 0)
-
-
-# A primitive, since a `while_loop` has no transpose and the wrong layout under `vmap`.
-_scan_p = Primitive("scalar_scan")
-_scan_p.multiple_results = True
-_scan_p.def_impl(jax.jit(_run, static_argnames="direction"))
-_scan_p.def_abstract_eval(lambda slope, first, drive, *, direction: (first, drive))
-mlir.register_lowering(_scan_p, mlir.lower_fun(_run))
-ad.primitive_jvps[_scan_p] = _jvp
-ad.primitive_transposes[_scan_p] = _transpose
-batching.primitive_batchers[_scan_p] = _batch
+_recursion = LinearRecursion("scalar_scan", _in_turn, _plain, jnp.multiply, lambda slope: slope)
 
 
 def scan(slope: Scalar, first: Scalar, drive: Rows) -> tuple[Scalar, Rows]:
     """The last state, and the one before each row."""
     dtype = jnp.result_type(slope, first, drive)
-    operands = (jnp.asarray(operand, dtype) for operand in (slope, first, drive))
-    last, states = _apply(*operands, direction=1)
-    return last, states
+    return _recursion(*(jnp.asarray(operand, dtype) for operand in (slope, first, drive)))
