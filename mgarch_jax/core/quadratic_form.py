@@ -38,7 +38,7 @@ class QuadraticForm(NamedTuple):
             (e, shocks), (length, n) = rows, rows[0].shape
             squares = (packed.outer(segments.cut(shock)) for shock in shocks)
             impulses = map(segments.weigh, self.weights, squares)
-            drive = reduce(add, impulses, self.intercept[:, None, None])
+            drive = reduce(add, impulses, self.intercept[:, None])
             path = segments.segmented_scan(self.memory, first, drive)
             distance, log_det = packed.mahalanobis(path, segments.cut(e))
             density = law.dist.log_radial(law.params, distance, n) - log_det / 2

@@ -9,14 +9,16 @@ import math
 from functools import reduce
 from operator import add
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.kernels.linear import LinearRecursion, Run
 from mgarch_jax.core.kernels.packed import mix, over_time
 
-# Row `k * L + l` is at `[:, l, k]`.
-Segmented = Float[Array, "D L K"]
+# Row `k * L + l` is in column `l * K + k`. With an axis for each, XLA's inner loops would be short.
+Segmented = Float[Array, "D L*K"]
 State = Float[Array, " D"]
 # A matrix, or its diagonal.
 Weights = Float[Array, "D *D"]
@@ -26,19 +28,26 @@ _REGISTER = 8
 _FUSED_ORDER = 21
 
 
+def _layout(rows: int) -> tuple[int, int]:
+    """The number of segments and their length. Filling up the last changes neither."""
+    count = _REGISTER * math.ceil(math.sqrt(2 * rows) / _REGISTER)
+    return count, -(-rows // count)
+
+
 def cut(rows: Float[Array, "T D"]) -> Segmented:
     """The last segment is filled with real rows, which keeps the discarded outputs finite."""
-    count = _REGISTER * math.ceil(math.sqrt(2 * len(rows)) / _REGISTER)
-    spare = -len(rows) % count
-    return jnp.concatenate([rows, rows[:spare]]).reshape(count, -1, rows.shape[1]).T
+    count, length = _layout(len(rows))
+    filled = jnp.concatenate([rows, rows[: count * length - len(rows)]])
+    return filled.reshape(count, length, -1).T.reshape(-1, length * count)
 
 
-def join(values: Float[Array, "L K"], length: int) -> Float[Array, " T"]:
-    return values.T.ravel()[:length]
+def join(values: Float[Array, " L*K"], rows: int) -> Float[Array, " T"]:
+    return values.reshape(-1, _layout(rows)[0]).T.ravel()[:rows]
 
 
 def row_of(array: Segmented, row: int) -> State:
-    return array[:, row % array.shape[1], row // array.shape[1]]
+    count, length = _layout(array.shape[1])
+    return array[:, row % length * count + row // length]
 
 
 def weigh(weights: Weights, array: Array) -> Array:
@@ -51,16 +60,16 @@ def _carry(weights: Weights, states: Float[Array, "D K"]) -> Float[Array, "D K"]
     return reduce(add, (weights[:, j, None] * states[None, j] for j in range(len(weights))))
 
 
-def _solve(
-    memory: Weights, leap: Weights, first: State, drive: Segmented, *, reverse: bool
-) -> tuple[State, Segmented]:
-    length = drive.shape[1]
+def _side_by_side(weights: Array, first: State, drive: Segmented, *, direction: int) -> Run:
+    """`weights` stacks the memory, and its power that leaps over a segment."""
+    (memory, leap), (count, length) = weights, _layout(drive.shape[1])
 
-    def row(number: Array) -> Array:
-        return length - 1 - number if reverse else number
+    def column(number: Array) -> Array:
+        return count * (number if direction > 0 else length - 1 - number)
 
     def step(number: Array, states: Array) -> Array:
-        push = lax.dynamic_index_in_dim(drive, row(number), 1, False, allow_negative_indices=False)
+        at = column(number)
+        push = lax.dynamic_slice_in_dim(drive, at, count, 1, allow_negative_indices=False)
         return _carry(memory, states) + push
 
     def over_segment(state: State, gain: State) -> tuple[State, State]:
@@ -68,37 +77,33 @@ def _solve(
 
     def record(number: Array, carry: tuple[Array, Segmented]) -> tuple[Array, Segmented]:
         states, path = carry
-        path = lax.dynamic_update_index_in_dim(
-            path, states, row(number), 1, allow_negative_indices=False
+        path = lax.dynamic_update_slice_in_dim(
+            path, states, column(number), 1, allow_negative_indices=False
         )
         return step(number, states), path
 
-    gains = lax.fori_loop(0, length, step, jnp.zeros_like(drive[:, 0]))
-    last, starts = lax.scan(over_segment, first, gains.T, reverse=reverse)
+    gains = lax.fori_loop(0, length, step, jnp.zeros_like(drive[:, :count]))
+    last, starts = lax.scan(over_segment, first, gains.T, reverse=direction < 0)
     return last, lax.fori_loop(0, length, record, (starts.T, jnp.zeros_like(drive)))[1]
 
 
-def _in_last_row(array: Segmented, state: State) -> Segmented:
-    corner = 0, array.shape[1] - 1, array.shape[2] - 1
-    return lax.dynamic_update_slice(array, state[:, None, None], corner)
+def _in_turn(*operands: Array, direction: int, rank: int) -> Run:
+    if not rank:
+        return _side_by_side(*operands, direction=direction)
+    return lax.map(lambda member: _in_turn(*member, direction=direction, rank=rank - 1), operands)
+
+
+_recursion = LinearRecursion(
+    "segmented_scan",
+    _in_turn,
+    _side_by_side,
+    lambda weights, path: weigh(weights[0], path),
+    jax.vmap(jnp.transpose),
+)
 
 
 def segmented_scan(memory: Weights, first: State, drive: Segmented) -> Segmented:
     """Run `s <- weigh(memory, s) + drive[t]`; give the state before each row."""
-    length, fixed, zero = drive.shape[1], lax.stop_gradient(memory), jnp.zeros_like(first)
+    length, fixed = _layout(drive.shape[1])[1], lax.stop_gradient(memory)
     leap = jnp.linalg.matrix_power(fixed, length) if memory.ndim == 2 else fixed**length
-
-    def implied(path: Segmented) -> Segmented:
-        later = jnp.concatenate([path[:, 1:], jnp.roll(path[:, :1], -1, axis=2)], axis=1)
-        return later - _in_last_row(weigh(memory, path), zero)
-
-    def forward(_: object, pushes: Segmented) -> Segmented:
-        return _solve(fixed, leap, pushes[:, -1, -1], pushes, reverse=False)[1]
-
-    def backward(_: object, pulls: Segmented) -> Segmented:
-        on_first, on_drive = _solve(fixed.T, leap.T, zero, pulls, reverse=True)
-        return _in_last_row(on_drive, on_first)
-
-    # Told as a linear system, its derivatives are the same two passes, forward or in reverse.
-    # The last row's drive reaches no row, so `first` takes its place and the system is square.
-    return lax.custom_linear_solve(implied, _in_last_row(drive, first), forward, backward)
+    return _recursion(jnp.stack([memory, leap]), first, drive)[1]
