@@ -55,6 +55,18 @@ def _pick_jvp(index: tuple[int, ...], primals: tuple[Array], tangents: tuple[Arr
     return _pick(*primals, index), mix(selection, *tangents)
 
 
+@jax.custom_jvp
+def elsewhere(array: Array) -> Array:
+    """The same values, read so that XLA does not write what it makes of them over them.
+
+    JAX 0.10 does not vectorise a pass that works in place, and that costs more than a copy.
+    """
+    return _take(array, np.arange(len(array))) if jax.__version_info__ < (0, 11) else array
+
+
+elsewhere.defjvps(lambda change, *_: change)
+
+
 def outer(vectors: Columns) -> Packed:
     columns, rows = np.triu_indices(len(vectors))
     return _pick(vectors, tuple(rows)) * _pick(vectors, tuple(columns))
@@ -84,8 +96,7 @@ def _sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars
         pivot = _take(column, k)
         column = over_time(other, work) * column + over_time(other - 1, work)
         removed = _pick(column, tuple(rows)) * _pick(column, tuple(columns)) * (1 / pivot)[None]
-        work = over_time(kept, work) * work - removed
-        # Reading the next column here lets the next sweep overwrite `work` in place.
+        work = over_time(kept, work) * elsewhere(work) - removed
         return (work, _take(work, following)), pivot
 
     work = jnp.concatenate([matrices, vectors, jnp.zeros_like(vectors[:1])])

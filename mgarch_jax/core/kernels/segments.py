@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mgarch_jax.core.kernels.linear import LinearRecursion, Run
-from mgarch_jax.core.kernels.packed import mix, over_time
+from mgarch_jax.core.kernels.packed import elsewhere, mix, over_time
 
 # Row `k * L + l` is in column `l * K + k`. With an axis for each, XLA's inner loops would be short.
 Segmented = Float[Array, "D L*K"]
@@ -70,7 +70,7 @@ def _side_by_side(weights: Array, first: State, drive: Segmented, *, direction: 
     def step(number: Array, states: Array) -> Array:
         at = column(number)
         push = lax.dynamic_slice_in_dim(drive, at, count, 1, allow_negative_indices=False)
-        return _carry(memory, states) + push
+        return _carry(memory, elsewhere(states)) + push
 
     def over_segment(state: State, gain: State) -> tuple[State, State]:
         return _carry(leap, state[:, None])[:, 0] + gain, state
