@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.constraints import transforms
-from mgarch_jax.core.kernels.linalg import gram, lower_factor
+from mgarch_jax.core.kernels.linalg import gram, lower_factor, solve_definite
 from mgarch_jax.core.types import Rows, Scalar, Tree
 from mgarch_jax.estimation.directions import Directions
 
@@ -110,8 +110,8 @@ def newton_step(
 
     def advance(carry: Tree) -> Tree:
         step, frozen, _ = carry
-        factor = lower_factor(restrict(curvature, frozen))
-        move = -cho_solve((factor, True), jnp.where(frozen, 0, gradient + curvature @ step))
+        pull = jnp.where(frozen, 0, gradient + (curvature * step[None]).sum(1))
+        move = -solve_definite(restrict(curvature, frozen), pull)
         fractions = jnp.where(move == 0, jnp.inf, (jnp.where(move < 0, below, above) - step) / move)
         fraction = jnp.clip(fractions.min(), 0, 1)
         return step + fraction * move, frozen | (fractions <= fraction), fraction < 1

@@ -221,3 +221,15 @@ def test_a_batch_of_convolutions_can_feed_a_triangular_solve():
 
     expected = np.linalg.solve(lower, [np.convolve(row, weights) for row in rows])
     assert_allclose(solved(rows, weights), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("order", [1, 5, 6])
+def test_a_small_system_is_solved_only_if_it_is_positive_definite(order):
+    rng = np.random.default_rng(order)
+    factor, vector = rng.normal(size=(order, 2 * order)), rng.normal(size=order)
+    units = np.logspace(-4, 4, order)
+    matrix = factor @ factor.T
+    found = linalg.solve_definite(matrix * np.outer(units, units), vector * units)
+    assert_allclose(found * units, np.linalg.solve(matrix, vector), rtol=1e-11)
+    matrix[-1, -1] = -1
+    assert np.isnan(linalg.solve_definite(matrix, vector)).all()

@@ -1,14 +1,14 @@
 """Algebra on stacks of small matrices, arranged for XLA's CPU backend."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from operator import add, mul
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from mgarch_jax.core import device
@@ -17,6 +17,8 @@ from mgarch_jax.core.kernels.special import log
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
 _FUSED_PRODUCT_ORDER = 8
 _SWEEP_ORDER = 13
+# Up to this order, XLA runs the elimination of one matrix as one kernel.
+_ELIMINATION_ORDER = 5
 # Up to this order, batched products of blocks beat LAPACK; beyond it they compile too slowly.
 _BLOCK_ORDER = 104
 # In float64, so many variances between 1e-60 and 1e60 multiply without overflow.
@@ -118,6 +120,21 @@ def solve_lower(factor: Stack, vectors: Vectors) -> Vectors:
     if factor.shape[-1] == 1:
         return vectors / factor[..., 0]
     return solve_triangular(factor, vectors[..., None], lower=True)[..., 0]
+
+
+def solve_definite(matrix: Float[Array, "N N"], vector: Vectors) -> Vectors:
+    """`matrix^-1 vector`; NaN unless the matrix is positive definite."""
+    order = len(matrix)
+    if order > _ELIMINATION_ORDER or device.is_accelerator():
+        return cho_solve((lower_factor(matrix), True), vector)
+    pick = partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+
+    def eliminate(k: Array, work: Array) -> Array:
+        pivot = pick(pick(work, k, 0), k, 1)
+        row = pick(work, k, 0) / jnp.where(pivot > 0, pivot, jnp.nan)
+        return jnp.where(jnp.arange(order)[:, None] == k, row, work - pick(work, k, 1) * row)
+
+    return lax.fori_loop(0, order, eliminate, jnp.column_stack([matrix, vector]))[:, -1]
 
 
 def whitened(covariance: Stack, vectors: Vectors) -> Vectors:
