@@ -248,7 +248,8 @@ class Descent:
         curvature = damp(outer_product, unit)
         flat = (jnp.diagonal(outer_product) < FLAT * unit) & ~problem.held
         finite = jnp.isfinite(point.loss) & jnp.isfinite(curvature).all()
-        optimum = finite & _is_optimum(problem, search, curvature)
+        test = partial(_is_optimum, problem, search, curvature)
+        optimum = lax.cond(finite & ~is_opening, test, lambda: jnp.array(False))
         stuck = ~(state.opening_loss - point.loss > _noise(point.loss, self._rows))
         done = ~finite | (~is_opening & (stuck | (search.settled & optimum)))
         failure = jnp.where(done, Status.STALLED.value, Status.STEP_LIMIT.value)
