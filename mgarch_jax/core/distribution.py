@@ -25,7 +25,6 @@ from mgarch_jax.core.kernels.linalg import (
     mahalanobis,
     solve_lower,
 )
-from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.types import Params, Scalar, Shape
 
 
@@ -140,11 +139,7 @@ class Spherical(Distribution):
         return self.log_radial(params, (z**2).sum(-1), z.shape[-1])
 
     def log_likelihood(self, params: Params, e: Vectors, covariance: Stack) -> Scalars:
-        if e.shape[-1] == 1:
-            variance = covariance[..., 0, 0]
-            distance, log_det = e[..., 0] ** 2 / variance, log(variance)
-        else:
-            distance, log_det = mahalanobis(covariance, e)
+        distance, log_det = mahalanobis(covariance, e)
         return self.log_radial(params, distance, e.shape[-1]) - log_det / 2
 
     def information(self, params: Params, shift: Vectors, stretch: Stack, change: Params) -> Array:

@@ -172,6 +172,8 @@ def _invert_by_sweeps(matrices: Stack) -> tuple[Stack, Scalars]:
 
 def _invert_by_blocks(matrices: Stack) -> tuple[Stack, Scalars]:
     order = matrices.shape[-1]
+    if order == 1:
+        return 1 / matrices, log(matrices[..., 0, 0])
     if order == 2:
         first, shared, second = matrices[..., 0, 0], matrices[..., 1, 0], matrices[..., 1, 1]
         det = jnp.where(first > 0, first * second - shared**2, jnp.nan)
