@@ -1,5 +1,6 @@
 """What a fit consists of, and the paths that follow from it."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
@@ -112,7 +113,7 @@ class Record:
 
     @property
     def loglik(self) -> float:
-        if np.isnan(self.known_loglik) and self.is_usable:
+        if math.isnan(self.known_loglik) and self.is_usable:
             return float(self.path("loglik").sum())
         return self.known_loglik
 

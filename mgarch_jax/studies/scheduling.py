@@ -123,8 +123,8 @@ def _in_one_call(
     call: Callable[[Tree, int], Tree], members: Sequence[Tree], size: int
 ) -> list[Tree]:
     leaves, structure = jax.tree.flatten(host.to_numpy(call(_stacked(members, size), len(members))))
-    rows = ([leaf[i, ...] for leaf in leaves] for i in range(len(members)))
-    return [jax.tree.unflatten(structure, row) for row in rows]
+    places = [(member, ...) for member in range(len(members))]
+    return [jax.tree.unflatten(structure, map(itemgetter(place), leaves)) for place in places]
 
 
 def as_executor(executor: Any) -> Executor | None:
