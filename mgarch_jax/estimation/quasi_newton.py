@@ -140,20 +140,21 @@ def _after_trial(rows: int, is_wary: Array, search: _Search, trial: _Point) -> _
     )
 
 
-def _iterate(problem: Problem, rows: int, aim: Scalar, is_wary: Array, search: _Search) -> _Search:
+def _iterate(problem: Problem, rows: int, aim: Scalar, errand: Errand, search: _Search) -> _Search:
     point = search.point
     step = newton_step(problem, point.x, point.gradient, search.curvature)
     decrement = -(point.gradient @ step)
     search = search._replace(
         step=step * jnp.where(search.ambition < decrement, search.ambition / decrement, 1)
     )
-    is_new = jnp.isinf(point.loss) & (search.rejections == 0)
-    is_wanted = (decrement > aim) | is_new
-    # The only call site of the gradient, so that it is compiled once.
     x = jnp.clip(point.x + search.step, problem.lower, problem.upper)
+    # Just off a bound there is nothing left to gain, yet the gradient fails the test of an optimum.
+    lands = (problem.on_bound(x) & ~problem.on_bound(point.x)).any() & ~errand.rough
+    is_wanted = (decrement > aim) | (jnp.isinf(point.loss) | lands) & (search.rejections == 0)
+    # The only call site of the gradient, so that it is compiled once.
     trial = lax.cond(is_wanted, partial(_evaluate, problem), _unevaluated, x)
     settled = search._replace(settled=jnp.array(True))
-    return select(is_wanted, _after_trial(rows, is_wary, search, trial), settled)
+    return select(is_wanted, _after_trial(rows, errand.is_wary, search, trial), settled)
 
 
 def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool[Array, ""]:
@@ -225,7 +226,7 @@ class Descent:
         return ~search.settled & (search.evaluations < state.limit) & ~is_hopeless
 
     def step(self, state: Round) -> Round:
-        search = _iterate(self._problem, self._rows, self._aim, self._errand.is_wary, state.search)
+        search = _iterate(self._problem, self._rows, self._aim, self._errand, state.search)
         return state._replace(search=search)
 
     def pause(self, state: Round) -> Round:
