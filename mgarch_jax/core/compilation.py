@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from mgarch_jax.core import device
+from mgarch_jax.core import device, lapack
 
 R = TypeVar("R")
 
@@ -80,6 +80,7 @@ class Program(Generic[R]):
                 with device.tracing_for(platform):
                     return self.function(*args)
 
+            traced.__name__ = lapack.guarded_name(traced.__name__)
             options = _known_cpu_options() if is_tuned and platform == "cpu" else None
             jitted = jax.jit(traced, static_argnames=self._static, compiler_options=options)
             self._jitted.setdefault((platform, is_tuned), jitted)
