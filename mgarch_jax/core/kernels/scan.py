@@ -12,10 +12,10 @@ from jaxtyping import Array
 from mgarch_jax.core import device
 from mgarch_jax.core.kernels import scalar
 from mgarch_jax.core.kernels.linalg import matmul
+from mgarch_jax.core.kernels.linear import Run
 from mgarch_jax.core.kernels.sweeps import linear_path, swept_path
 from mgarch_jax.core.types import Tree
 
-Run = tuple[Array, Array]
 Step = Callable[[Tree, Tree, Tree], Tree]
 Transition = Callable[[Tree, Array], Array]
 Solve = Callable[[Transition, Tree, Array, Array], Run]
@@ -27,12 +27,13 @@ _LARGEST_LINEARISED_STATE = 10
 _LARGEST_SWEPT_STATE, _FEW_ROWS = 16, 32
 
 
-def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
-    if state.size == 1 and not device.is_accelerator():
-        slope = transition(coefs, jnp.ones_like(state)).reshape(())
-        last, states = scalar.scan(slope, state.reshape(()), drive.ravel())
-        return last.reshape(state.shape), states.reshape(len(drive), *state.shape)
+def _of_one_number(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
+    slope = transition(coefs, jnp.ones_like(state)).reshape(())
+    last, states = scalar.scan(slope, state.reshape(()), drive.ravel())
+    return last.reshape(state.shape), states.reshape(len(drive), *state.shape)
 
+
+def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
     def step(state: Array, push: Array) -> Run:
         return transition(coefs, state) + push, state
 
@@ -104,6 +105,8 @@ def linear_scan(
     order = len(state) if elementwise else state.size
     if parallel and order <= _LARGEST_PARALLEL_STATE:
         return _linear(partial(_by_doubling, order), transition, coefs, state, drive)
+    if state.size == 1 and not device.is_accelerator():
+        return _of_one_number(transition, coefs, state, drive)
     return _linear(_sequential, transition, coefs, state, drive)
 
 
