@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from mgarch_jax.core.kernels.linalg import gram
 from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.problem import (
     FLAT,
@@ -81,7 +82,7 @@ def _evaluate(problem: Problem, x: Coordinates) -> _Point:
     losses, scores = jax.vmap(lambda d: jax.jvp(problem.losses, (x,), (d,)), out_axes=(None, 0))(
         jnp.eye(len(x), dtype=x.dtype)
     )
-    return _Point(x, losses.sum(), scores.sum(1), scores @ scores.T)
+    return _Point(x, losses.sum(), scores.sum(1), gram(scores))
 
 
 def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: Array) -> Curvature:
