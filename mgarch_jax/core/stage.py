@@ -17,6 +17,7 @@ class Phase(NamedTuple):
     """A warm-up: an easier objective, or one with the entries true in `hold` left at their start.
 
     `hold` names only some parameters. It is how a model starts from a smaller one that it nests.
+    `ease` goes to the stage's `loglik`, which alone says what its size and sign mean.
     """
 
     ease: float = 0.0

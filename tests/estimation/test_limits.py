@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import oracles
 import pytest
+from cholesky_study import MODEL, design
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
@@ -79,6 +80,19 @@ def test_moving_betas_stay_where_their_filter_is_invertible(third_party, first, 
     assert fit.converged and log_error < 0 and (log_error > -1) == at_edge
     assert ("betas is at the edge" in " ".join(str(fit).split())) == at_edge
     assert fit.on_boundary or not at_edge
+
+
+@pytest.mark.slow
+@pytest.mark.xdist_group("cholesky edge")
+@pytest.mark.parametrize("replication", [23, 67, 70, 271])
+def test_a_stretch_of_explosive_betas_does_not_lead_the_fit_astray(replication):
+    """A maximum is no lower than the truth. These samples have rivals 90 to 240 points below it."""
+    truth = mg.Model(MODEL.volatility, MODEL.mean, mg.Independent(mg.StudentT()))
+    key = jax.random.fold_in(jax.random.key(0), replication)
+    y = np.asarray(mg.simulate(truth, design(5) | {"nu": 7}, key, 1000, burn=500).returns)
+    fit = mg.fit(MODEL, y, search="local")
+    assert fit.converged and fit.loglik > mg.loglik(MODEL, design(5), y)
+    assert abs(fit.params["volatility"]["tau"][0, 4, :4] - 0.2).max() < 0.05
 
 
 @pytest.mark.slow

@@ -26,6 +26,8 @@ from mgarch_jax.models.starts import crossed
 
 # The likelihood is rough near the edge of invertibility, and smooth while the shocks are bounded.
 _BOUNDED_SHOCKS = (Phase(1.0), Phase(0.1))
+# For samples with an explosive stretch. Alone, it misses more optima on stocks than the above.
+_BOUNDED_FACTOR = (Phase(-1.0), Phase(-0.1))
 _MEMORIES = (0.8, 0.98, 0.3)
 _ROW_AXES = {**triangular.ROW_AXES, "w": 0, "c": 1, "tau": 1, "s_plus": 1, "s_minus": 1}
 
@@ -155,13 +157,16 @@ class Equations(Stage):
                 {"margins": g.params}
                 for g in self._margin.guesses(sample.with_residuals(v[:, None]))
             ]
-        return [
+        guesses = [
             Guess(
                 {**variance, **process.betas.guess(beta[None], memory)},
                 phases=() if process.betas.is_constant else _BOUNDED_SHOCKS,
             ).under("volatility", dist=self._dist.guess(1))
             for variance, memory in zip(variances, _MEMORIES, strict=False)
         ]
+        if process.betas.is_constant or callable(process.beta):
+            return guesses
+        return [*guesses, guesses[0]._replace(always=True, phases=_BOUNDED_FACTOR)]
 
     def loglik(self, own: Params, inputs: _Inputs, ease: Scalar) -> Rows:
         v, g, cost = self._path(own, inputs, ease)
@@ -206,7 +211,8 @@ class Equations(Stage):
         )
         state, own_sample = self._margin.start(coefs, opening), sample.with_residuals(v[:, None])
         _, states = self._margin.run(coefs, state, own_sample)
-        barrier = with_barrier(jnp.zeros_like(v), self._margin.slack(coefs), sample.weights, ease)
+        slack = self._margin.slack(coefs)
+        barrier = with_barrier(jnp.zeros_like(v), slack, sample.weights, abs(ease))
         cost = sum(self._margin.strain(coefs, state, own_sample).values(), edge - barrier)
         return v, self._margin.covariances(coefs, states, len(v))[:, 0, 0], cost
 
