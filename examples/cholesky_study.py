@@ -40,41 +40,45 @@ def by_group(study):
     return pd.concat([table.groupby(["method", groups]).mean(), overall]).round(4)
 
 
-def shortfalls(study, truth, params, n):
-    """For each equation of each EbE fit, how far it ends below a fit started at the truth."""
-
-    def equation_logliks(params, y):
-        parts = mg.filter(MODEL, params, y).components
-        v, g = y - np.einsum("tij,tj->ti", parts["beta"], y), parts["factor_variance"]
-        return -(v**2 / g + np.log(g)).sum(0) / 2
-
+def check_optima(truth, params, n, count, seed):
+    """Count the EbE fits that fail, or end over a point below a fit started at the truth."""
     with jax.enable_x64(True):
-        keys = (jax.random.fold_in(jax.random.key(0), i) for i in range(len(study.status)))
+        keys = (jax.random.fold_in(jax.random.key(seed), i) for i in range(count))
         samples = [np.asarray(mg.simulate(truth, params, key, n, burn=500).returns) for key in keys]
-        start = design(samples[0].shape[1])
-        ours, best = (mg.fit_many(MODEL, samples, start=given) for given in (None, start))
-        return np.array(
-            [
-                equation_logliks(b.params, y) - equation_logliks(a.params, y)
-                for y, a, b in zip(samples, ours, best, strict=True)
-            ]
-        )
+    from_truth = mg.fit_many(MODEL, samples, start=design(samples[0].shape[1]))
+    cases = list(zip(samples, from_truth, strict=True))
+    # The global search begins with the local fit, so only that one's misses can be its own.
+    for search in ("local", "global"):
+        fits = mg.fit_many(MODEL, [y for y, _ in cases], search=search) if cases else []
+        missed = [
+            (case, fit.converged)
+            for case, fit in zip(cases, fits, strict=True)
+            if not fit.converged or fit.loglik < case[1].loglik - 1
+        ]
+        cases, low = [case for case, _ in missed], sum(converged for _, converged in missed)
+        print(f"{search}: of {count}, {low} converge low and {len(missed) - low} fail", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=1000)
     parser.add_argument("--large", type=int, default=800, help="replications at ten series")
-    parser.add_argument("--methods", nargs="+", default=["ebe", "qmle"])
+    parser.add_argument("--methods", nargs="+", help="ebe and qmle by default")
     parser.add_argument(
         "--cases",
         nargs="+",
         default=["normal-1000", "normal-2000", "t-1000", "t-2000", "large-4000"],
     )
     parser.add_argument(
-        "--check-optima", action="store_true", help="also refit from the true parameters"
+        "--check-optima",
+        action="store_true",
+        help="in place of the tables, compare with fits from the true parameters",
     )
+    parser.add_argument("--search", choices=["local", "global"], help="global by default")
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    if options.check_optima and (options.methods or options.search):
+        parser.error("--check-optima always fits by EbE, with both searches")
     for case in options.cases:
         law, n = case.split("-")
         truth, params = MODEL, design(10 if law == "large" else 5)
@@ -83,15 +87,13 @@ if __name__ == "__main__":
                 mg.Model(MODEL.volatility, MODEL.mean, mg.Independent(mg.StudentT())),
                 params | {"nu": 7},
             )
-        count, methods = (
-            (options.large, ["ebe"]) if law == "large" else (options.replications, options.methods)
-        )
-        began = time.perf_counter()
-        study = mg.monte_carlo(truth, params, int(n), count, 0, methods, fit_model=MODEL)
+        count, methods = options.replications, options.methods or ["ebe", "qmle"]
+        if law == "large":
+            count, methods = options.large, ["ebe"]
+        if options.check_optima:
+            check_optima(truth, params, int(n), count, options.seed)
+            continue
+        began, how = time.perf_counter(), {"fit_model": MODEL, "search": options.search}
+        study = mg.monte_carlo(truth, params, int(n), count, options.seed, methods, **how)
         seconds = time.perf_counter() - began
         print(f"\n{case}: {count} replications in {seconds:.0f} s\n{by_group(study)}", flush=True)
-        if options.check_optima:
-            gaps = shortfalls(study, truth, params, int(n))
-            is_low = (gaps.sum(1) > 1) & (study.status["ebe"] == "CONVERGED")
-            print(f"Equation fits within 0.5 of those from the truth: {np.mean(gaps < 0.5):.2%}")
-            print(f"Fits that converge over a point below those: {is_low.mean():.2%}")
