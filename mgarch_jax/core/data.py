@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core.gaps import Presence, Seen, shared_covariance
-from mgarch_jax.core.kernels.linalg import outer, to_correlation
+from mgarch_jax.core.kernels.linalg import outer, to_correlation, weighted_gram
 from mgarch_jax.core.types import Init, Matrix, Panel, RegressorRow, Regressors, Rows, Tree, Vector
 
 _BACKCAST_DECAY = 0.94
@@ -134,7 +134,7 @@ class Sample(eqx.Module):
             return shared_covariance(self.e, self.weights, self.presence.seen)
         if self.e.shape[1] == 1:
             return self.mean(self.e**2)[None]
-        return (self.e * self.weights[:, None]).T @ self.e / self.weights.sum()
+        return weighted_gram(self.e, self.weights) / self.weights.sum()
 
     @property
     def opening_covariance(self) -> Matrix:

@@ -55,6 +55,22 @@ def gram(rows: Float[Array, "P T"]) -> Float[Array, "P P"]:
     return lax.map(lambda row: (rows * row[None]).sum(1), rows)
 
 
+@jax.custom_jvp
+def weighted_gram(rows: Float[Array, "T N"], weights: Float[Array, " T"]) -> Float[Array, "N N"]:
+    """The weighted sum of each row's outer product."""
+    return (rows * weights[:, None]).T @ rows
+
+
+@weighted_gram.defjvp
+def _weighted_gram_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # By symmetry one product over the rows does the work of two.
+    (rows, weights), (d_rows, d_weights) = primals, tangents
+    half = (d_rows * weights[:, None] + rows * (d_weights / 2)[:, None]).T @ rows
+    return weighted_gram(rows, weights), half + half.T
+
+
 def outer(vectors: Vectors) -> Stack:
     return vectors[..., :, None] * vectors[..., None, :]
 
@@ -90,9 +106,13 @@ def vech_operator(factor: Stack) -> Array:
     """The matrix that takes `vech(H)` to `vech(factor @ H @ factor')`."""
     order = factor.shape[-1]
     columns, rows = np.triu_indices(order)
-    products = factor[..., rows, :, None] * factor[..., columns, None, :]
-    flat = products.reshape(*products.shape[:-2], order * order)
-    return jnp.tensordot(flat, _duplication(order).astype(factor.dtype), ((-1,), (-1,)))
+    # Entry (ij, kl) is `F_ik F_jl`, plus `F_il F_jk` if k != l. One gather compiles fastest.
+    pairs = (rows, rows), (columns, columns), (rows, columns), (columns, rows)
+    index = np.array([order * i[:, None] + k for i, k in pairs], np.int32)
+    flat = jnp.reshape(factor, (*factor.shape[:-2], order * order))
+    picked = flat.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    ik, jl, il, jk = (picked[..., pair, :, :] for pair in range(4))
+    return ik * jl + np.broadcast_to(rows != columns, il.shape) * il * jk
 
 
 def to_correlation(covariance: Stack) -> Stack:

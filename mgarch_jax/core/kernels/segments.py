@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.kernels.linear import LinearRecursion, Run
 from mgarch_jax.core.kernels.packed import elsewhere, mix, over_time
 
@@ -102,8 +103,18 @@ _recursion = LinearRecursion(
 )
 
 
+def _power(matrix: Float[Array, "D D"], exponent: int) -> Float[Array, "D D"]:
+    """By squaring, in a loop, so that its products are compiled once."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+
+    def square(power: Array, is_set: Array) -> tuple[Array, None]:
+        return matmul(matmul(power, power), jnp.where(is_set, matrix, identity)), None
+
+    return lax.scan(square, matrix, jnp.array([bit == "1" for bit in f"{exponent:b}"[1:]], bool))[0]
+
+
 def segmented_scan(memory: Weights, first: State, drive: Segmented) -> Segmented:
     """Run `s <- weigh(memory, s) + drive[t]`; give the state before each row."""
     length, fixed = _layout(drive.shape[1])[1], lax.stop_gradient(memory)
-    leap = jnp.linalg.matrix_power(fixed, length) if memory.ndim == 2 else fixed**length
+    leap = _power(fixed, length) if memory.ndim == 2 else fixed**length
     return _recursion(jnp.stack([memory, leap]), first, drive)[1]
