@@ -14,7 +14,7 @@ from mgarch_jax.core.kernels.linalg import cholesky, diagonal, to_correlation
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Scalar
 from mgarch_jax.estimation.attempts import Effort, Request
-from mgarch_jax.estimation.collapse import has_collapsed
+from mgarch_jax.estimation.collapse import unless_collapsed
 from mgarch_jax.estimation.equations import implicit
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.ordering import solve_in_any_order
@@ -131,7 +131,12 @@ def binding_limits(process: Process, state: State, data: Data) -> dict[str, Arra
 
 
 def run(
-    plan: Plan, data: Data, request: Request, fixed: Params, solver: Solver
+    plan: Plan,
+    data: Data,
+    request: Request,
+    fixed: Params,
+    solver: Solver,
+    checks_collapse: bool = True,
 ) -> tuple[Estimate, list[Survey]]:
     """The estimate, and what the search of each stage found."""
     unusable = _data_status(plan, lax.stop_gradient(data))
@@ -148,13 +153,11 @@ def run(
     loglik = weighted(process.loglik(state, rows), data.weights).sum()
 
     status = flatten([solution.status for solution in solutions]).max()
-    causes: list[tuple[Array, Array | int]] = [
-        (unusable > 0, unusable),
-        (~_is_feasible(plan, point, setting, params, loglik), Status.INFEASIBLE_FIXED.value),
-        (has_collapsed(process, state, rows), Status.COLLAPSED.value),
-    ]
-    for holds, cause in reversed(causes):
-        status = jnp.where(holds, cause, status)
+    is_feasible = _is_feasible(plan, point, setting, params, loglik)
+    status = jnp.where(is_feasible, status, Status.INFEASIBLE_FIXED.value)
+    status = jnp.where(unusable > 0, unusable, status)
+    if checks_collapse:
+        status = unless_collapsed(status, process, state, rows)
     boundaries = [solution.on_boundary for solution in solutions]
     boundaries += binding_limits(process, state, rows).values()
     slack = plan.model.volatility.slack(process.coefs)

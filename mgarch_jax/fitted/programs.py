@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from mgarch_jax.analysis import forecast
@@ -12,6 +13,7 @@ from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened
 from mgarch_jax.core.process import Filtered, State, with_gaps
 from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.estimation import collapse
 from mgarch_jax.estimation import estimate as estimation
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
@@ -23,12 +25,36 @@ from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations
 
 
-@compiled("plan", "solver")
 def estimate(
     plan: Plan, seen: Observations, request: Request, fixed: Params, solver: Solver
 ) -> tuple[Estimate, list[Survey]]:
-    found, surveys = estimation.run(plan, seen.data, request, fixed, solver)
+    """For data on the host. Few samples can collapse, so only those compile the check for it."""
+    found, surveys = search(plan, seen, request, fixed, solver, False)
+    y, rows = np.asarray(seen.y), np.asarray(seen.weights)[:, None] > 0
+    used = rows if seen.observed is None else rows & np.asarray(seen.observed)
+    if collapse.is_sticky(y[plan.model.mean.lags :], used[plan.model.mean.lags :]):
+        status = _unless_collapsed(plan.model, found.status, found.params, seen)
+        found = found._replace(status=status)
+    return found, surveys
+
+
+@compiled("plan", "solver", "checks_collapse")
+def search(
+    plan: Plan,
+    seen: Observations,
+    request: Request,
+    fixed: Params,
+    solver: Solver,
+    checks_collapse: bool,
+) -> tuple[Estimate, list[Survey]]:
+    found, surveys = estimation.run(plan, seen.data, request, fixed, solver, checks_collapse)
     return found._replace(loglik=jnp.full((), jnp.nan)) if plan.n > WIDE else found, surveys
+
+
+@compiled("model")
+def _unless_collapsed(model: Model, status: Array, params: Params, seen: Observations) -> Array:
+    process = model.bind(params, seen.y.dtype)
+    return collapse.unless_collapsed(status, process, *process.start(seen.data))
 
 
 @compiled("model")

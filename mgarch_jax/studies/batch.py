@@ -154,7 +154,7 @@ def _read_member(
 
 
 def _estimate(plan: Plan, seen: Observations, request: Request, fixed: Params) -> Tree:
-    return programs.estimate(plan, seen, request, fixed, None)
+    return programs.search(plan, seen, request, fixed, None, True)
 
 
 class _Member(NamedTuple):
