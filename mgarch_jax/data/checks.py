@@ -11,6 +11,7 @@ from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan
 
 _COLLINEAR = 1e-12
+_FEW_COLUMNS = 32
 _FEWEST_SHARED_ROWS = 3
 # Squares of squares must stay inside float64.
 _MAGNITUDES = (1e-50, 1e50)
@@ -96,8 +97,10 @@ def check_regressors(plan: Plan, x: Table) -> None:
 
 
 def _check_independent(name: str, columns: list[object], centred: np.ndarray, fully: bool) -> None:
-    unit = centred / np.linalg.norm(centred, axis=0)
-    correlation = unit.T @ unit
+    unit = np.ascontiguousarray(centred.T)
+    unit = unit / np.linalg.norm(unit, axis=1, keepdims=True)
+    # BLAS would wake its threads, which then spin through the whole of a small fit.
+    correlation = np.einsum("it,jt->ij", unit, unit, optimize=len(unit) > _FEW_COLUMNS)
     twins = np.argwhere(np.triu(np.abs(correlation) > 1 - _COLLINEAR, 1))
     if len(twins):
         first, second = (columns[column] for column in twins[0])
