@@ -72,17 +72,21 @@ def outer(vectors: Columns) -> Packed:
     return _pick(vectors, tuple(rows)) * _pick(vectors, tuple(columns))
 
 
-def _total(array: Array) -> Scalars:
+def diagonal(matrices: Packed) -> Columns:
+    return _pick(matrices, tuple(_positions(math.isqrt(2 * len(matrices))).diagonal()))
+
+
+def total(array: Array) -> Scalars:
     # A product, since XLA does not vectorise a sum over the first axis.
     return mix(np.ones(len(array)), array)
 
 
-def _trace_of_product(first: Packed, second: Packed) -> Scalars:
+def trace_of_product(first: Packed, second: Packed) -> Scalars:
     counts = np.bincount(_positions(math.isqrt(2 * len(first))).ravel()).astype(first.dtype)
-    return _total(over_time(counts, first) * first * second)
+    return total(over_time(counts, first) * first * second)
 
 
-def _sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars, Scalars]:
+def sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars, Scalars]:
     """`H^-1`, `H^-1 e`, `e' H^-1 e` and `log det H`, by sweeping `H` bordered with `e`."""
     order, size = len(vectors), len(matrices)
     # The border, and then its corner, follow the entries of `H`.
@@ -91,7 +95,7 @@ def _sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars
     positions = np.column_stack([_positions(order), size + border[:-1]])
     others = (1 - np.eye(order, order + 1)).astype(matrices.dtype)
 
-    def sweep(carry: tuple[Packed, Columns], plan: Tree) -> tuple[Tree, Scalars]:
+    def one_pivot(carry: tuple[Packed, Columns], plan: Tree) -> tuple[Tree, Scalars]:
         (work, column), (k, other, kept, following) = carry, plan
         pivot = _take(column, k)
         column = over_time(other, work) * column + over_time(other - 1, work)
@@ -101,20 +105,20 @@ def _sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars
 
     work = jnp.concatenate([matrices, vectors, jnp.zeros_like(vectors[:1])])
     plans = border[:-1], others, others[:, rows] * others[:, columns], np.roll(positions, -1, 0)
-    (work, _), pivots = lax.scan(sweep, (work, _pick(work, tuple(positions[0]))), plans)
+    (work, _), pivots = lax.scan(one_pivot, (work, _pick(work, tuple(positions[0]))), plans)
     return -work[:size], work[size:-1], -work[-1], log_product(pivots)
 
 
 @jax.custom_jvp
 def mahalanobis(covariance: Packed, residuals: Columns) -> tuple[Scalars, Scalars]:
     """`e' H^-1 e` and `log det H`. The latter is NaN unless `H` is positive definite."""
-    return _sweep(covariance, residuals)[2:]
+    return sweep(covariance, residuals)[2:]
 
 
 @mahalanobis.defjvp
 def _mahalanobis_jvp(
     primals: tuple[Packed, Columns], tangents: tuple[Packed, Columns]
 ) -> tuple[tuple[Scalars, Scalars], tuple[Scalars, Scalars]]:
-    (d_covariance, d_residuals), (inverse, solved, distance, log_det) = tangents, _sweep(*primals)
-    d_distance = 2 * _total(solved * d_residuals) - _trace_of_product(outer(solved), d_covariance)
-    return (distance, log_det), (d_distance, _trace_of_product(inverse, d_covariance))
+    (d_covariance, d_residuals), (inverse, solved, distance, log_det) = tangents, sweep(*primals)
+    d_distance = 2 * total(solved * d_residuals) - trace_of_product(outer(solved), d_covariance)
+    return (distance, log_det), (d_distance, trace_of_product(inverse, d_covariance))

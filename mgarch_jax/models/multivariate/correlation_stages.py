@@ -15,6 +15,8 @@ from mgarch_jax.models.copula import Copula, link_of
 from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.joint import Joint
 from mgarch_jax.models.model import Model
+from mgarch_jax.models.multivariate import correlation_scores
+from mgarch_jax.models.multivariate.dynamic_correlation import DynamicCorrelation
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.stages import Composite, Dynamics, Residuals, margin_stages
@@ -56,6 +58,11 @@ class _Correlations(Dynamics):
             params = {**params, volatility.anchor: found[volatility.anchor]}
         return Residuals(params, sample, spread)
 
+    def _rows(self, coefs: Params, sample: Sample, law: Law) -> Rows:
+        if correlation_scores.suits(self.process, sample, law):
+            return correlation_scores.loglik(self.process, coefs, sample, law)
+        return super()._rows(coefs, sample, law)
+
     def _over_pairs(self, coefs: Params, sample: Sample, law: Law) -> Rows:
         if self.composite == "all" or self.process.regressors or sample.presence is not None:
             return super()._over_pairs(coefs, sample, law)
@@ -63,12 +70,11 @@ class _Correlations(Dynamics):
 
     @property
     def _has_settled_target(self) -> bool:
-        """Whether the target is costly, and the same at every step of the solver."""
+        """Whether the target is the same at every step of the solver."""
         process = self.process
-        is_profiled = getattr(process, "corrected", False) or process.columns(0)
-        is_costly = getattr(process, "shrinkage", False) or self.composite
-        return process.target == "kendall" or bool(
-            is_costly and not is_profiled and not self._has_t_copula
+        return process.target == "kendall" or (
+            isinstance(process, DynamicCorrelation)
+            and not (process.corrected or process.regressors or self._has_t_copula)
         )
 
     @property

@@ -67,6 +67,11 @@ class DynamicCorrelation(Recursion):
     def _is_scalar(self) -> bool:
         return self.a == self.b == "scalar"
 
+    @property
+    def is_smoothing(self) -> bool:
+        """Whether it is scalar, with one lag of each kind and no regressors."""
+        return self._is_scalar and self.p == self.q == 1 and not self.regressors
+
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         hadamard.declare(space, (self.a, self.b), (self.p, self.q), len(scale.y), stationary=True)
         if self.asymmetric:
@@ -197,10 +202,9 @@ class DynamicCorrelation(Recursion):
         return rows + sum_seen(log(squares), presence) / 2
 
     def loglik(self, coefs: Params, state: Array, sample: Sample, law: Law) -> Rows:
-        is_smoothing = self._is_scalar and self.p == self.q == 1 and not self.regressors
         is_plain = isinstance(law.dist, Spherical) and sample.presence is None
         is_wide = sample.e.shape[1] >= _MANY_SERIES and not device.is_accelerator()
-        if is_smoothing and is_plain and is_wide and sample.e.dtype == np.float64:
+        if self.is_smoothing and is_plain and is_wide and sample.e.dtype == np.float64:
             return _wide_loglik(self, coefs, state, sample, law)
         return super().loglik(coefs, state, sample, law)
 
