@@ -107,12 +107,14 @@ def vech_operator(factor: Stack) -> Array:
     order = factor.shape[-1]
     columns, rows = np.triu_indices(order)
     # Entry (ij, kl) is `F_ik F_jl`, plus `F_il F_jk` if k != l. One gather compiles fastest.
-    pairs = (rows, rows), (columns, columns), (rows, columns), (columns, rows)
+    pairs = (rows, rows), (rows, columns), (columns, columns), (columns, rows)
     index = np.array([order * i[:, None] + k for i, k in pairs], np.int32)
     flat = jnp.reshape(factor, (*factor.shape[:-2], order * order))
     picked = flat.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    ik, jl, il, jk = (picked[..., pair, :, :] for pair in range(4))
-    return ik * jl + np.broadcast_to(rows != columns, il.shape) * il * jk
+    terms = picked[..., :2, :, :] * picked[..., 2:, :, :]
+    counts = np.stack([np.ones_like(rows, bool), rows != columns])[:, None]
+    # A sum over an axis, since XLA would repeat a plain addition in every row that uses it.
+    return (terms * np.broadcast_to(counts, terms.shape)).sum(-3)
 
 
 def to_correlation(covariance: Stack) -> Stack:
