@@ -108,8 +108,7 @@ def _dense_terms(target: Array, a: Scalar, changes: Tree, u: Panel, steepness: S
 
 def _packed_terms(target: Array, a: Scalar, changes: Tree, u: Panel, steepness: Steepness) -> Terms:
     """The same, on `vech Q` with time last."""
-    # XLA would fuse the transposes into the passes below, and then not vectorise those.
-    changes = lax.optimization_barrier([by.T for by in changes])
+    changes = [by.T for by in changes]
     squares = packed.diagonal(target)[:, None] + a * packed.diagonal(changes[0])
     scaled = u.T * jnp.sqrt(squares)
     inverse, solved, distance, log_det = packed.sweep(target[:, None] + a * changes[0], scaled)
