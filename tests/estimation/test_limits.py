@@ -42,6 +42,16 @@ def test_one_collapsed_series_fails_a_panel():
         assert mg.fit(mg.CCC(margin_dist=mg.StudentT()), y).status == mg.Status.COLLAPSED
 
 
+@pytest.mark.slow
+def test_a_collapse_is_found_in_a_batch_and_among_gaps():
+    y = thinly_traded(0)
+    with pytest.warns(mg.ConvergenceWarning):
+        assert mg.fit_many(GARCH_T, [y])[0].status == mg.Status.COLLAPSED
+    y[100:110] = np.nan
+    with pytest.warns(mg.ConvergenceWarning, match="zero returns"):
+        assert mg.fit(GARCH_T, y, missing="keep").status == mg.Status.COLLAPSED
+
+
 def test_a_few_zeros_are_harmless_and_a_collapse_ranks_last(ecb):
     y = ecb["USD"].to_numpy()[:1000] * np.repeat(np.random.default_rng(0).random(500) > 0.05, 2)
     assert mg.fit(GARCH_T, y).converged
