@@ -20,7 +20,6 @@ from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.multivariate import hadamard
 from mgarch_jax.models.multivariate.constant import ConstantCorrelation
 from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
-from mgarch_jax.models.multivariate.correlation_stages import two_steps
 from mgarch_jax.models.multivariate.correlation_targets import Shrinkage, Target
 from mgarch_jax.models.multivariate.dynamic_correlation import DynamicCorrelation, Equicorrelation
 from mgarch_jax.models.multivariate.hadamard import Form
@@ -30,6 +29,7 @@ from mgarch_jax.models.multivariate.margins import (
     Variances,
     check_margins,
 )
+from mgarch_jax.models.multivariate.second_step.stages import two_steps
 from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.stages import Composite
 from mgarch_jax.models.univariate.garch import GARCH

@@ -12,7 +12,7 @@ from scipy import stats
 import mgarch_jax as mg
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.models.multivariate import correlation_scores
+from mgarch_jax.models.multivariate.second_step import scores
 
 # `a`, `b`, the degrees of freedom, and a factor on the residuals.
 POINT = np.array([0.04, 0.9, 7.0, 1.0])
@@ -44,9 +44,9 @@ def ours(u, target, is_normal, own, factor):
     process, sample = mg.DCC().correlation, Sample(factor * u, u[:, :0], jnp.ones(len(u)))
     dist, shape = (mg.Normal(), {}) if is_normal else (mg.StudentT(), {"nu": own[2]})
     law = Law(dist, shape, u.dtype)
-    assert correlation_scores.suits(process, sample, law)
+    assert scores.suits(process, sample, law)
     coefs = process.prepare({"a": own[:1], "b": own[1:2], "S": jnp.asarray(target)}, law)
-    return correlation_scores.loglik(process, coefs, sample, law)
+    return scores.loglik(process, coefs, sample, law)
 
 
 def slope(function, step, point):
@@ -63,10 +63,10 @@ def test_each_rows_scores_are_the_slopes_of_its_density(n, is_normal):
         rows, along = jax.linearize(lambda own: ours(*case, own, 1.0), own)
         return rows, jax.vmap(along)(jnp.eye(3))
 
-    rows, scores = rows_and_scores(POINT[:3])
+    rows, found = rows_and_scores(POINT[:3])
     assert_allclose(rows, by_loop(*case, POINT), rtol=1e-11)
     expected = [slope(partial(by_loop, *case), step, POINT) for step in STEPS[:3]]
-    assert_allclose(scores, expected, rtol=1e-5, atol=1e-6)
+    assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [5, pytest.param(21, marks=pytest.mark.slow)])

@@ -15,9 +15,9 @@ from mgarch_jax.models.copula import Copula, link_of
 from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.joint import Joint
 from mgarch_jax.models.model import Model
-from mgarch_jax.models.multivariate import correlation_scores
 from mgarch_jax.models.multivariate.dynamic_correlation import DynamicCorrelation
 from mgarch_jax.models.multivariate.margins import Margins
+from mgarch_jax.models.multivariate.second_step import scores
 from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.stages import Composite, Dynamics, Residuals, margin_stages
 from mgarch_jax.models.normal_scores import normal_scores
@@ -59,8 +59,8 @@ class _Correlations(Dynamics):
         return Residuals(params, sample, spread)
 
     def _rows(self, coefs: Params, sample: Sample, law: Law) -> Rows:
-        if correlation_scores.suits(self.process, sample, law):
-            return correlation_scores.loglik(self.process, coefs, sample, law)
+        if scores.suits(self.process, sample, law):
+            return scores.loglik(self.process, coefs, sample, law)
         return super()._rows(coefs, sample, law)
 
     def _over_pairs(self, coefs: Params, sample: Sample, law: Law) -> Rows:

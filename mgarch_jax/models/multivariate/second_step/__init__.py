@@ -1,0 +1,1 @@
+"""How CCC and DCC fit their correlations, once the margins are settled."""
