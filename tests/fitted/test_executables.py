@@ -13,21 +13,27 @@ from own_model import CappedGARCH
 from processes import run
 
 import mgarch_jax as mg
+from mgarch_jax.core.compilation import Program
 from mgarch_jax.data import waiting
-from mgarch_jax.fitted.executables import folder, keys, running
+from mgarch_jax.fitted import host
+from mgarch_jax.fitted.executables import folder, keys, running, serialised
 
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.1, "beta": 0.8}
 
 
-def persistence(model=None, params=PARAMS):
-    """A small program, run as a new process would run it."""
+def afresh(call):
+    """As a new process would run it."""
     running.forget()
     jax.clear_caches()
-    found = mg.properties(model or mg.GARCH(), params).persistence
+    found = call()
     for thread in threading.enumerate():
         if thread.name == "mgarch-jax compiler":
             thread.join()
     return found
+
+
+def persistence(model=None, params=PARAMS):
+    return afresh(lambda: mg.properties(model or mg.GARCH(), params).persistence)
 
 
 @pytest.fixture
@@ -73,6 +79,14 @@ def test_a_failure_to_keep_a_program_leaves_nothing_behind(place, broken, monkey
 
     monkeypatch.setattr(broken, fail)
     assert persistence() == pytest.approx(0.9) and not list(place.glob("*"))
+
+
+def test_a_program_that_sorts_is_kept_however_soon_it_runs(place, monkeypatch):
+    to_bytes, program = serialised.to_bytes, Program(lambda x: jax.numpy.sort(x), ())
+    monkeypatch.setattr(serialised, "to_bytes", lambda code: time.sleep(0.2) or to_bytes(code))
+    with host.float64():
+        assert afresh(lambda: program(np.array([2.0, 1.0])).tolist()) == [1.0, 2.0]
+    assert len(list(place.glob("*"))) == 1
 
 
 def test_another_model_or_setting_is_another_entry(entry):
@@ -165,7 +179,7 @@ for name in NAMES:
     width = 1 if isinstance(process, mg.extend.Univariate) else 2
     fit = mg.fit(process, y.iloc[:, :width], search="local")
     print(fit.loglik, fit.table()["std_error"].tolist(), fit.forecast(2).covariance.tolist())
-print("COMPILED", any("estimate" in name or "inference" in name for name in compiled))
+print("COMPILED", [any(part in name for name in compiled) for part in ("search", "inference")])
 """
 
 
@@ -179,4 +193,5 @@ print("COMPILED", any("estimate" in name or "inference" in name for name in comp
 )
 def test_every_family_loads_in_a_fresh_process_with_the_same_results(names, place):
     first, again = (run(f"NAMES = {names}\n{FAMILIES}").split("COMPILED") for _ in range(2))
-    assert first[0] == again[0] and (first[1].strip(), again[1].strip()) == ("True", "False")
+    assert first[0] == again[0]
+    assert (first[1].strip(), again[1].strip()) == ("[True, True]", "[False, False]")

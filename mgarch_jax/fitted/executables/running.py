@@ -101,8 +101,10 @@ def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: F
         except BaseException as error:
             _fail(signature, future, error)
             return
+        # Once a program has sorted anything, XLA can no longer serialise it.
+        payload = serialised.to_bytes(executable) if key else None
         future.set_result(executable)
-        if place and key and (payload := serialised.to_bytes(executable)):
+        if place and key and payload:
             folder.write(place, key, payload)
 
     # XLA compiles without the interpreter's lock, so this thread is free to trace the next program.
