@@ -21,6 +21,8 @@ _SWEEP_ORDER = 13
 _ELIMINATION_ORDER = 5
 # Up to this order, batched products of blocks beat LAPACK; beyond it they compile too slowly.
 _BLOCK_ORDER = 104
+# From this order, matrices are factorised one at a time, so that each stays in a CPU's cache.
+_LONE_ORDER = 48
 # In float64, so many variances between 1e-60 and 1e60 multiply without overflow.
 _SAFE_PRODUCT = 5
 
@@ -234,12 +236,20 @@ def _invert_jvp(
     return (inverse, log_det), (-congruence(inverse, change), (inverse * change).sum((-2, -1)))
 
 
+def _by_factor(covariance: Stack, residuals: Vectors) -> tuple[Scalars, Scalars]:
+    # LAPACK reads by columns, so the transpose needs no copy.
+    factor = lower_factor(covariance.mT)
+    return (solve_lower(factor, residuals) ** 2).sum(-1), 2 * jnp.log(diagonal(factor)).sum(-1)
+
+
 @jax.custom_jvp
 def mahalanobis(covariance: Stack, residuals: Vectors) -> tuple[Scalars, Scalars]:
     """`e' H^-1 e` and `log det H`: all that a spherical density needs."""
-    if residuals.shape[-1] > _SWEEP_ORDER:
-        factor = lower_factor(covariance)
-        return (solve_lower(factor, residuals) ** 2).sum(-1), 2 * jnp.log(diagonal(factor)).sum(-1)
+    order, is_stack = residuals.shape[-1], covariance.ndim == residuals.ndim + 1 == 3
+    if order >= _LONE_ORDER and is_stack and not device.is_accelerator():
+        return lax.map(lambda row: _by_factor(*row), (covariance, residuals))
+    if order > _SWEEP_ORDER:
+        return _by_factor(covariance, residuals)
     inverse, log_det = invert(covariance)
     return (inverse * outer(residuals)).sum((-2, -1)), log_det
 
