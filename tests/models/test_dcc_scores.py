@@ -53,20 +53,22 @@ def slope(function, step, point):
     return (function(point + step) - function(point - step)) / (2 * step.sum())
 
 
-# A pair, a packed size and a wide one. The last two take several blocks, and fill up the last.
+def rows_and_scores(case, own):
+    rows, along = jax.linearize(lambda own: ours(*case, own, 1.0), own)
+    return rows, jax.vmap(along)(jnp.eye(3))
+
+
+# A pair, a packed size and a wide one. The last two have segments of several rows, and spare ones.
 @pytest.mark.parametrize("n, is_normal", [(2, True), (5, True), (5, False), (21, False)])
 def test_each_rows_scores_are_the_slopes_of_its_density(n, is_normal):
     case = *draws(n), is_normal
-
-    @jax.jit
-    def rows_and_scores(own):
-        rows, along = jax.linearize(lambda own: ours(*case, own, 1.0), own)
-        return rows, jax.vmap(along)(jnp.eye(3))
-
-    rows, found = rows_and_scores(POINT[:3])
-    assert_allclose(rows, by_loop(*case, POINT), rtol=1e-11)
-    expected = [slope(partial(by_loop, *case), step, POINT) for step in STEPS[:3]]
-    assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+    along = jax.jit(partial(rows_and_scores, case))
+    # A fit can stop with no memory, where zero is raised to the power of zero.
+    for point in (POINT, POINT * [1, 0, 1, 1]):
+        rows, found = along(point[:3])
+        assert_allclose(rows, by_loop(*case, point), rtol=1e-11)
+        expected = [slope(partial(by_loop, *case), step, point) for step in STEPS[:3]]
+        assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
 @pytest.mark.parametrize("n", [5, pytest.param(21, marks=pytest.mark.slow)])

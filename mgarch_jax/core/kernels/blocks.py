@@ -1,6 +1,7 @@
 """Passes over time in blocks of rows, which bound memory."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,17 @@ def _fewest_rows(width: int) -> int:
     return 16 if width <= 2**17 else 4
 
 
+def rows_per_block(width: int, numbers: int | None = None) -> int:
+    return max((numbers or device.numbers_per_block()) // width, _fewest_rows(width))
+
+
+def in_blocks(rows: Array, count: int) -> Array:
+    """The last of the `count` is filled with real rows, which keeps discarded outputs finite."""
+    spare = -len(rows) % count
+    filled = jnp.concatenate([rows, rows[:spare]]) if spare else rows
+    return filled.reshape(count, len(filled) // count, *rows.shape[1:])
+
+
 def blockwise(
     run: Callable[[Tree, Tree], tuple[Tree, Tree]],
     state: Tree,
@@ -35,21 +47,13 @@ def blockwise(
     so many `numbers`, by default those that suit the device.
     """
     length = len(jax.tree.leaves(rows)[0])
-    size = max((numbers or device.numbers_per_block()) // width, _fewest_rows(width))
+    size = rows_per_block(width, numbers)
     # Work that is one number wide is no larger than its own output.
     if length <= (4 if width <= _NARROW else 2) * size or width == 1:
         return run(state, rows)[1]
-    count = -(-length // size)
-    size = -(-length // count)
-    spare = count * size - length
-
-    def in_blocks(leaf: Array) -> Array:
-        # The last block is filled with real rows, which keeps the discarded outputs finite.
-        filled = jnp.concatenate([leaf, leaf[:spare]]) if spare else leaf
-        return filled.reshape(count, size, *leaf.shape[1:])
-
+    blocks = jax.tree.map(partial(in_blocks, count=-(-length // size)), rows)
     is_kept = length * width <= _MOST_NUMBERS_KEPT
     policy = jax.checkpoint_policies.everything_saveable if is_kept else None
     one_block = jax.checkpoint(run, prevent_cse=False, policy=policy)
-    _, outputs = lax.scan(one_block, state, jax.tree.map(in_blocks, rows))
+    _, outputs = lax.scan(one_block, state, blocks)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:length], outputs)

@@ -67,6 +67,12 @@ def elsewhere(array: Array) -> Array:
 elsewhere.defjvps(lambda change, *_: change)
 
 
+def pack(matrices: Float[Array, "K N N"]) -> Packed:
+    order = matrices.shape[-1]
+    columns, rows = np.triu_indices(order)
+    return _pick(matrices.reshape(-1, order * order).T, tuple(order * rows + columns))
+
+
 def outer(vectors: Columns) -> Packed:
     columns, rows = np.triu_indices(len(vectors))
     return _pick(vectors, tuple(rows)) * _pick(vectors, tuple(columns))

@@ -11,22 +11,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from mgarch_jax.core import device
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.kernels import packed
-from mgarch_jax.core.kernels.blocks import blockwise
-from mgarch_jax.core.kernels.linalg import diagonal, invert, log_product, outer, vech
-from mgarch_jax.core.kernels.linear import Run
-from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree
+from mgarch_jax.core.kernels.blocks import in_blocks, rows_per_block
+from mgarch_jax.core.kernels.linalg import diagonal, invert, log_product, outer
+from mgarch_jax.core.types import Matrices, Matrix, Panel, Params, Rows, Scalar, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.multivariate.dynamic_correlation import DynamicCorrelation
 
 # A pair has a closed-form inverse, and wide matrices fill the vector registers by themselves.
 _PACKED_SERIES = range(3, 21)
-_PACKED_ROWS = 96
+_PACKED_SEGMENTS = 96
 
 # From each row's Mahalanobis distance, the slope of the log density in it.
 Steepness = Callable[[Rows], Rows]
@@ -73,30 +72,38 @@ def _loglik_jvp(primals: Tree, tangents: Tree) -> tuple[Rows, Rows]:
 
 
 def _terms(coefs: Params, u: Panel, steepness: Steepness) -> Terms:
-    a, b, is_packed = coefs["A"].sum(), coefs["B"].sum(), u.shape[1] in _PACKED_SERIES
-    target = vech(coefs["S"]) if is_packed else coefs["S"]
+    """The sample is cut into segments, and each step takes one row from every one."""
+    a, b, (rows, n) = coefs["A"].sum(), coefs["B"].sum(), u.shape
+    is_packed = n in _PACKED_SERIES
+    segments = in_blocks(u, min(rows, _PACKED_SEGMENTS if is_packed else rows_per_block(n * n)))
+    sums = jax.jvp(partial(_opening_sums, coefs["S"], segments), (b,), (jnp.ones_like(b),))
+    target, steps = coefs["S"][None], segments.swapaxes(0, 1)
+    terms, square = (_packed_terms, packed.outer) if is_packed else (_dense_terms, outer)
+    if is_packed:
+        (target, sums), steps = jax.tree.map(packed.pack, (target, sums)), steps.mT
 
-    def one_block(firsts: Tree, u: Panel) -> tuple[Tree, Terms]:
-        squares = packed.outer(u.T).T if is_packed else outer(u)
-        last, by_a = _discounted(b, firsts[0], squares - target[None])
-        later, by_both = _discounted(b, firsts[1], by_a)
-        terms = _packed_terms if is_packed else _dense_terms
-        distance, log_det, slopes = terms(target, a, (by_a, by_both), u, steepness)
-        return (last, later), (distance, log_det, [slopes[0], a * slopes[1]])
+    def step(sums: Tree, u: Array) -> tuple[Tree, Terms]:
+        later = b * sums[0] + square(u) - target, b * sums[1] + sums[0]
+        return later, terms(target, a, sums, u, steepness)
 
-    numbers = _PACKED_ROWS * target.size if is_packed else None
-    return blockwise(one_block, (jnp.zeros_like(target),) * 2, u, target.size, numbers)
+    found = lax.scan(jax.checkpoint(step, prevent_cse=False), sums, steps)[1]
+    distance, log_det, (in_a, in_both) = jax.tree.map(lambda leaf: leaf.T.ravel()[:rows], found)
+    return distance, log_det, [in_a, a * in_both]
 
 
-def _discounted(memory: Scalar, first: Array, news: Array) -> Run:
-    return lax.scan(lambda total, row: (memory * total + row, total), first, news)
+def _opening_sums(target: Matrix, segments: Float[Array, "K L N"], b: Scalar) -> Matrices:
+    """`X_t` at the first row of each segment."""
+    length = segments.shape[1]
+    weights = b ** jnp.arange(length)[::-1]
+    gains = (weights[None, :, None] * segments).mT @ segments - weights.sum() * target[None]
+    return lax.scan(lambda x, gain: (b**length * x + gain, x), jnp.zeros_like(target), gains)[1]
 
 
 def _dense_terms(target: Array, a: Scalar, changes: Tree, u: Panel, steepness: Steepness) -> Terms:
     # u given R is u sqrt(diag Q) given Q, which saves forming R.
-    squares = diagonal(target)[None] + a * diagonal(changes[0])
+    squares = diagonal(target) + a * diagonal(changes[0])
     scaled = u * jnp.sqrt(squares)
-    inverse, log_det = invert(target[None] + a * changes[0])
+    inverse, log_det = invert(target + a * changes[0])
     solved = (inverse * scaled[:, None]).sum(2)
     distance = (solved * scaled).sum(1)
     pulled = steepness(distance)[:, None] * solved
@@ -106,12 +113,11 @@ def _dense_terms(target: Array, a: Scalar, changes: Tree, u: Panel, steepness: S
     return distance, log_det - log_product(squares.T), slopes
 
 
-def _packed_terms(target: Array, a: Scalar, changes: Tree, u: Panel, steepness: Steepness) -> Terms:
-    """The same, on `vech Q` with time last."""
-    changes = [by.T for by in changes]
-    squares = packed.diagonal(target)[:, None] + a * packed.diagonal(changes[0])
-    scaled = u.T * jnp.sqrt(squares)
-    inverse, solved, distance, log_det = packed.sweep(target[:, None] + a * changes[0], scaled)
+def _packed_terms(target: Array, a: Scalar, changes: Tree, u: Array, steepness: Steepness) -> Terms:
+    """The same, on `vech Q` with the segments last."""
+    squares = packed.diagonal(target) + a * packed.diagonal(changes[0])
+    scaled = u * jnp.sqrt(squares)
+    inverse, solved, distance, log_det = packed.sweep(target + a * changes[0], scaled)
     steep = steepness(distance)[None]
     whole = inverse / 2 + steep * packed.outer(solved)
     own = (steep * solved * scaled + 0.5) / squares
