@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
@@ -162,10 +163,10 @@ class Plan:
             )
 
         def unravel(flat: Coordinates) -> Tree:
-            pieces = zip(leaves, ends, ends[1:], strict=False)
-            return jax.tree.unflatten(
-                treedef, [flat[a:b].reshape(leaf.shape) for leaf, a, b in pieces]
-            )
+            # Slices would transpose to padded sums, in which XLA repeats the work of each piece.
+            parts = lax.split(flat, [leaf.size for leaf in leaves]) if leaves else []
+            pieces = zip(leaves, parts, strict=True)
+            return jax.tree.unflatten(treedef, [part.reshape(leaf.shape) for leaf, part in pieces])
 
         # A fit reads its chart dozens of times, and this traces each way of reading it once.
         @jax.jit
