@@ -49,6 +49,8 @@ def _solve_member(
     chart = partial(plan.chart, block, setting, member)
     blank = chart()
 
+    # The solver reads it several ways, and this runs the model's Python once for all.
+    @jax.jit
     def losses(ease: Scalar, x: Coordinates) -> Rows:
         return -weighted(stage.loglik(chart(x=x).params, inputs, ease), weights)
 
