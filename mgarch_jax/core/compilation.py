@@ -25,6 +25,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Otherwise a loop copies its state at every step.
     "xla_cpu_copy_insertion_use_region_analysis": True,
+    # Each part of the code costs a copy and a pipeline of its own, whether or not a core is free.
+    "xla_cpu_parallel_codegen_split_count": min(2 * device.cores(), 32),
 }
 
 

@@ -1,5 +1,6 @@
 """The one place that decides how to run, for the device that the work will run on."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
@@ -41,6 +42,10 @@ def tracing_for(name: str) -> Iterator[None]:
             yield
     finally:
         _platform.reset(token)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def numbers_per_block() -> int:

@@ -1,7 +1,6 @@
 """Spread a batch over cores, devices or an executor."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, nullcontext
@@ -37,10 +36,6 @@ THREEFRY = "threefry2x32"
 _MEMORY_SHARE = 0.8
 # For each kind of chunk, how many members the device can take at once.
 _affordable: dict[Any, int] = {}
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def usual_chunk(count: int, on_cpu: int) -> int:
@@ -161,7 +156,7 @@ def run_chunks(
     chosen, idle = jax.config.jax_default_device, SimpleQueue[Any]()  # type: ignore[attr-defined]
     devices = jax.local_devices() if chosen is None else [chosen]
     # A spare thread keeps the cores busy while another waits for the interpreter's lock.
-    workers = len(devices) if device.is_accelerator() else max(len(devices), _cores() + 1)
+    workers = len(devices) if device.is_accelerator() else max(len(devices), device.cores() + 1)
     for worker in range(workers):
         idle.put(devices[worker % len(devices)])
 
