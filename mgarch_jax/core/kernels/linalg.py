@@ -17,6 +17,8 @@ from mgarch_jax.core.kernels.special import log
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
 _FUSED_PRODUCT_ORDER = 8
 _SWEEP_ORDER = 13
+# Up to this order, a sum over the rows for each entry beats one product of them all.
+_ENTRYWISE_ORDER = 3
 # Up to this order, XLA runs the elimination of one matrix as one kernel.
 _ELIMINATION_ORDER = 5
 # Up to this order, batched products of blocks beat LAPACK; beyond it they compile too slowly.
@@ -57,20 +59,29 @@ def gram(rows: Float[Array, "P T"]) -> Float[Array, "P P"]:
     return lax.map(lambda row: (rows * row[None]).sum(1), rows)
 
 
-@jax.custom_jvp
 def weighted_gram(rows: Float[Array, "T N"], weights: Float[Array, " T"]) -> Float[Array, "N N"]:
     """The weighted sum of each row's outer product."""
+    order = rows.shape[1]
+    if order > _ENTRYWISE_ORDER or device.is_accelerator():
+        return _weighted_gram(rows, weights)
+    columns = jnp.unstack(rows, axis=1)
+    sums = [[(weights * x * y).sum() for y in columns[: i + 1]] for i, x in enumerate(columns)]
+    return jnp.array([[sums[max(i, j)][min(i, j)] for j in range(order)] for i in range(order)])
+
+
+@jax.custom_jvp
+def _weighted_gram(rows: Array, weights: Array) -> Array:
     return (rows * weights[:, None]).T @ rows
 
 
-@weighted_gram.defjvp
+@_weighted_gram.defjvp
 def _weighted_gram_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     # By symmetry one product over the rows does the work of two.
     (rows, weights), (d_rows, d_weights) = primals, tangents
     half = (d_rows * weights[:, None] + rows * (d_weights / 2)[:, None]).T @ rows
-    return weighted_gram(rows, weights), half + half.T
+    return _weighted_gram(rows, weights), half + half.T
 
 
 def outer(vectors: Vectors) -> Stack:
