@@ -13,7 +13,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.distribution import Distribution, Law, Spherical, half_line
 from mgarch_jax.core.errors import InputError, check_instance
 from mgarch_jax.core.kernels.linalg import Scalars, Stack, Vectors, diagonal
-from mgarch_jax.core.kernels.special import abs_power
+from mgarch_jax.core.kernels.special import abs_power, log1p
 from mgarch_jax.core.types import Params, Scalar, Shape
 
 _LOG_PI = 1.1447298858494002
@@ -65,7 +65,7 @@ class StudentT(Spherical):
     def log_radial(self, params: Params, distance: Scalars, n: int) -> Scalars:
         nu = params["nu"]
         constant = gammaln((nu + n) / 2) - gammaln(nu / 2) - n / 2 * jnp.log(jnp.pi * (nu - 2))
-        return constant - (nu + n) / 2 * jnp.log1p(distance / (nu - 2))
+        return constant - (nu + n) / 2 * log1p(distance / (nu - 2))
 
     def sample(self, params: Params, key: PRNGKeyArray, shape: Shape, dtype: DTypeLike) -> Array:
         nu, (normal_key, mixing_key) = params["nu"], jax.random.split(key)

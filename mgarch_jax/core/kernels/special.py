@@ -68,6 +68,11 @@ def log(x: Array) -> Array:
 log.defjvps(lambda change, _, x: change / x)
 
 
+def log1p(x: Array) -> Array:
+    """For a term of a float64 sum, where `1 + x` rounds off no more than the sum will."""
+    return log(1 + x) if x.dtype == jnp.float64 else jnp.log1p(x)
+
+
 def abs_power(base: Array, power: ArrayLike) -> Array:
     """`|base|^power` for a positive power, with all derivatives zero where `base` is zero."""
     is_zero = base == 0
