@@ -30,6 +30,7 @@ class Family(NamedTuple):
     windows: int = 100
     restarts: int = 40
     x: Any = None
+    seed: int = 2026
 
 
 def several(model, series=2, windows=25, restarts=60):
@@ -48,26 +49,39 @@ FAMILIES = {
     "component": Family("ComponentGARCH()"),
     "bekk": several("BEKK()", windows=50, restarts=300),
     "bekk-t": several("Model(BEKK(), dist=StudentT())", windows=20, restarts=300),
-    "bekk-3": Family("BEKK()", 3, 2500, 8, 60),
+    "bekk-3": Family("BEKK()", 3, 2500, restarts=60),
     "diagonal-bekk": several('BEKK(kind="diagonal")', 3),
     "targeted-bekk": several('BEKK(kind="diagonal", targeting=True)', 3),
     "scalar-bekk": several('BEKK(kind="scalar")', 3),
     "dvec": several("DVEC()"),
-    "vec": several("VEC()", windows=10, restarts=12),
+    "vec": several("VEC()", restarts=12),
     "eccc": several("ECCC()"),
-    "dcc": several("DCC()", 2, 100, 20),
-    "adcc": several("DCC(asymmetric=True)", 2, 50, 20),
-    "signed-eccc": several("ECCC(signed=True)", windows=20, restarts=300),
-    "factor": several("FactorGARCH()", 3, 50, 20),
-    "ogarch": several("OGARCH()", 3, 50, 20),
-    "gogarch": several("GOGARCH()", 3),
-    "cholesky": several("CholeskyGARCH()", windows=50),
+    "dcc": several("DCC()", 2, 50, 20),
+    "adcc": several("DCC(asymmetric=True)", 2, 25, 20),
+    "signed-eccc": several("ECCC(signed=True)", restarts=300),
+    "factor": several("FactorGARCH()", 3, 25, 20),
+    "ogarch": several("OGARCH()", 3, 25, 20),
+    "gogarch": several("GOGARCH()", 3, 12),
+    "cholesky": several("CholeskyGARCH()"),
     "realized": Family("RealizedGARCH()", rows=250, windows=40, restarts=20),
     **{
         name.removesuffix("-2500"): Family(model, n, 1000, 40 if n == 1 else 20, 20, x)
         for name, (model, n, x) in FURTHER.items()
     },
 }
+# These were tuned on the usual windows, so they are judged on others: a seed, and how many.
+AFTER_TUNING = {
+    "bekk-3": (2030, 12),
+    "cholesky": (2030, 100),
+    "dvec-symmetric": (2028, 60),
+    "eccc": (2027, 25),
+    "figarch": (2027, 100),
+    "signed-eccc": (2033, 100),
+    "vec": (2028, 10),
+    "vec-x": (2028, 20),
+}
+for name, (seed, windows) in AFTER_TUNING.items():
+    FAMILIES[name] = FAMILIES[name]._replace(seed=seed, windows=windows)
 
 
 def windows_of(family, seed):
@@ -160,7 +174,7 @@ def measure(name, options):
     family = FAMILIES[name]
     family = family._replace(windows=round(family.windows * options.share))
     model = as_model(eval(family.model, vars(mg)))
-    windows = list(windows_of(family, options.seed))
+    windows = list(windows_of(family, family.seed if options.seed is None else options.seed))
     plan = plan_for(model, None, family.series, windows[0][1].shape[1])
     local = [mg.fit(model, y, x=x, search="local") for y, x in windows]
     began = time.perf_counter()
@@ -190,7 +204,7 @@ def measure(name, options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=FAMILIES, help=", ".join(FAMILIES))
-    parser.add_argument("--seed", type=int, default=2026, help="draws the windows")
+    parser.add_argument("--seed", type=int, help="draws other windows")
     parser.add_argument("--share", type=float, default=1, help="of the usual number of windows")
     parser.add_argument("--threads", type=int, default=2)
     options = parser.parse_args()
