@@ -1,7 +1,8 @@
 """The solver's pass over a recursion for `vech H` that is linear in outer products of shocks."""
 
 from abc import abstractmethod
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple, cast
 
@@ -11,16 +12,19 @@ from jaxtyping import Array
 from mgarch_jax.core import device
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law, Spherical
-from mgarch_jax.core.kernels import packed, segments
+from mgarch_jax.core.kernels import bivariate, packed, segments
 from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.segments import State, Weights
 from mgarch_jax.core.types import Panel, Params, Rows, Tree
 from mgarch_jax.core.volatility import Volatility
 
-# A pair has a closed-form inverse, and wide matrices fill the registers by themselves.
-_SERIES = range(3, 14)
+# Wide matrices fill the vector registers by themselves.
+_SERIES = range(2, 14)
 _FEWEST_ROWS = 128
 _NUMBERS_PER_BLOCK = 2**17
+
+# From each row's Mahalanobis distance and `log det H`.
+Density = Callable[[Rows, Rows], Rows]
 
 
 class QuadraticForm(NamedTuple):
@@ -33,17 +37,26 @@ class QuadraticForm(NamedTuple):
     shocks: tuple[Panel, ...]
 
     def loglik(self, e: Panel, law: Law) -> Rows:
+        assert isinstance(law.dist, Spherical)
+        run = self._of_pair if e.shape[1] == 2 else self._in_segments
+        radial = partial(law.dist.log_radial, law.params)
+        return run(e, lambda distance, log_det: radial(distance, e.shape[1]) - log_det / 2)
+
+    def _of_pair(self, e: Panel, density: Density) -> Rows:
+        impulses = map(bivariate.weigh, self.weights, map(bivariate.outer, self.shocks))
+        drive = reduce(add, impulses, self.intercept[:, None])
+        return density(*bivariate.mahalanobis(bivariate.scan(self.memory, self.first, drive), e))
+
+    def _in_segments(self, e: Panel, density: Density) -> Rows:
         def one_block(first: State, rows: Tree) -> tuple[State, Rows]:
-            assert isinstance(law.dist, Spherical)
-            (e, shocks), (length, n) = rows, rows[0].shape
+            (e, shocks), length = rows, len(rows[0])
             squares = (packed.outer(segments.cut(shock)) for shock in shocks)
             impulses = map(segments.weigh, self.weights, squares)
             drive = reduce(add, impulses, self.intercept[:, None])
             path = segments.segmented_scan(self.memory, first, drive)
-            distance, log_det = packed.mahalanobis(path, segments.cut(e))
-            density = law.dist.log_radial(law.params, distance, n) - log_det / 2
+            found = density(*packed.mahalanobis(path, segments.cut(e)))
             level, push = (segments.row_of(part, length - 1) for part in (path, drive))
-            return segments.weigh(self.memory, level) + push, segments.join(density, length)
+            return segments.weigh(self.memory, level) + push, segments.join(found, length)
 
         rows = e, self.shocks
         return blockwise(one_block, self.first, rows, len(self.first), _NUMBERS_PER_BLOCK)
@@ -61,7 +74,7 @@ class Quadratic(eqx.Module):
     def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm: ...
 
 
-def suits_segments(process: Volatility, n: int) -> bool:
+def has_fast_pass(process: Volatility, n: int) -> bool:
     is_quadratic = isinstance(process, Quadratic) and process._is_quadratic
     return is_quadratic and n in _SERIES and not device.is_accelerator()
 
@@ -69,12 +82,12 @@ def suits_segments(process: Volatility, n: int) -> bool:
 def solver_loglik(
     process: Volatility, coefs: Params, state: Tree, sample: Sample, law: Law
 ) -> Rows:
-    """`process.loglik`, in segments where that is faster.
+    """`process.loglik`, by its `QuadraticForm` where that is faster.
 
-    The public passes do without them: they compile more slowly, and are slow under `vmap`.
+    The public passes do without it: it compiles more slowly, and is slow under `vmap`.
     """
     rows, n = sample.e.shape
     is_plain = isinstance(law.dist, Spherical) and sample.presence is None and not sample.parallel
-    if is_plain and rows >= _FEWEST_ROWS and suits_segments(process, n):
+    if is_plain and rows >= _FEWEST_ROWS and has_fast_pass(process, n):
         return cast(Quadratic, process)._quadratic_form(coefs, state, sample).loglik(sample.e, law)
     return process.loglik(coefs, state, sample, law)

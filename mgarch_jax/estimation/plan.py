@@ -17,7 +17,7 @@ from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Chart, Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.core.quadratic_form import suits_segments
+from mgarch_jax.core.quadratic_form import has_fast_pass
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.core.volatility import Volatility
@@ -294,7 +294,7 @@ class Plan:
     def directions(self, block: Block, setting: Setting, passes: int = 1) -> Directions:
         """For work that holds so many `passes` of a member's likelihood."""
         is_whole = block.stage.members == 1
-        is_vectorised = is_whole and suits_segments(self.model.volatility, self.n)
+        is_vectorised = is_whole and has_fast_pass(self.model.volatility, self.n)
         return Directions(passes * self.width(block, setting), is_vectorised)
 
     def count_targets(self, fixed: Params) -> int:

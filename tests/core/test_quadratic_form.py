@@ -10,7 +10,7 @@ import mgarch_jax as mg
 from mgarch_jax.core import quadratic_form
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels import packed, segments
+from mgarch_jax.core.kernels import bivariate, packed, segments
 from mgarch_jax.core.quadratic_form import solver_loglik
 
 RNG = np.random.default_rng(0)
@@ -42,26 +42,35 @@ def rows(loglik, process, params, e):
     return loglik(process, coefs, process.start(coefs, sample), sample, law)
 
 
+def case(name, n):
+    """The process on the first `n` series, its parameters and oracle, and those series."""
+    process, params, oracle = CASES[name]
+    cut = {key: value[tuple(slice(n) for _ in value.shape)] for key, value in params.items()}
+    return process, cut | {"nu": 6.0}, oracle, E[:, :n]
+
+
 def row_by_row(process, *rest):
     return process.loglik(*rest)
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("numbers", [2**17, 300], ids=["whole", "blocks"])
-def test_segments_give_the_likelihood_of_a_plain_loop(name, numbers, monkeypatch):
-    process, params, oracle = CASES[name]
+@pytest.mark.parametrize(
+    ("n", "numbers"), [(3, 2**17), (3, 300), (2, 2**17)], ids=["whole", "blocks", "pair"]
+)
+def test_the_fast_pass_gives_the_likelihood_of_a_plain_loop(name, n, numbers, monkeypatch):
+    process, params, oracle, e = case(name, n)
     monkeypatch.setattr(quadratic_form, "_NUMBERS_PER_BLOCK", numbers)
     monkeypatch.setattr(type(process), "loglik", None)
-    params = params | {"nu": 6.0}
-    found = jax.jit(lambda params, e: rows(solver_loglik, process, params, e))(params, E)
-    assert_allclose(found, oracles.log_densities(params, E, oracle(params, E)), rtol=1e-9)
+    found = jax.jit(lambda params, e: rows(solver_loglik, process, params, e))(params, e)
+    assert_allclose(found, oracles.log_densities(params, e, oracle(params, e)), rtol=1e-9)
 
 
+@pytest.mark.parametrize("n", [2, 3])
 @pytest.mark.parametrize(("name", "numbers"), [("full", 2**17), ("diagonal", 300)])
-def test_segments_have_the_derivatives_of_a_plain_loop(name, numbers, monkeypatch):
-    process, params, _ = CASES[name]
+def test_the_fast_pass_has_the_derivatives_of_a_plain_loop(name, n, numbers, monkeypatch):
+    process, params, _, e = case(name, n)
     monkeypatch.setattr(quadratic_form, "_NUMBERS_PER_BLOCK", numbers)
-    x, unravel = ravel_pytree((params | {"nu": 6.0}, E))
+    x, unravel = ravel_pytree((params, e))
     direction, weights = (np.random.default_rng(1).normal(size=n) for n in (len(x), len(E)))
 
     def derivatives(loglik):
@@ -73,6 +82,24 @@ def test_segments_have_the_derivatives_of_a_plain_loop(name, numbers, monkeypatc
     found, expected = (jax.tree.leaves(derivatives(f)) for f in (solver_loglik, row_by_row))
     for one, other in zip(found, expected, strict=True):
         assert_allclose(one, other, atol=1e-10 * np.abs(other).max())
+
+
+def test_a_pairs_recursion_takes_a_batch_by_either_loop():
+    memory, first, drive = 0.3 * RNG.normal(size=(2, 4, 3, 3)), np.ones(3), E[:9].T
+    level, expected = np.broadcast_to(first, (2, 4, 3)), []
+    for push in drive.T:
+        expected.append(level)
+        level = (memory @ level[..., None])[..., 0] + push
+    for scan in (bivariate.scan, lambda *run: bivariate._plain(*run, direction=1)[1]):
+        batched = jax.vmap(jax.vmap(lambda memory, scan=scan: scan(memory, first, drive)))
+        assert_allclose(jax.jit(batched)(memory), np.stack(expected, -1), rtol=1e-12)
+
+
+def test_a_pair_has_a_density_only_if_its_covariance_is_positive_definite():
+    entries = np.array([[2.0, 1, 3], [-2, 1, -3], [1, 2, 1]])
+    distance, log_det = bivariate.mahalanobis(entries.T, jnp.ones((3, 2)))
+    assert_allclose([distance[0], log_det[0]], [3 / 5, np.log(5)])
+    assert np.isnan(log_det[1:]).all()
 
 
 def test_a_subclass_keeps_its_own_recursion():

@@ -8,16 +8,51 @@ from collections.abc import Callable
 from functools import partial
 
 import jax
+import jax.numpy as jnp
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from mgarch_jax.core.types import Tree
+from mgarch_jax.core.types import Scalar, Tree
 
 # The last state, and the one before each row, in the shapes of the first state and of the drive.
 Run = tuple[Array, Array]
 # From `coefs`, `first` and `drive`, a `direction` of 1 or -1, and the `rank` of any batch.
 Loop = Callable[..., Run]
+
+read = partial(lax.dynamic_slice, allow_negative_indices=False)
+write = partial(lax.dynamic_update_slice, allow_negative_indices=False)
+
+
+def keeping(state: Scalar, condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`. JAX 0.10 keeps a state in a register only if the loop's condition reads it."""
+    return condition & ((state == state) | (state != state))
+
+
+def in_turn(
+    one_path: Callable[..., tuple[Array, Array]],
+    coefs: Array,
+    first: Array,
+    drive: Array,
+    *,
+    direction: int,
+    rank: int,
+) -> Run:
+    """A `Loop` over the members of a batch, each of which fills in its share of one array.
+
+    `one_path(direction, drive, states, member, coefs, first)` gives that array and a last state.
+    """
+    fill, blank = partial(one_path, direction, drive), jnp.zeros_like(drive)
+    if not drive.size:
+        return first, blank
+    if not rank:
+        states, last = fill(blank, (), coefs, first)
+        return last, states
+    members = tuple(index.ravel() for index in jnp.indices(first.shape[:rank]))
+    rows = members, lax.collapse(coefs, 0, rank), lax.collapse(first, 0, rank)
+    states, last = lax.scan(lambda states, one: fill(states, *one), blank, rows)
+    return last.reshape(first.shape), states
 
 
 def over_batch(function: Callable[..., Tree], rank: int) -> Callable[..., Tree]:

@@ -12,17 +12,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from mgarch_jax.core.kernels.linear import LinearRecursion
+from mgarch_jax.core.kernels.linear import LinearRecursion, in_turn, keeping, read, write
 from mgarch_jax.core.types import Rows, Scalar, Tree
 
 # Row by row the loop would mostly wait for its state. Only one product in each step does.
 _ROWS_AT_ONCE = 4
 
-Ends = Float[Array, " *B"]
 Paths = Float[Array, "*B T"]
-
-_read = partial(lax.dynamic_slice, allow_negative_indices=False)
-_write = partial(lax.dynamic_update_slice, allow_negative_indices=False)
 
 
 def _one_path(
@@ -35,18 +31,17 @@ def _one_path(
     def step(count: int, carry: Tree) -> Tree:
         done, states, state = carry
         at = (*member, done if direction > 0 else rows - count - done)
-        block = _read(drive, at, (1,) * len(member) + (count,))
+        block = read(drive, at, (1,) * len(member) + (count,))
         pushes = [*block.ravel()][::direction]
         *within, whole = accumulate(pushes, lambda carried, push: powers[1] * carried + push)
         pushed = jnp.stack([jnp.zeros_like(whole), *within][::direction])
         before = powers[:count][::direction] * state + pushed
-        states = _write(states, before.reshape(block.shape), at)
+        states = write(states, before.reshape(block.shape), at)
         return done + count, states, powers[count] * state + whole
 
     def has_room(carry: Tree) -> Bool[Array, ""]:
         done, _, state = carry
-        # JAX 0.10 keeps the state in a register only if the loop's condition reads it.
-        return (done <= rows - _ROWS_AT_ONCE) & ((state == state) | (state != state))
+        return keeping(state, done <= rows - _ROWS_AT_ONCE)
 
     carry = jnp.array(0), states, first
     if rows >= _ROWS_AT_ONCE:
@@ -56,27 +51,13 @@ def _one_path(
     return carry[1:]
 
 
-def _in_turn(
-    slope: Ends, first: Ends, drive: Paths, *, direction: int, rank: int
-) -> tuple[Ends, Paths]:
-    fill, blank = partial(_one_path, direction, drive), jnp.zeros_like(drive)
-    if not drive.size:
-        return first, blank
-    if not rank:
-        states, last = fill(blank, (), slope, first)
-        return last, states
-    members = tuple(index.ravel() for index in jnp.indices(first.shape))
-    states, last = lax.scan(
-        lambda states, one: fill(states, *one), blank, (members, slope.ravel(), first.ravel())
-    )
-    return last.reshape(first.shape), states
-
-
 def _plain(slope: Scalar, first: Scalar, drive: Rows, *, direction: int) -> tuple[Scalar, Rows]:
     return lax.scan(lambda s, push: (slope * s + push, s), first, drive, reverse=direction < 0)
 
 
-_recursion = LinearRecursion("scalar_scan", _in_turn, _plain, jnp.multiply, lambda slope: slope)
+_recursion = LinearRecursion(
+    "scalar_scan", partial(in_turn, _one_path), _plain, jnp.multiply, lambda slope: slope
+)
 
 
 def scan(slope: Scalar, first: Scalar, drive: Rows) -> tuple[Scalar, Rows]:
