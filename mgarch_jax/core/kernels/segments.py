@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mgarch_jax.core.kernels.linalg import matmul
-from mgarch_jax.core.kernels.linear import LinearRecursion, Run
+from mgarch_jax.core.kernels.linear import LinearRecursion, Run, read, write
 from mgarch_jax.core.kernels.packed import elsewhere, mix, over_time
 
 # Row `k * L + l` is in column `l * K + k`. With an axis for each, XLA's inner loops would be short.
@@ -27,6 +27,7 @@ Weights = Float[Array, "D *D"]
 _REGISTER = 8
 # Up to here, a product spelt out by columns beats a call to BLAS.
 _FUSED_ORDER = 21
+_CHAINS = 3
 
 
 def _layout(rows: int) -> tuple[int, int]:
@@ -58,7 +59,9 @@ def weigh(weights: Weights, array: Array) -> Array:
 def _carry(weights: Weights, states: Float[Array, "D K"]) -> Float[Array, "D K"]:
     if weights.ndim == 1 or len(weights) > _FUSED_ORDER:
         return weigh(weights, states)
-    return reduce(add, (weights[:, j, None] * states[None, j] for j in range(len(weights))))
+    terms = [weights[:, j, None] * states[None, j] for j in range(len(weights))]
+    # Each addition in a chain waits for the one before.
+    return reduce(add, (reduce(add, terms[at::_CHAINS]) for at in range(min(_CHAINS, len(terms)))))
 
 
 def _side_by_side(weights: Array, first: State, drive: Segmented, *, direction: int) -> Run:
@@ -69,22 +72,18 @@ def _side_by_side(weights: Array, first: State, drive: Segmented, *, direction: 
         return count * (number if direction > 0 else length - 1 - number)
 
     def step(number: Array, states: Array) -> Array:
-        at = column(number)
-        push = lax.dynamic_slice_in_dim(drive, at, count, 1, allow_negative_indices=False)
-        return _carry(memory, elsewhere(states)) + push
+        return _carry(memory, elsewhere(states)) + read(drive, (0, column(number)), states.shape)
 
     def over_segment(state: State, gain: State) -> tuple[State, State]:
         return _carry(leap, state[:, None])[:, 0] + gain, state
 
     def record(number: Array, carry: tuple[Array, Segmented]) -> tuple[Array, Segmented]:
         states, path = carry
-        path = lax.dynamic_update_slice_in_dim(
-            path, states, column(number), 1, allow_negative_indices=False
-        )
-        return step(number, states), path
+        return step(number, states), write(path, states, (0, column(number)))
 
     gains = lax.fori_loop(0, length, step, jnp.zeros_like(drive[:, :count]))
     last, starts = lax.scan(over_segment, first, gains.T, reverse=direction < 0)
+    # Writing over `drive` would be faster, but under XLA's default options each step copies it all.
     return last, lax.fori_loop(0, length, record, (starts.T, jnp.zeros_like(drive)))[1]
 
 
