@@ -28,7 +28,7 @@ Density = Callable[[Rows, Rows], Rows]
 
 
 class QuadraticForm(NamedTuple):
-    """`h <- intercept + sum weights[i] vech(s s') + memory h`, with `s` a row of `shocks[i]`."""
+    """`h <- intercept + memory h`, plus the `impulse` of each of `weights` on a row of `shocks`."""
 
     first: State
     intercept: State
@@ -43,15 +43,14 @@ class QuadraticForm(NamedTuple):
         return run(e, lambda distance, log_det: radial(distance, e.shape[1]) - log_det / 2)
 
     def _of_pair(self, e: Panel, density: Density) -> Rows:
-        impulses = map(bivariate.weigh, self.weights, map(bivariate.outer, self.shocks))
+        impulses = map(bivariate.impulse, self.weights, self.shocks)
         drive = reduce(add, impulses, self.intercept[:, None])
         return density(*bivariate.mahalanobis(bivariate.scan(self.memory, self.first, drive), e))
 
     def _in_segments(self, e: Panel, density: Density) -> Rows:
         def one_block(first: State, rows: Tree) -> tuple[State, Rows]:
             (e, shocks), length = rows, len(rows[0])
-            squares = (packed.outer(segments.cut(shock)) for shock in shocks)
-            impulses = map(segments.weigh, self.weights, squares)
+            impulses = map(segments.impulse, self.weights, map(segments.cut, shocks))
             drive = reduce(add, impulses, self.intercept[:, None])
             path = segments.segmented_scan(self.memory, first, drive)
             found = density(*packed.mahalanobis(path, segments.cut(e)))

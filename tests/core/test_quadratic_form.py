@@ -23,6 +23,11 @@ DIAGONAL = {"C": C, "A": np.diag([0.3, -0.2, 0.1])[None], "B": np.diag([0.9, 0.9
 CASES = {
     "full": (mg.BEKK(), FULL, oracles.bekk),
     "diagonal": (mg.BEKK(kind="diagonal"), DIAGONAL, oracles.bekk),
+    "two terms": (
+        mg.BEKK(k=2),
+        FULL | {name: np.stack([0.9 * FULL[name], 0.3 * FULL[name].mT], 1) for name in "AB"},
+        oracles.bekk,
+    ),
     "asymmetric": (
         mg.BEKK(asymmetry=("sign", "joint", "shift")),
         FULL | {"G": FULL["A"].mT, "J": 0.3 * TURN[None], "g": np.array([0.2, -0.1, 0.0])},

@@ -20,19 +20,19 @@ from mgarch_jax.core.types import Rows, Tree
 Pair = Float[Array, "T 2"]
 Level = Float[Array, " 3"]
 Path = Float[Array, "3 T"]
-# A matrix, or its diagonal.
-Weights = Float[Array, "3 ..."]
 
 
-def outer(pair: Pair) -> tuple[Rows, Rows, Rows]:
-    x, y = jnp.unstack(pair.T)
-    return x * x, x * y, y * y
+def impulse(weights: Array, shocks: Pair) -> Path:
+    """`vech(W s s' W')` for a matrix of weights, and `weights * vech(s s')` for a vector."""
+    x, y = jnp.unstack(shocks.T)
+    if weights.ndim == 2:
+        x, y = (row[0] * x + row[1] * y for row in weights)
+    squares = jnp.stack([x * x, x * y, y * y])
+    return squares if weights.ndim == 2 else weights[:, None] * squares
 
 
-def weigh(weights: Weights, entries: tuple[Rows, ...]) -> Path:
-    if weights.ndim == 1:
-        return weights[:, None] * jnp.stack(entries)
-    return reduce(add, (weights[:, j, None] * entry[None] for j, entry in enumerate(entries)))
+def _carry(memory: Float[Array, "3 3"], path: Path) -> Path:
+    return reduce(add, (memory[:, j, None] * row[None] for j, row in enumerate(jnp.unstack(path))))
 
 
 def mahalanobis(covariance: Path, e: Pair) -> tuple[Rows, Rows]:
@@ -71,15 +71,11 @@ def _plain(memory: Array, first: Level, drive: Path, *, direction: int) -> Run:
 
 
 _recursion = LinearRecursion(
-    "bivariate_scan",
-    partial(in_turn, _one_path),
-    _plain,
-    lambda memory, path: weigh(memory, jnp.unstack(path)),
-    jnp.transpose,
+    "bivariate_scan", partial(in_turn, _one_path), _plain, _carry, jnp.transpose
 )
 
 
-def scan(memory: Weights, first: Level, drive: Path) -> Path:
-    """Run `s <- weigh(memory, s) + drive[:, t]`; give the state before each row."""
+def scan(memory: Array, first: Level, drive: Path) -> Path:
+    """The state before each row of `s <- memory s + drive[:, t]`. A vector is a diagonal."""
     run = _recursion if memory.ndim == 2 else jax.vmap(scalar.scan)
     return run(memory, first, drive)[1]

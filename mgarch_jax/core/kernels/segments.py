@@ -56,6 +56,14 @@ def weigh(weights: Weights, array: Array) -> Array:
     return mix(weights, array) if weights.ndim == 2 else over_time(weights, array) * array
 
 
+def impulse(weights: Weights, shocks: Float[Array, "N L*K"]) -> Segmented:
+    """`vech(W s s' W')` for a matrix of weights, and `weights * vech(s s')` for a vector."""
+    s = mix(weights, shocks) if weights.ndim == 2 else shocks
+    # By slices, since the derivative of a gather would take two more products.
+    squares = jnp.concatenate([s[j:] * s[j][None] for j in range(len(s))])
+    return squares if weights.ndim == 2 else weigh(weights, squares)
+
+
 def _carry(weights: Weights, states: Float[Array, "D K"]) -> Float[Array, "D K"]:
     if weights.ndim == 1 or len(weights) > _FUSED_ORDER:
         return weigh(weights, states)

@@ -253,6 +253,8 @@ class BEKK(Targetable, Quadratic):
             terms = params[name] if params[name].ndim == 4 else params[name][:, None]
             weights = vech_operator(terms) if self.kind == "full" else outer(diagonal(terms))
             coefs[name] = weights.sum(1)
+            if self.kind == "full":
+                coefs[f"{name}_terms"] = terms
         if "size" in self._forms:
             n = params["A"].shape[-1]
             coefs["mean_size"] = law.each(n, lambda one: jnp.add(*one.partial_moments(1)))
@@ -313,10 +315,16 @@ class BEKK(Targetable, Quadratic):
     def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm:
         pack = jnp.asarray if self.kind == "full" else vech
         shocks = jax.vmap(partial(self.shock, coefs, state))(sample.e)
+        # A full matrix costs less on the shock than on its square.
+        terms = [
+            (weights, shock)
+            for name, shock in shocks.items()
+            for weights in (coefs[f"{name}_terms"][0] if self.kind == "full" else vech(coefs[name]))
+        ]
         return QuadraticForm(
             first=pack(state[0]),
             intercept=pack(coefs["intercept"]),
             memory=pack(coefs["B"][0]),
-            weights=tuple(pack(coefs[name][0]) for name in shocks),
-            shocks=tuple(shocks.values()),
+            weights=tuple(weights for weights, _ in terms),
+            shocks=tuple(shock for _, shock in terms),
         )
