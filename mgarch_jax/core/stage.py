@@ -1,7 +1,7 @@
 """The interface of an estimator's stage."""
 
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 from jaxtyping import Array, Float
@@ -103,6 +103,13 @@ class Stage(eqx.Module):
 
         Any terms that are missing belong to the first rows.
         """
+
+    def loglik_beyond(self, inputs: Tree, model: Any) -> Rows | None:
+        """What the rows of `model`'s log-likelihood have beyond those of this last stage.
+
+        Barriers and strains aside. None if it takes a pass of the model to tell.
+        """
+        return None
 
     def conditional(self, own: Params, inputs: Tree) -> Conditional:
         """The densities behind `loglik`, for the expected information."""

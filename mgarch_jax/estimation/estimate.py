@@ -48,9 +48,13 @@ def total_loglik(model: Model, params: Params, data: Data) -> Scalar:
     return weighted(process.loglik(*process.start(data)), data.weights).sum()
 
 
+def _mean_weight(data: Data) -> Scalar:
+    return data.weights.sum() / (data.weights != 0).sum()
+
+
 def normalised(data: Data) -> Data:
     """With weights that average one over the rows in use, so that tolerances keep their meaning."""
-    return replace(data, weights=data.weights * ((data.weights != 0).sum() / data.weights.sum()))
+    return replace(data, weights=data.weights / _mean_weight(data))
 
 
 def fewest_rows(plan: Plan) -> int:
@@ -130,13 +134,28 @@ def binding_limits(process: Process, state: State, data: Data) -> dict[str, Arra
     return {name: weighted(rows, data.weights).sum() > 0 for name, rows in strains.items()}
 
 
+class Needs(NamedTuple):
+    """What a caller asks of an estimate. Each costs a pass of the model, to compile and to run.
+
+    Without `derivatives`, the log-likelihood is the solver's own wherever that is the model's. Any
+    other is then NaN, unless there is a `last_pass`.
+    """
+
+    collapse_check: bool
+    derivatives: bool
+    last_pass: bool
+
+
+_EVERYTHING = Needs(collapse_check=True, derivatives=True, last_pass=True)
+
+
 def run(
     plan: Plan,
     data: Data,
     request: Request,
     fixed: Params,
     solver: Solver,
-    checks_collapse: bool = True,
+    needs: Needs = _EVERYTHING,
 ) -> tuple[Estimate, list[Survey]]:
     """The estimate, and what the search of each stage found."""
     unusable = _data_status(plan, lax.stop_gradient(data))
@@ -145,28 +164,32 @@ def run(
     searched = replace(setting.data, y=jnp.where(unusable > 0, jnp.nan, data.y))
     frozen, request = lax.stop_gradient((Setting(searched, fixed), request))
     point, findings = solve_in_any_order(plan, frozen, _with_pilot(plan, frozen, request), solver)
-    solutions, surveys = zip(*findings, strict=True)
-    point = implicit(plan, point, setting)
+    solutions, surveys, logliks = zip(*findings, strict=True)
+    point = implicit(plan, point, setting) if needs.derivatives else point
     params = plan.params(point, setting)
     process = plan.model.bind(params, data.y.dtype)
     state, rows = process.start(data)
-    loglik = weighted(process.loglik(state, rows), data.weights).sum()
+    limits, slack = binding_limits(process, state, rows), plan.model.volatility.slack(process.coefs)
+    is_known = logliks[-1] is not None and slack is None and not limits and not needs.derivatives
+    if is_known:
+        loglik = logliks[-1].sum() * _mean_weight(data)
+        loglik = jnp.where(jnp.isfinite(loglik), loglik, jnp.nan)
+    else:
+        loglik = weighted(process.loglik(state, rows), data.weights).sum()
 
     status = flatten([solution.status for solution in solutions]).max()
     is_feasible = _is_feasible(plan, point, setting, params, loglik)
     status = jnp.where(is_feasible, status, Status.INFEASIBLE_FIXED.value)
     status = jnp.where(unusable > 0, unusable, status)
-    if checks_collapse:
+    if needs.collapse_check:
         status = unless_collapsed(status, process, state, rows)
-    boundaries = [solution.on_boundary for solution in solutions]
-    boundaries += binding_limits(process, state, rows).values()
-    slack = plan.model.volatility.slack(process.coefs)
+    boundaries = [*(solution.on_boundary for solution in solutions), *limits.values()]
     if slack is not None:
         boundaries.append(jnp.linalg.eigvalsh(lax.stop_gradient(slack))[0] < _TIGHT_SLACK)
 
     estimate = Estimate(
         params=jax.tree.map(lambda leaf: jnp.where(unusable > 0, jnp.nan, leaf), params),
-        loglik=jnp.where(unusable > 0, jnp.nan, loglik),
+        loglik=jnp.where(unusable > 0, jnp.nan, loglik if is_known or needs.last_pass else jnp.nan),
         status=status,
         on_boundary=flatten(boundaries).any(),
         n_params=(~plan.box(point, setting)[2]).sum() + plan.count_targets(fixed),

@@ -44,7 +44,8 @@ def solve_in_any_order(
         data.presence and data.presence.columns(order),
     )
     ranked = Setting(replace(data, y=data.y[:, order], scale=scale, presence=presence), {})
-    point, ((solution, survey),) = solve(plan, ranked, request, solver)
+    point, (findings,) = solve(plan, ranked, request, solver)
+    survey = findings.survey
     shapes, structure = jax.tree.flatten(jax.tree.map(lambda at: at[0], block.positions))
 
     def restored(values: Array) -> Params:
@@ -62,4 +63,4 @@ def solve_in_any_order(
     survey = survey._replace(values=jax.vmap(flatten)(found)[None, 1:])
     moved = plan.locate(jax.tree.map(lambda leaf: leaf[0], found), setting)
     is_moved = (order != jnp.arange(plan.n)).any()
-    return (jnp.where(is_moved, moved[0], point[0]),), [(solution, survey)]
+    return (jnp.where(is_moved, moved[0], point[0]),), [findings._replace(survey=survey)]

@@ -1,7 +1,7 @@
 """Solve a plan's stages in turn, and each stage's members."""
 
 from functools import partial
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -25,14 +25,20 @@ if TYPE_CHECKING:
 
 Solver: TypeAlias = "optax.GradientTransformation | None"
 
-Findings: TypeAlias = tuple[Solution, Survey]
-
 # Beyond this, factorising a dense matrix at every step costs more than the likelihood.
 _DENSE_LIMIT = 1500
 # Exploration may be eased this far, and its losses still be compared with those of the optima.
 _MILD_EASE = 1e-2
 # Up to this many parameters of one series, most restarts are dropped at their first evaluation.
 _SCREENED_SIZE = 5
+
+
+class Findings(NamedTuple):
+    """`loglik` is the model's under the setting's weights, if the stage's objective gives it."""
+
+    solution: Solution
+    survey: Survey
+    loglik: Scalar | None
 
 
 def _solve_member(
@@ -102,9 +108,11 @@ def _solve_member(
         else search.in_turn(lambda run: minimise(*posed(run)))
     )
     values = jax.vmap(lambda x: flatten(chart(x=x).params))(optima.x)
-    return best, Survey(
-        values, optima.loss - best.loss, optima.hits, starts, best.loss - unverified
-    )
+    survey = Survey(values, optima.loss - best.loss, optima.hits, starts, best.loss - unverified)
+    # An optax solver may end on a step whose loss it does not know.
+    beyond = stage.loglik_beyond(inputs, plan.model) if solver is None else None
+    loglik = None if beyond is None else weighted(beyond, weights).sum() - best.loss
+    return Findings(best, survey, loglik)
 
 
 def _are_distinct(starts: Params) -> Bool[Array, " W"]:
@@ -130,7 +138,7 @@ def _solve_stage(
         found = solve_member(
             plan.shared(block, known, setting) if stage.sequential else shared, member
         )
-        return own.at[member].set(found[0].x), found
+        return own.at[member].set(found.solution.x), found
 
     return lax.scan(in_turn, point[index], jnp.arange(stage.members))[1]
 
@@ -144,5 +152,5 @@ def solve(
     findings = []
     for index in range(len(plan.blocks)):
         findings.append(_solve_stage(plan, index, setting, request, solver, point))
-        point = with_stage(point, index, findings[-1][0].x)
+        point = with_stage(point, index, findings[-1].solution.x)
     return point, findings

@@ -16,7 +16,7 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import collapse
 from mgarch_jax.estimation import estimate as estimation
 from mgarch_jax.estimation.attempts import Request
-from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.estimate import Estimate, Needs
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.stages import Solver
@@ -47,8 +47,8 @@ def search(
     solver: Solver,
     checks_collapse: bool,
 ) -> tuple[Estimate, list[Survey]]:
-    found, surveys = estimation.run(plan, seen.data, request, fixed, solver, checks_collapse)
-    return found._replace(loglik=jnp.full((), jnp.nan)) if plan.n > WIDE else found, surveys
+    needs = Needs(checks_collapse, derivatives=False, last_pass=plan.n <= WIDE)
+    return estimation.run(plan, seen.data, request, fixed, solver, needs)
 
 
 @compiled("model")

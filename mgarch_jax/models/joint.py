@@ -4,6 +4,7 @@ from functools import reduce
 from operator import sub
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
 from mgarch_jax.core.constraints.space import Space
@@ -79,6 +80,9 @@ class Joint(Stage):
         volatility, sample = self.model.volatility, process.sample(state, data)
         rows = within_limits(volatility, process.coefs, state.volatility, sample, process.law)
         return with_barrier(rows, volatility.slack(process.coefs), data.weights, ease)
+
+    def loglik_beyond(self, inputs: tuple[Params, Data], model: Model) -> Rows | None:
+        return jnp.zeros_like(inputs[1].weights) if self.model == model else None
 
     def conditional(self, own: Params, inputs: tuple[Params, Data]) -> Conditional:
         process = self._bind(own, inputs)

@@ -82,8 +82,10 @@ class _OverMargins(ConditionalCorrelation):
         return self.methods if self.variance.methods_with_gaps and self.target == "moment" else ()
 
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
+        if method == "qmle":
+            return None
         composite = getattr(self, "composite", False)
-        return None if method == "qmle" else two_steps(model, composite, n, k)
+        return two_steps(model, composite, n, k, is_subclassed=type(self) not in (CCC, DCC))
 
 
 class CCC(_OverMargins):

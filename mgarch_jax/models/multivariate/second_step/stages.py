@@ -9,6 +9,8 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.gaps import sum_seen
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.models.copula import Copula, link_of
@@ -36,9 +38,13 @@ class _JointVariances(Joint):
 
 
 class _Correlations(Dynamics):
-    """The second step. `model` has the law of the latent draws, and `whole` the user's."""
+    """The second step. `model` has the law of the latent draws, and `whole` the user's.
+
+    A process that `is_subclassed` may have a likelihood other than that of its parts.
+    """
 
     whole: Any = eqx.field(static=True, default=None)
+    is_subclassed: bool = eqx.field(static=True, default=True)
 
     def locate(self, entries: Params, member: int) -> Params:
         earlier = {"margins", "S", "R", *self.whole.volatility.variance.axes}
@@ -94,12 +100,22 @@ class _Correlations(Dynamics):
         )
         return rows - law.log_density(latent[..., None]) @ counts.astype(latent.dtype)
 
+    def loglik_beyond(self, inputs: Residuals, model: Model) -> Rows | None:
+        is_partial = self.composite or isinstance(model.dist, Copula)
+        if is_partial or model.volatility.measure_columns or self.is_subclassed:
+            return None
+        return -sum_seen(log(inputs.spread), inputs.sample.presence)
 
-def two_steps(model: Model, composite: Composite, n: int, k: int) -> tuple[Stage, ...]:
+
+def two_steps(
+    model: Model, composite: Composite, n: int, k: int, *, is_subclassed: bool
+) -> tuple[Stage, ...]:
     process: Any = model.volatility
     copula = model.dist if isinstance(model.dist, Copula) else None
     latent = replace(model, dist=copula.copula) if copula else model
-    last = _Correlations(latent, process.correlation, composite, whole=model)
+    last = _Correlations(
+        latent, process.correlation, composite, whole=model, is_subclassed=is_subclassed
+    )
     if isinstance(process.variance, Margins):
         return (*margin_stages(model, process.variance, n, k), last)
     alone = replace(copula, copula=Normal()) if copula else Normal()
