@@ -14,8 +14,9 @@ from mgarch_jax.core import device, lapack
 R = TypeVar("R")
 
 _CPU_OPTIONS: dict[str, Any] = {
-    # Library kernels for reductions take longer to set up than these sums take to run.
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    # Library kernels for products are faster than Eigen's, but those for reductions take longer
+    # to set up than these sums take to run.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     # Where XLA still has its older emitters, they compile faster.
     "xla_cpu_use_fusion_emitters": False,
     # The first pass splits each long sum into stages, which stops it fusing with its terms. The
