@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mgarch_jax.core.kernels.linalg import gram
 from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.problem import (
+    DAMPING,
     FLAT,
     Coordinates,
     Curvature,
@@ -101,6 +102,15 @@ def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: A
     )
 
 
+def _drift(here: _Point, there: _Point) -> Curvature | float:
+    """By what factors the curvature changes over half a step, if the scores tell."""
+    if here.outer_product is None or there.outer_product is None:
+        return 1.0
+    before, after = (jnp.diagonal(g) + DAMPING for g in (here.outer_product, there.outer_product))
+    factors = jnp.sqrt(jnp.sqrt(jnp.clip(after / before, 0.25, 4)))
+    return jnp.outer(factors, factors)
+
+
 def _noise(loss: Scalar, rows: int) -> Scalar:
     return 16 * jnp.finfo(loss.dtype).eps * (jnp.abs(loss) + rows)
 
@@ -121,7 +131,9 @@ def _after_trial(rows: int, is_wary: Array, search: _Search, trial: _Point) -> _
     accepted = finite & ((rise <= 1e-4 * slope) | levelled)
 
     is_early = search.evaluations <= _RESCALED_STEPS
-    updated = _bfgs(search.curvature, step, trial.gradient - here.gradient, is_early)
+    # The update measures the curvature halfway along the step.
+    drift, change = jnp.where(accepted, _drift(here, trial), 1), trial.gradient - here.gradient
+    updated = drift * _bfgs(drift * search.curvature, step, change, is_early)
     # A near miss teaches curvature too, which is how a kink is learnt.
     learnt = finite & ((rise < 1) | is_wary) & jnp.isfinite(updated).all()
     curvature = jnp.where(learnt, updated, search.curvature)
