@@ -31,6 +31,13 @@ class Directions(NamedTuple):
         found = lax.map(jax.vmap(function), groups)
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[: len(like)], found)
 
+    def sum_and_gradient(self, function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+        if not self.is_vectorised:
+            return jax.value_and_grad(lambda x: function(x).sum())(x)
+        # JAX then has one linearisation to trace, for this and for `derivatives`.
+        terms, linear = jax.linearize(function, x)
+        return terms.sum(), jax.linear_transpose(linear, x)(jnp.ones_like(terms))[0]
+
     def derivatives(self, function: Callable[[Array], Tree], x: Array) -> Tree:
         """The derivative of `function` in each coordinate, on a leading axis."""
         if self.is_vectorised:

@@ -78,8 +78,7 @@ def _unevaluated(x: Coordinates) -> _Point:
 
 def _evaluate(problem: Problem, x: Coordinates) -> _Point:
     if len(x) > _FORWARD_MODE_LIMIT:
-        loss, gradient = jax.value_and_grad(lambda x: problem.losses(x).sum())(x)
-        return _Point(x, loss, gradient, None)
+        return _Point(x, *problem.directions.sum_and_gradient(problem.losses, x), None)
     losses, scores = jax.vmap(lambda d: jax.jvp(problem.losses, (x,), (d,)), out_axes=(None, 0))(
         jnp.eye(len(x), dtype=x.dtype)
     )
