@@ -1,8 +1,9 @@
 """An estimator as a list of stages, and the map between their coordinates and the parameters."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -51,6 +52,14 @@ class Block(NamedTuple):
     def own(self, flat: Array, member: Array) -> Params:
         """A member's share of `Plan.flat` values."""
         return jax.tree.map(lambda at: jnp.asarray(flat)[jnp.asarray(at)[member]], self.positions)
+
+    def each(self, function: Callable[..., Tree], *stacked: Tree) -> Tree:
+        """`function(member, *rows)` for each member, stacked."""
+        if self.stage.members > 1:
+            return jax.vmap(function)(jnp.arange(self.stage.members), *stacked)
+        # A batch of one would have JAX transform the chart all over again.
+        found = function(jnp.array(0), *jax.tree.map(itemgetter(0), stacked))
+        return jax.tree.map(lambda leaf: leaf[None], found)
 
 
 def flatten(tree: Tree) -> Array:
@@ -234,8 +243,7 @@ class Plan:
         """For each stage, the charts of its members, stacked."""
 
         def of_block(block: Block, x: Array) -> Chart:
-            chart = jax.vmap(lambda x, member: self.chart(block, setting, member, x=x))
-            return chart(x, jnp.arange(len(x)))
+            return block.each(lambda member, x: self.chart(block, setting, member, x=x), x)
 
         return [of_block(block, x) for block, x in zip(self.blocks, point, strict=True)]
 
@@ -259,16 +267,11 @@ class Plan:
         """The inverse of `params`."""
 
         def of_member(block: Block, member: Array) -> Coordinates:
-            values = block.own(self.flat(params, setting.data.y.dtype), member)
+            values = block.own(self.flat(params, setting.data.y.dtype), member) if params else None
             coordinates = self.chart(block, setting, member, values=values).coordinates
             return flatten(coordinates).astype(setting.data.y.dtype)
 
-        return tuple(
-            jax.vmap(lambda member, block=block: of_member(block, member))(
-                jnp.arange(block.stage.members)
-            )
-            for block in self.blocks
-        )
+        return tuple(block.each(partial(of_member, block)) for block in self.blocks)
 
     def box(self, point: Point, setting: Setting) -> tuple[Array, Array, Bool[Array, " K"]]:
         """Lower bounds, upper bounds and what is held, for the flattened point."""

@@ -105,14 +105,14 @@ def _target_derivatives(plan: Plan, point: Point, setting: Setting) -> tuple[Arr
 def _chart_slopes(plan: Plan, point: Point, setting: Setting) -> list[Params]:
     """The derivatives of each member's parameters, which no other member's coordinates move."""
 
-    def of_member(block: Block, x: Array, member: Array) -> Params:
+    def of_member(block: Block, member: Array, x: Array) -> Params:
         def own(x: Array) -> Params:
             return plan.chart(block, setting, member, x=x).params
 
         return Directions(plan.length).derivatives(own, x)
 
     return [
-        jax.vmap(partial(of_member, block))(x, jnp.arange(len(x)))
+        block.each(partial(of_member, block), x)
         for block, x in zip(plan.blocks, point, strict=True)
     ]
 
