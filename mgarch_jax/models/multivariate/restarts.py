@@ -44,7 +44,8 @@ def whitened_restarts(n: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     rng, starts = np.random.RandomState(0), []
     for number in range(_COUNT):
         shape = _SHAPES[number % len(_SHAPES)]
-        earlier = sum(_SHAPES[before % len(_SHAPES)] == shape for before in range(number))
+        rounds, place = divmod(number, len(_SHAPES))
+        earlier = rounds * _SHAPES.count(shape) + _SHAPES[:place].count(shape)
         memory = _memory(shape, n, (0.8 + earlier * _GOLDEN) % 1, rng)
         basis = np.linalg.qr(rng.normal(size=(n, n)))[0]
         basis[:, 0] *= np.sign(np.linalg.det(basis))
