@@ -2,7 +2,7 @@
 
 from mgarch_jax.core import collector as _collector
 
-with _collector.importing():
+with _collector.paused():
     from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk
     from mgarch_jax.analysis.results import TestResult
     from mgarch_jax.core.compilation import compiler_options
