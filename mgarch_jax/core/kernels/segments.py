@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.kernels.blocks import in_blocks
 from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.kernels.linear import LinearRecursion, Run, read, write
 from mgarch_jax.core.kernels.packed import elsewhere, mix, over_time
@@ -37,10 +38,7 @@ def _layout(rows: int) -> tuple[int, int]:
 
 
 def cut(rows: Float[Array, "T D"]) -> Segmented:
-    """The last segment is filled with real rows, which keeps the discarded outputs finite."""
-    count, length = _layout(len(rows))
-    filled = jnp.concatenate([rows, rows[: count * length - len(rows)]])
-    return filled.reshape(count, length, -1).T.reshape(-1, length * count)
+    return lax.collapse(in_blocks(rows, _layout(len(rows))[0]).T, 1)
 
 
 def join(values: Float[Array, " L*K"], rows: int) -> Float[Array, " T"]:
