@@ -253,7 +253,7 @@ class BEKK(Targetable, Quadratic):
             terms = params[name] if params[name].ndim == 4 else params[name][:, None]
             weights = vech_operator(terms) if self.kind == "full" else outer(diagonal(terms))
             coefs[name] = weights.sum(1)
-            if self.kind == "full":
+            if self.kind == "full" and name != "B":
                 coefs[f"{name}_terms"] = terms
         if "size" in self._forms:
             n = params["A"].shape[-1]
