@@ -11,11 +11,11 @@ from jaxtyping import Array
 
 from mgarch_jax.core import device
 from mgarch_jax.core.data import Sample
-from mgarch_jax.core.distribution import Law, Spherical
+from mgarch_jax.core.distribution import Distribution, Law, Spherical
 from mgarch_jax.core.kernels import bivariate, packed, segments
 from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.segments import State, Weights
-from mgarch_jax.core.types import Panel, Params, Rows, Tree
+from mgarch_jax.core.types import Panel, Params, Rows, Shape, Tree
 from mgarch_jax.core.volatility import Volatility
 
 # Wide matrices fill the vector registers by themselves.
@@ -73,9 +73,13 @@ class Quadratic(eqx.Module):
     def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm: ...
 
 
-def has_fast_pass(process: Volatility, n: int) -> bool:
+def has_fast_pass(
+    process: Volatility, dist: Distribution, shape: Shape, *, has_gaps: bool, parallel: bool
+) -> bool:
+    """For residuals of this `shape`."""
     is_quadratic = isinstance(process, Quadratic) and process._is_quadratic
-    return is_quadratic and n in _SERIES and not device.is_accelerator()
+    is_plain = isinstance(dist, Spherical) and not (has_gaps or parallel or device.is_accelerator())
+    return is_quadratic and is_plain and shape[0] >= _FEWEST_ROWS and shape[1] in _SERIES
 
 
 def solver_loglik(
@@ -85,8 +89,9 @@ def solver_loglik(
 
     The public passes do without it: it compiles more slowly, and is slow under `vmap`.
     """
-    rows, n = sample.e.shape
-    is_plain = isinstance(law.dist, Spherical) and sample.presence is None and not sample.parallel
-    if is_plain and rows >= _FEWEST_ROWS and has_fast_pass(process, n):
+    has_gaps = sample.presence is not None
+    if has_fast_pass(
+        process, law.dist, sample.e.shape, has_gaps=has_gaps, parallel=sample.parallel
+    ):
         return cast(Quadratic, process)._quadratic_form(coefs, state, sample).loglik(sample.e, law)
     return process.loglik(coefs, state, sample, law)

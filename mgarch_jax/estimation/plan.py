@@ -290,15 +290,21 @@ class Plan:
     def shared(self, block: Block, point: Point, setting: Setting) -> Tree:
         return block.stage.share(self.given(point, setting), setting.data)
 
-    def width(self, block: Block, setting: Setting) -> int:
-        """Roughly how many numbers one pass of a member's likelihood holds."""
-        return len(setting.data.y) * (self.n if block.stage.members > 1 else min(self.n, 16) ** 2)
+    def row_width(self, block: Block) -> int:
+        """Roughly how many numbers one pass of a member's likelihood holds for each row."""
+        return self.n if block.stage.members > 1 else min(self.n, 16) ** 2
 
     def directions(self, block: Block, setting: Setting, passes: int = 1) -> Directions:
         """For work that holds so many `passes` of a member's likelihood."""
-        is_whole = block.stage.members == 1
-        is_vectorised = is_whole and has_fast_pass(self.model.volatility, self.n)
-        return Directions(passes * self.width(block, setting), is_vectorised)
+        model, rows = self.model, len(setting.data.y)
+        is_vectorised = block.stage.members == 1 and has_fast_pass(
+            model.volatility,
+            model.dist,
+            (rows - model.mean.lags, self.n),
+            has_gaps=setting.data.presence is not None,
+            parallel=model.parallel,
+        )
+        return Directions(passes * rows * self.row_width(block), is_vectorised)
 
     def count_targets(self, fixed: Params) -> int:
         """How many distinct moments are estimated as targets."""

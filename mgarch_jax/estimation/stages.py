@@ -99,7 +99,7 @@ def _solve_member(
         patience=stage.restart_patience,
         ease=ease,
         rows=weights.sum(),
-        numbers_per_row=plan.width(block, setting) // len(weights) * thrift,
+        numbers_per_row=plan.row_width(block) * thrift,
     )
     search = Search(attempts, is_doubtful, explorer)
     best, optima, starts, unverified = (
