@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import nullcontext
 from contextvars import ContextVar
 from functools import cache, update_wrapper, wraps
 from typing import Any, Generic, TypeVar
@@ -29,6 +30,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Each part of the code costs a copy and a pipeline of its own, whether or not a core is free.
     "xla_cpu_parallel_codegen_split_count": min(2 * device.cores(), 32),
 }
+# Without LLVM's optimiser a program compiles about three times as fast, and runs five times slower.
+_HASTY_OPTIONS = {"xla_backend_optimization_level": 0}
 
 
 def compiler_options() -> dict[str, Any]:
@@ -66,11 +69,14 @@ def _top_level() -> Any:
 
 
 class Program(Generic[R]):
-    """Like `jax.jit` with some static arguments, and tuned when it is the outermost call."""
+    """Like `jax.jit` with some static arguments, and tuned when it is the outermost call.
 
-    def __init__(self, function: Callable[..., R], static: tuple[str, ...]) -> None:
+    One that `is_hasty` is tuned for a short compilation, not for a short run.
+    """
+
+    def __init__(self, function: Callable[..., R], static: tuple[str, ...], is_hasty: bool) -> None:
         update_wrapper(self, function)
-        self.function, self._static = function, static
+        self.function, self._static, self._is_hasty = function, static, is_hasty
         self.is_static = [name in static for name in inspect.signature(function).parameters]
         self._jitted: dict[tuple[str, bool], Any] = {}
 
@@ -80,14 +86,18 @@ class Program(Generic[R]):
 
             @wraps(self.function)
             def traced(*args: Any) -> R:
-                with device.tracing_for(platform):
+                haste = device.in_haste() if self._is_hasty else nullcontext()
+                with device.tracing_for(platform), haste:
                     return self.function(*args)
 
             traced.__name__ = lapack.guarded_name(traced.__name__)
-            options = _known_cpu_options() if is_tuned and platform == "cpu" else None
+            options = self._cpu_options() if is_tuned and platform == "cpu" else None
             jitted = jax.jit(traced, static_argnames=self._static, compiler_options=options)
             self._jitted.setdefault((platform, is_tuned), jitted)
         return self._jitted[platform, is_tuned]
+
+    def _cpu_options(self) -> dict[str, Any]:
+        return _known_cpu_options() | (_HASTY_OPTIONS if self._is_hasty else {})
 
     def __call__(self, *args: Any) -> R:
         if not is_outermost():
@@ -102,5 +112,5 @@ runner: ContextVar[Callable[[Program, tuple[Any, ...]], Any] | None] = ContextVa
 )
 
 
-def compiled(*static: str) -> Callable[[Callable[..., R]], Program[R]]:
-    return lambda function: Program(function, static)
+def compiled(*static: str, is_hasty: bool = False) -> Callable[[Callable[..., R]], Program[R]]:
+    return lambda function: Program(function, static, is_hasty)

@@ -13,6 +13,7 @@ from mgarch_jax.core.types import Tree
 CHUNK, LANES = 1024, 64
 
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
+_is_hasty: ContextVar[bool] = ContextVar("is_hasty", default=False)
 
 
 def platform(arguments: Tree = None) -> str:
@@ -44,17 +45,31 @@ def tracing_for(name: str) -> Iterator[None]:
         _platform.reset(token)
 
 
+@contextmanager
+def in_haste() -> Iterator[None]:
+    """Take the branches that are quickest to trace and compile, on a CPU."""
+    token = _is_hasty.set(not is_accelerator())
+    try:
+        yield
+    finally:
+        _is_hasty.reset(token)
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def numbers_per_block() -> int:
     """A block of rows, with its tangents, should stay in a CPU's cache or keep a GPU busy."""
+    if _is_hasty.get():
+        return 2**18
     return 2**22 if is_accelerator() else 2**14
 
 
 def numbers_per_pass() -> int:
     """For several tangents at once. On an accelerator each member of a batch takes as many."""
+    if _is_hasty.get():
+        return 1
     return 2**19 if is_accelerator() else 2**24
 
 

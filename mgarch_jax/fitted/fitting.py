@@ -30,7 +30,7 @@ from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
-from mgarch_jax.pure.fitting import check_solver, compiled_inference
+from mgarch_jax.pure.fitting import check_solver
 
 # A fit with fewer values times parameters than this is over before anyone could be told of it.
 _QUICK = 50_000
@@ -112,7 +112,7 @@ def _usual_next_calls(plan: Plan, seen: Observations, fixed: Params) -> Iterator
     is_composite = not plan.blocks[-1].stage.is_likelihood
     if plan.n <= padding.WIDE or is_composite:
         params = jax.tree.map(lambda leaf: np.zeros(leaf.shape), plan.template)
-        yield compiled_inference, (plan, params, seen, fixed, "robust", False)
+        yield programs.inference_for(plan, seen), (plan, params, seen, fixed, "robust", False)
         yield programs.persistence, (plan.model, params)
         yield programs.state_after, (plan.model, params, seen, 0)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from mgarch_jax.analysis import forecast
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.compilation import Program, compiled
 from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened
@@ -17,12 +17,18 @@ from mgarch_jax.estimation import collapse
 from mgarch_jax.estimation import estimate as estimation
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate, Needs
+from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.sandwich import Inference, infer
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.fitted.padding import WIDE
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.fitting import compiled_inference
+
+# Within both, unoptimised standard errors take about a quarter of a second at most.
+_FEW_ROWS, _LITTLE_WORK = 2**14, 2**21
 
 
 def estimate(
@@ -49,6 +55,22 @@ def search(
 ) -> tuple[Estimate, list[Survey]]:
     needs = Needs(checks_collapse, derivatives=False, last_pass=plan.n <= WIDE)
     return estimation.run(plan, seen.data, request, fixed, solver, needs)
+
+
+def inference_for(plan: Plan, seen: Observations) -> Program[Inference]:
+    """A small problem's standard errors take far longer to optimise than to run without it."""
+    rows, blocks = len(seen.y), plan.blocks
+    work = rows * sum(b.size * b.stage.members * plan.row_width(b) for b in blocks)
+    is_small = rows <= _FEW_ROWS and work <= _LITTLE_WORK
+    is_slow = any(block.stage.sequential for block in blocks)
+    return _hasty_inference if is_small and not is_slow else compiled_inference
+
+
+@compiled("plan", "kind", "targets", is_hasty=True)
+def _hasty_inference(
+    plan: Plan, params: Params, seen: Observations, fixed: Params, kind: Kind, targets: bool
+) -> Inference:
+    return infer(plan, params, seen.data, fixed, kind, targets)
 
 
 @compiled("model")

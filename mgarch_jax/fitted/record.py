@@ -30,7 +30,7 @@ from mgarch_jax.fitted import host, padding, programs, rivals
 from mgarch_jax.fitted.reports.labels import entry_labels
 from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.pure.arguments import Observations
-from mgarch_jax.pure.fitting import check_kind, compiled_inference
+from mgarch_jax.pure.fitting import check_kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,16 +199,18 @@ class Record:
             limits.check_result(
                 'kind="expected"', 8 * self.nobs * self.plan.n**2, 'Use kind="robust".'
             )
-        arguments = (self.plan, self.params, self.estimation_sample, self.fixed, kind, targets)
         return self.remember(
-            (kind, targets), lambda: compiled_inference(*arguments), "standard errors"
+            (kind, targets), lambda: self._infer(self.params, kind, targets), "standard errors"
         )
 
     def inference_at(self, params: Params, kind: Kind) -> Inference:
         """As if `params` were the estimate."""
         with host.float64():
-            arguments = self.plan, params, self.estimation_sample, self.fixed, kind, False
-            return host.to_numpy(compiled_inference(*arguments))
+            return host.to_numpy(self._infer(params, kind, False))
+
+    def _infer(self, params: Params, kind: Kind, targets: bool) -> Inference:
+        plan, seen = self.plan, self.estimation_sample
+        return programs.inference_for(plan, seen)(plan, params, seen, self.fixed, kind, targets)
 
     def std_errors(self, kind: Kind, targets: bool) -> np.ndarray:
         influence, reasons = self.inference(kind, targets)

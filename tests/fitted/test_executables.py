@@ -82,7 +82,7 @@ def test_a_failure_to_keep_a_program_leaves_nothing_behind(place, broken, monkey
 
 
 def test_a_program_that_sorts_is_kept_however_soon_it_runs(place, monkeypatch):
-    to_bytes, program = serialised.to_bytes, Program(lambda x: jax.numpy.sort(x), ())
+    to_bytes, program = serialised.to_bytes, Program(lambda x: jax.numpy.sort(x), (), False)
     monkeypatch.setattr(serialised, "to_bytes", lambda code: time.sleep(0.2) or to_bytes(code))
     with host.float64():
         assert afresh(lambda: program(np.array([2.0, 1.0])).tolist()) == [1.0, 2.0]
