@@ -112,7 +112,10 @@ def _usual_next_calls(plan: Plan, seen: Observations, fixed: Params) -> Iterator
     is_composite = not plan.blocks[-1].stage.is_likelihood
     if plan.n <= padding.WIDE or is_composite:
         params = jax.tree.map(lambda leaf: np.zeros(leaf.shape), plan.template)
-        yield programs.inference_for(plan, seen), (plan, params, seen, fixed, "robust", False)
+        yield (
+            programs.inference_for(plan, seen, False),
+            (plan, params, seen, fixed, "robust", False),
+        )
         yield programs.persistence, (plan.model, params)
         yield programs.state_after, (plan.model, params, seen, 0)
 

@@ -27,8 +27,8 @@ from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import compiled_inference
 
-# Within both, unoptimised standard errors take about a quarter of a second at most.
-_FEW_ROWS, _LITTLE_WORK = 2**14, 2**21
+# Within all of these, unoptimised standard errors take a few tenths of a second.
+_FEW_SERIES, _FEW_ROWS, _LITTLE_WORK = 16, 2**14, 2**21
 
 
 def estimate(
@@ -57,12 +57,13 @@ def search(
     return estimation.run(plan, seen.data, request, fixed, solver, needs)
 
 
-def inference_for(plan: Plan, seen: Observations) -> Program[Inference]:
+def inference_for(plan: Plan, seen: Observations, targets: bool) -> Program[Inference]:
     """A small problem's standard errors take far longer to optimise than to run without it."""
     rows, blocks = len(seen.y), plan.blocks
     work = rows * sum(b.size * b.stage.members * plan.row_width(b) for b in blocks)
-    is_small = rows <= _FEW_ROWS and work <= _LITTLE_WORK
-    is_slow = any(block.stage.sequential for block in blocks)
+    is_small = plan.n <= _FEW_SERIES and rows <= _FEW_ROWS and work <= _LITTLE_WORK
+    # Each target takes a pass of its own, and a sequential stage's passes go row by row.
+    is_slow = targets or any(block.stage.sequential for block in blocks)
     return _hasty_inference if is_small and not is_slow else compiled_inference
 
 

@@ -210,7 +210,8 @@ class Record:
 
     def _infer(self, params: Params, kind: Kind, targets: bool) -> Inference:
         plan, seen = self.plan, self.estimation_sample
-        return programs.inference_for(plan, seen)(plan, params, seen, self.fixed, kind, targets)
+        program = programs.inference_for(plan, seen, targets)
+        return program(plan, params, seen, self.fixed, kind, targets)
 
     def std_errors(self, kind: Kind, targets: bool) -> np.ndarray:
         influence, reasons = self.inference(kind, targets)

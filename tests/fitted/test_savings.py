@@ -9,6 +9,7 @@ from scipy import stats
 import mgarch_jax as mg
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import padding, programs
+from mgarch_jax.models.model import as_model
 from mgarch_jax.pure.fitting import compiled_inference
 
 
@@ -77,10 +78,11 @@ def test_standard_errors_compiled_in_haste_are_the_pure_functions(fit, y):
     [
         (mg.DCC(), (450, 2), False),
         (mg.DCC(), (2500, 20), True),
+        (mg.Model(mg.BEKK(kind="scalar", targeting=True), mg.ZeroMean()), (2500, 200), True),
         (mg.GARCH(), (200_000, 1), True),
     ],
 )
 def test_only_a_small_problems_standard_errors_go_unoptimised(process, shape, is_optimised):
-    plan = plan_for(mg.Model(process), None, shape[1], 0)
+    plan = plan_for(as_model(process), None, shape[1], 0)
     seen = padding.observe(np.zeros(shape), np.zeros((shape[0], 0)))
-    assert (programs.inference_for(plan, seen) is compiled_inference) == is_optimised
+    assert (programs.inference_for(plan, seen, False) is compiled_inference) == is_optimised
