@@ -1,6 +1,6 @@
 """Write what a release promises to keep: `python record_release.py FOLDER`, under that release.
 
-A folder, once written, never changes.
+A folder's saved files, once written, never change. Only the latest release keeps its interface.
 """
 
 import json
@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from surface import surface
+from surface import promised
 
 import mgarch_jax as mg
 
@@ -40,7 +40,7 @@ def fits():
 def record(folder):
     (folder / "interface.json").write_text(
         "{\n"
-        + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in surface().items())
+        + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in promised().items())
         + "\n}\n"
     )
     for name, fit in fits():

@@ -5,17 +5,15 @@ import dataclasses
 import enum
 import importlib
 import inspect
+import re
+import runpy
 from importlib.metadata import entry_points
+from pathlib import Path
 
 import mgarch_jax as mg
 
 MODULES = ("datasets", "diagnostics", "evaluate", "extend", "plot", "risk")
-# A default that gave a wrong result may be corrected, while the old value stays available.
-CORRECTED_DEFAULTS = {
-    ("method", "'formula'"): "'auto'",
-    ("scores", "False"): "None",
-    ("robust", "False"): "None",
-}
+ROOT = Path(__file__).parents[2]
 
 
 def arguments(function):
@@ -95,6 +93,28 @@ def surface():
     }
 
 
+def shown_words():
+    """Every word in the code of the README, the manual, its reference and the examples."""
+    reference = runpy.run_path(ROOT / "docs" / "tools" / "reference.py")["_pages"]()
+    # That page lists every member of the base classes, the engine's own hooks among them.
+    del reference["extend"]
+    pages = [path.read_text() for path in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md"))]
+    text = "\n\n".join([*pages, *(part for page in reference.values() for part in page)])
+    code = re.findall(r"```.*?```|`[^`]*`|^### \w+\.\w+$", text, re.DOTALL | re.MULTILINE)
+    code += [path.read_text() for path in (ROOT / "examples").glob("*.py")]
+    return set(re.findall(r"\w+", " ".join(code)))
+
+
+def promised():
+    """The surface without the members that no page shows. `--help` shows every flag."""
+    words, found = shown_words(), surface()
+    for entry in found.values():
+        for member in list(entry.get("members", ())):
+            if member not in words and not member.startswith("-"):
+                del entry["members"][member]
+    return found
+
+
 def takes_the_same_calls(old, new):
     """Positions, names and defaults stay, and whatever is added has a default."""
     positional = [argument[:2] for argument in old if argument[1] != "KEYWORD_ONLY"]
@@ -102,10 +122,7 @@ def takes_the_same_calls(old, new):
     added = [argument for argument in new if argument[0] not in {name for name, *_ in old}]
     return (
         [argument[:2] for argument in new[: len(positional)]] == positional
-        and all(
-            defaults.get(name, "gone") in (was, CORRECTED_DEFAULTS.get((name, was), was))
-            for name, _, was in old
-        )
+        and all(defaults.get(name, "gone") == was for name, _, was in old)
         and all(default is not None or kind.startswith("VAR") for _, kind, default in added)
     )
 

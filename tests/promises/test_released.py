@@ -17,9 +17,9 @@ RELEASED = Path(__file__).parent / "released"
 releases = pytest.mark.parametrize("release", sorted(RELEASED.iterdir()), ids=lambda at: at.name)
 
 
-@releases
-def test_every_released_name_takes_the_same_calls(release):
-    assert not list(breaks(json.loads((release / "interface.json").read_text()), surface()))
+def test_every_released_name_takes_the_same_calls():
+    (interface,) = RELEASED.glob("*/interface.json")
+    assert not list(breaks(json.loads(interface.read_text()), surface()))
 
 
 @pytest.mark.parametrize(
