@@ -78,23 +78,24 @@ class Program(Generic[R]):
         update_wrapper(self, function)
         self.function, self._static, self._is_hasty = function, static, is_hasty
         self.is_static = [name in static for name in inspect.signature(function).parameters]
-        self._jitted: dict[tuple[str, bool], Any] = {}
+        self._jitted: dict[tuple[str, int, bool], Any] = {}
 
     def jitted(self, platform: str, *, is_tuned: bool = True) -> Any:
-        """Each platform has its own, since JAX would reuse one's trace for another."""
-        if (platform, is_tuned) not in self._jitted:
+        """Each platform and width has its own, since JAX would reuse one's trace for another."""
+        lanes = device.lanes()
+        if (key := (platform, lanes, is_tuned)) not in self._jitted:
 
             @wraps(self.function)
             def traced(*args: Any) -> R:
                 haste = device.in_haste() if self._is_hasty else nullcontext()
-                with device.tracing_for(platform), haste:
+                with device.tracing_for(platform), device.in_lanes(lanes), haste:
                     return self.function(*args)
 
             traced.__name__ = lapack.guarded_name(traced.__name__)
             options = self._cpu_options() if is_tuned and platform == "cpu" else None
             jitted = jax.jit(traced, static_argnames=self._static, compiler_options=options)
-            self._jitted.setdefault((platform, is_tuned), jitted)
-        return self._jitted[platform, is_tuned]
+            self._jitted.setdefault(key, jitted)
+        return self._jitted[key]
 
     def _cpu_options(self) -> dict[str, Any]:
         return _known_cpu_options() | (_HASTY_OPTIONS if self._is_hasty else {})

@@ -4,15 +4,16 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
+from typing import Any
 
 import jax
 
 from mgarch_jax.core.types import Tree
 
-# On an accelerator, so many members of a batch make a chunk, and so many are solved at once.
-CHUNK, LANES = 1024, 64
+CHUNK = 1024
 
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
+_lanes: ContextVar[int] = ContextVar("lanes", default=0)
 _is_hasty: ContextVar[bool] = ContextVar("is_hasty", default=False)
 
 
@@ -45,6 +46,28 @@ def tracing_for(name: str) -> Iterator[None]:
         _platform.reset(token)
 
 
+def lanes() -> int:
+    """How many members of the batch that is being traced run side by side; 0 if it is unknown."""
+    return _lanes.get()
+
+
+@contextmanager
+def in_lanes(count: int) -> Iterator[None]:
+    token = _lanes.set(count)
+    try:
+        yield
+    finally:
+        _lanes.reset(token)
+
+
+def host() -> Any:
+    """The CPU, unless JAX was told to leave it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 @contextmanager
 def in_haste() -> Iterator[None]:
     """Take the branches that are quickest to trace and compile, on a CPU."""
@@ -73,8 +96,11 @@ def numbers_per_pass() -> int:
     return 2**19 if is_accelerator() else 2**24
 
 
+def default() -> Any:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
+
+
 def memory_bytes() -> int | None:
     """What the default device can hold, if it says."""
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    chosen = default if hasattr(default, "memory_stats") else jax.local_devices(backend=default)[0]
-    return (chosen.memory_stats() or {}).get("bytes_limit")
+    return (default().memory_stats() or {}).get("bytes_limit")

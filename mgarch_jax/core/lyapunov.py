@@ -1,35 +1,55 @@
 """How fast a filter forgets its start, along the data."""
 
+from abc import abstractmethod
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.kernels.linalg import congruence, diagonal, matmul, matvec
 from mgarch_jax.core.kernels.special import log
-from mgarch_jax.core.types import Params, Scalar
+from mgarch_jax.core.passes import choose
+from mgarch_jax.core.types import Params, Rows, Scalar, Vector
 from mgarch_jax.core.volatility import Volatility
 
+# It keeps the logarithm smooth on a row that wipes the error out.
+_FLOOR = 1e-6
 
-def filter_exponent(process: Volatility, coefs: Params, state: Array, sample: Sample) -> Scalar:
-    """The mean log growth of an error in the state: negative if the filter is invertible."""
-    states = process.run(coefs, state, sample)[1]
-    slopes = jax.vmap(jax.jacfwd(process.step, 1), (None, 0, 0))(coefs, states, sample.e)
-    slopes = slopes.reshape(-1, state.size, state.size)
-    # The floor keeps the logarithm smooth on a row that wipes the error out.
-    floor = 1e-6
 
-    def one_row(error: Array, slope: Array) -> tuple[Array, Scalar]:
-        error = matvec(slope, error)
-        growth = (error**2).sum() + floor
-        return error * lax.rsqrt(growth), growth
+class KeptInvertible(Volatility):
+    """A process whose one limit is on the mean log growth of an error in its state, an array."""
 
-    if state.size == 1:
-        growth = slopes[:, 0, 0] ** 2 + floor
-    else:
-        growth = lax.scan(one_row, jnp.eye(state.size, dtype=state.dtype)[0], slopes)[1]
-    return sample.mean(log(growth)) / 2
+    @abstractmethod
+    def exponent_cost(self, exponent: Scalar) -> dict[str, Scalar]:
+        """The `strain` on every row. The `exponent` is negative if the filter is invertible."""
+
+    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+        states = self.run(coefs, state, sample)[1]
+        slopes = jax.vmap(jax.jacfwd(self.step, 1), (None, 0, 0))(coefs, states, sample.e)
+        slopes = slopes.reshape(-1, state.size, state.size)
+
+        def one_row(_: None, error: Vector, slope: Array) -> tuple[Vector, Scalar]:
+            return rescaled(matvec(slope, error))
+
+        if state.size == 1:
+            growth = jax.vmap(rescaled)(slopes[:, 0])[1]
+        else:
+            growth = choose.scan(one_row, None, first_error(state), slopes)[1]
+        costs = self.exponent_cost(sample.mean(growth))
+        return {name: jnp.broadcast_to(cost, sample.weights.shape) for name, cost in costs.items()}
+
+
+def first_error(state: Array) -> Vector:
+    return np.eye(state.size, dtype=state.dtype)[0]  # type: ignore[return-value]
+
+
+def rescaled(error: Vector) -> tuple[Vector, Scalar]:
+    """An error that was of length one before a step, brought back to that, and its log growth."""
+    squared = (error**2).sum() + _FLOOR
+    return error * lax.rsqrt(squared), log(squared) / 2
 
 
 def lingering(slope: Array) -> Scalar:

@@ -1,16 +1,16 @@
 """The interface of a conditional mean."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
-from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core import trees
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Tree, Vector
 
 
@@ -23,6 +23,10 @@ class Mean(eqx.Module):
     uses_covariance: ClassVar[bool] = False
     # For labels: a parameter's trailing axes, "s" for series, "x" for regressors, "#" for a count.
     axes: ClassVar[dict[str, str]] = {}
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        choose.keep_twins(cls, Mean, {"residuals": ("step",)})
 
     @property
     def lags(self) -> int:
@@ -65,11 +69,13 @@ class Mean(eqx.Module):
         """`y_t - mu_t` for all rows, with the covariance of `y` standing in for any `H_t`."""
         stand_in = data.covariance if self.uses_covariance else None
 
-        def one_row(state: Tree, row: tuple[Vector, RegressorRow]) -> tuple[Tree, Vector]:
+        def one_row(
+            params: Params, state: Tree, row: tuple[Vector, RegressorRow]
+        ) -> tuple[Tree, Vector]:
             e = row[0] - self.predict(params, state, row[1], stand_in)
             return self.step(params, state, row[0], e), e
 
-        return lax.scan(one_row, state, (data.y, data.x))[1]
+        return choose.scan(one_row, params, state, (data.y, data.x))[1]
 
     @property
     def exchangeable(self) -> bool:

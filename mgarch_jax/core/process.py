@@ -17,6 +17,7 @@ from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.mean import Mean
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import (
     Init,
@@ -81,7 +82,7 @@ def _mean_start(mean: Mean, params: Params, data: Data) -> tuple[Tree, Data]:
     if rows.presence is None:
         return state, rows
 
-    def fill(state: Tree, row: Tree) -> tuple[Tree, Vector]:
+    def fill(params: Params, state: Tree, row: Tree) -> tuple[Tree, Vector]:
         """A value that was not seen is its own prediction, so its residual is zero."""
         y, x, seen = row
         predicted = mean.predict(params, state, x, None)
@@ -90,8 +91,8 @@ def _mean_start(mean: Mean, params: Params, data: Data) -> tuple[Tree, Data]:
 
     given = rows.y, rows.x, rows.presence.seen
     if jax.tree.leaves(state):
-        return state, replace(rows, y=lax.scan(fill, state, given)[1])
-    return state, replace(rows, y=jax.vmap(partial(fill, state))(given)[1])
+        return state, replace(rows, y=choose.scan(fill, params, state, given)[1])
+    return state, replace(rows, y=jax.vmap(partial(fill, params, state))(given)[1])
 
 
 def row_roots(volatility: Volatility, coefs: Params, state: Tree, sample: Sample) -> Matrices:
@@ -194,12 +195,12 @@ class Process(eqx.Module):
     def sample(self, state: State, data: Data) -> Sample:
         """The residuals of all rows of `data`."""
 
-        def one_row(state: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Vector]:
+        def one_row(coefs: None, state: State, row: Tree) -> tuple[State, Vector]:
             state, mean, _ = self.predict(state, row[1])
             return self.step(state, row[0], row[0] - mean), row[0] - mean
 
         if self.mean.uses_covariance:
-            e = lax.scan(one_row, state, (data.y, data.x))[1]
+            e = choose.scan(one_row, None, state, (data.y, data.x))[1]
         else:
             e = self.mean.residuals(self.mean_params, state.mean, data)
         return _as_sample(e, data, self.init, self.parallel)
@@ -259,13 +260,13 @@ class Process(eqx.Module):
         """The path that the innovations `z` give. `x` comes from `with_noise`."""
         has_measures = bool(self.volatility.measure_columns)
 
-        def one_row(before: State, row: tuple[Vector, RegressorRow]) -> tuple[State, Tree]:
+        def one_row(_: None, before: State, row: Tree) -> tuple[State, Tree]:
             state, mean, covariance = self.predict(before, row[1])
             e = self.volatility.shock_from(self.coefs, state.volatility, row[0])
             x = self.volatility.measured(self.coefs, state.volatility, e, row[1])
             state = self.predict(before, x)[0] if has_measures else state
             return self.step(state, mean + e, e), (mean + e, covariance, mean, x)
 
-        state, (returns, covariance, mean, x) = lax.scan(one_row, state, (z, x))
+        state, (returns, covariance, mean, x) = choose.scan(one_row, None, state, (z, x))
         found = Simulation(returns, covariance, mean, state)
         return cast(Simulation, MeasuredSimulation(*found, x)) if has_measures else found

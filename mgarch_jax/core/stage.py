@@ -10,6 +10,8 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 
 
@@ -55,6 +57,10 @@ class Stage(eqx.Module):
     A stage has one or more members of one shape, such as the margins of a DCC, which share their
     compiled code. They are independent unless `sequential`, when each is given those before it.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        choose.keep_twins(cls, Stage, {"recurrence": ("loglik",)})
 
     @property
     def members(self) -> int:
@@ -103,6 +109,10 @@ class Stage(eqx.Module):
 
         Any terms that are missing belong to the first rows.
         """
+
+    def recurrence(self, own: Params, inputs: Tree, ease: Scalar) -> Recurrence | None:
+        """`loglik` row by row, if it has such a form. A wide batch then carries its sums."""
+        return None
 
     def loglik_beyond(self, inputs: Tree, model: Any) -> Rows | None:
         """What the rows of `model`'s log-likelihood have beyond those of this last stage.

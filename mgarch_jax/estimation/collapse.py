@@ -8,6 +8,7 @@ from mgarch_jax.core.data import Data
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Tree
+from mgarch_jax.estimation.lanes import if_any
 from mgarch_jax.estimation.status import Status
 
 # A density is a spike if it is this narrow beside the series' typical move.
@@ -48,4 +49,4 @@ def _has_collapsed(process: Process, state: State, data: Data) -> Bool[Array, ""
         tied = (inside & (data.y == jnp.take_along_axis(data.y, narrowest[None], 0))).sum(0)
         return ((tied >= _FEWEST_ROWS) & (2 * tied >= inside.sum(0))).any()
 
-    return lax.cond(is_sticky(data.y, used), has_spike, lambda: jnp.array(False))
+    return if_any(is_sticky(data.y, used), has_spike, lambda: jnp.array(False))

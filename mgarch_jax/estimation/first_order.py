@@ -35,14 +35,14 @@ def minimise(
     """Run the optimiser on the mean loss per row until the optimum is verified."""
     import optax  # slow to import, and seldom needed
 
-    extended = optax.with_extra_args_support(optimiser)
+    objective, extended = problem.objective, optax.with_extra_args_support(optimiser)
     tolerance = jnp.where(errand.rough, 1e-2, Tolerances.of(start.dtype).accept)
 
     def in_box(free: Coordinates) -> Coordinates:
         return jnp.where(problem.held, start, squash(free, problem.lower, problem.upper))
 
     def loss(free: Coordinates) -> Scalar:
-        value = problem.losses(in_box(free)).mean()
+        value = objective.loss(in_box(free)) / objective.rows
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     def update(_: Array, carry: Tree) -> Tree:
@@ -59,8 +59,8 @@ def minimise(
         inner = lax.fori_loop(0, _STEPS_PER_TEST, update, inner)
         x = in_box(inner[2][0])
         # The test is made in the box, where a saturated map cannot hide a gradient.
-        value, gradient = jax.value_and_grad(lambda x: problem.losses(x).sum())(x)
-        outer_product = problem.outer_product(x)
+        value, gradient = jax.value_and_grad(objective.loss)(x)
+        outer_product = objective.outer_product(x)
         step = newton_step(problem, x, gradient, damp(outer_product))
         status = jnp.select(
             [~jnp.isfinite(value), -(gradient @ step) <= tolerance, ~jnp.isfinite(inner[0]).all()],

@@ -9,6 +9,8 @@ from jax import lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from mgarch_jax.core.kernels.linalg import small_product
+from mgarch_jax.core.passes import choose
 from mgarch_jax.estimation.equations import Linearisation
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.problem import Mask, restrict
@@ -44,11 +46,19 @@ def coordinate_influence(
         if block.stage.sequential:
             solved, broken = _solve_in_sequence(restrict(within, rows), own, pushes, fails, rows)
         else:
-            solved = cho_solve((root, True), pushes.reshape(scores.shape)).reshape(pushes.shape)
+            solved = _solved(root, pushes.reshape(scores.shape)).reshape(pushes.shape)
             broken = jnp.repeat(fails, block.size) & ~rows
             solved = jnp.where((broken | rows)[:, None], 0, solved)
         influence, undefined = jnp.vstack([influence, solved]), jnp.append(undefined, broken)
     return influence, undefined
+
+
+def _solved(roots: Float[Array, "M P P"], sides: Float[Array, "M P T"]) -> Array:
+    if not choose.is_wide():
+        return cho_solve((roots, True), sides)
+    # A GPU's library is not made for thousands of right-hand sides to each tiny matrix.
+    identity = jnp.broadcast_to(jnp.eye(roots.shape[-1], dtype=roots.dtype), roots.shape)
+    return jax.vmap(small_product)(cho_solve((roots, True), identity), sides)
 
 
 def _own_terms(

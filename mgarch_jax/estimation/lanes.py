@@ -17,41 +17,67 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from mgarch_jax.core import device
+from mgarch_jax.core.passes.choose import WIDE_FROM
 from mgarch_jax.core.types import Tree
 
-# A pause costs every lane its time, so it waits until this share of them needs one.
-_WAITING_SHARE = 1 / 8
+# A refill moves every lane's data, so it waits until this share of them is free.
+_FREE_SHARE = 1 / 8
+# For a caller's own `vmap`, whose width and memory are not known.
+USUAL_LANES = 64
 
 
 class Loop(NamedTuple):
-    """While a state `is_unfinished`: `step` for as long as it `is_busy`, and then `pause`."""
+    """While a state `is_unfinished`: `step` for as long as it `is_busy`, and then `pause`.
+
+    A pause costs every lane its time. So lanes take up to `stride` steps before the next, unless
+    half of them are waiting for it.
+    """
 
     is_unfinished: Callable[[Tree], Array]
     is_busy: Callable[[Tree], Array]
     step: Callable[[Tree], Tree]
     pause: Callable[[Tree], Tree]
+    stride: int = 1
 
 
 Rebuild = Callable[[list[Array]], Loop]
 
 
+@custom_vmap
+def _anywhere(flag: Array) -> Array:
+    return flag
+
+
+@_anywhere.def_vmap
+def _in_any_member(size: int, is_mapped: Tree, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags.any()), False
+
+
+def if_any(condition: Array, costly: Callable[[], Tree], cheap: Callable[[], Tree]) -> Tree:
+    """`lax.cond`, which under `vmap` still skips the `costly` branch if no member takes it."""
+    if not device.is_accelerator():
+        return lax.cond(condition, costly, cheap)
+    return lax.cond(_anywhere(condition), lambda: lax.cond(condition, costly, cheap), cheap)
+
+
 def run_in_lanes(loop: Loop, state: Tree) -> Tree:
     """The loop's last state. The members of every enclosing `vmap` share the lanes."""
-    closed = Loop(*(eqx.filter_closure_convert(function, state) for function in loop))
+    closed = [eqx.filter_closure_convert(function, state) for function in loop[:-1]]
     arrays, static = eqx.partition(closed, eqx.is_array)
     constants, structure = jax.tree.flatten(arrays)
 
     def rebuilt(constants: list[Array]) -> Loop:
         # A loop hashes its functions, which a module that holds arrays does not allow.
-        return Loop(*map(partial, eqx.combine(jax.tree.unflatten(structure, constants), static)))
+        functions = eqx.combine(jax.tree.unflatten(structure, constants), static)
+        return Loop._make([*map(partial, functions), loop.stride])
 
-    pool = _pool(rebuilt, (False,) * len(constants))
+    pool = _pool(rebuilt, device.lanes() or USUAL_LANES, (False,) * len(constants))
     return jax.tree.map(itemgetter(0), pool(constants, jax.tree.map(itemgetter(None), state)))
 
 
-def _pool(rebuilt: Rebuild, is_own: tuple[bool, ...]) -> Callable[..., Tree]:
+def _pool(rebuilt: Rebuild, width: int, is_own: tuple[bool, ...]) -> Callable[..., Tree]:
     """States have a leading axis of members, and so has each constant that `is_own`."""
-    pool = custom_vmap(partial(_work_through, rebuilt, is_own))
+    pool = custom_vmap(partial(_work_through, rebuilt, width, is_own))
 
     @pool.def_vmap
     def larger_pool(size: int, is_mapped: Tree, constants: list[Array], states: Tree) -> Tree:
@@ -65,7 +91,7 @@ def _pool(rebuilt: Rebuild, is_own: tuple[bool, ...]) -> Callable[..., Tree]:
             return lax.collapse(jnp.broadcast_to(leaf, (size, count, *leaf.shape[2:])), 0, 2)
 
         either = tuple(map(bool.__or__, is_mapped[0], is_own))
-        found = _pool(rebuilt, either)(
+        found = _pool(rebuilt, width, either)(
             list(map(merged, constants, is_mapped[0], is_own)),
             jax.tree.map(merged, states, is_mapped[1]),
         )
@@ -83,49 +109,65 @@ def _alone(loop: Loop, state: Tree) -> Tree:
 
 
 def _work_through(
-    rebuilt: Rebuild, is_own: tuple[bool, ...], constants: list[Array], states: Tree
+    rebuilt: Rebuild, width: int, is_own: tuple[bool, ...], constants: list[Array], states: Tree
 ) -> Tree:
-    count, axes = len(jax.tree.leaves(states)[0]), [0 if own else None for own in is_own]
-
-    def read(members: Array | int) -> list[Array]:
-        return [c[members] if own else c for c, own in zip(constants, is_own, strict=True)]
-
+    count = len(jax.tree.leaves(states)[0])
+    pairs = list(zip(constants, is_own, strict=True))
     if count == 1:
-        last = _alone(rebuilt(read(0)), jax.tree.map(itemgetter(0), states))
-        return jax.tree.map(itemgetter(None), last)
+        loop = rebuilt([constant[0] if own else constant for constant, own in pairs])
+        return jax.tree.map(itemgetter(None), _alone(loop, jax.tree.map(itemgetter(0), states)))
+    # A pass through time reads one row of every lane, so those must lie together.
+    axes = [int(c.ndim > 1 and width >= WIDE_FROM) if own else None for c, own in pairs]
 
     def turn(carry: Tree) -> Tree:
         members, following, states = carry
         # A lane with no member left repeats the last one, and writes nothing.
         at = jnp.minimum(members, count - 1)
-        own, lanes = read(at), jax.tree.map(itemgetter(at), states)
+        own = [
+            constant if axis is None else jnp.moveaxis(constant[at], 0, axis)
+            for constant, axis in zip(constants, axes, strict=True)
+        ]
 
-        def in_each(part: int, lanes: Tree) -> Tree:
-            return jax.vmap(lambda own, state: rebuilt(own)[part](state), (axes, 0))(own, lanes)
+        def in_each(part: str, lanes: Tree) -> Tree:
+            one = jax.vmap(lambda own, state: getattr(rebuilt(own), part)(state), (axes, 0))
+            return one(own, lanes)
 
-        loop = Loop(*(partial(in_each, part) for part in range(len(Loop._fields))))
-        lanes, is_free = _up_to_a_pause(loop, lanes, members < count)
+        loop = Loop._make(
+            [*(partial(in_each, at) for at in Loop._fields[:-1]), rebuilt(own).stride]
+        )
+        fewest = jnp.where(following < count, (1 - _FREE_SHARE) * len(members), 0)
+        lanes = jax.tree.map(itemgetter(at), states)
+        lanes, is_live = lax.while_loop(
+            lambda carry: carry[1].sum() > fewest,
+            lambda carry: _up_to_a_pause(loop, *carry),
+            (lanes, (members < count) & loop.is_unfinished(lanes)),
+        )
         states = jax.tree.map(lambda old, new: old.at[members].set(new, mode="drop"), states, lanes)
-        members = jnp.where(is_free, following + is_free.cumsum() - 1, members)
-        return members, following + is_free.sum(), states
+        members = jnp.where(is_live, members, following + (~is_live).cumsum() - 1)
+        return members, following + (~is_live).sum(), states
 
-    width = min(count, device.LANES)
-    opening = jnp.arange(width), jnp.array(width), states
+    opening = jnp.arange(min(count, width)), jnp.array(min(count, width)), states
     return lax.while_loop(lambda carry: (carry[0] < count).any(), turn, opening)[2]
 
 
-def _up_to_a_pause(loop: Loop, lanes: Tree, is_taken: Array) -> tuple[Tree, Array]:
-    """The lanes after it, and which are then free. Here `loop` acts on all lanes at once."""
-    is_live = is_taken & loop.is_unfinished(lanes)
+def _up_to_a_pause(loop: Loop, lanes: Tree, is_live: Array) -> tuple[Tree, Array]:
+    """The lanes after it, and which are still live. Here `loop` acts on all lanes at once."""
 
     def where(chosen: Array, new: Tree, old: Tree) -> Tree:
         return jax.tree.map(partial(jax.vmap(jnp.where), chosen), new, old)
 
     def step(carry: Tree) -> Tree:
-        lanes = where(carry[1], loop.step(carry[0]), carry[0])
-        return lanes, is_live & loop.is_busy(lanes)
+        lanes, is_busy, steps = carry
+        lanes = where(is_busy, loop.step(lanes), lanes)
+        return lanes, is_live & loop.is_busy(lanes), steps + 1
 
-    enough, opening = (1 - _WAITING_SHARE) * is_live.sum(), (lanes, is_live & loop.is_busy(lanes))
-    lanes, is_busy = lax.while_loop(lambda carry: carry[1].sum() > enough, step, opening)
+    def goes_on(carry: Tree) -> Array:
+        _, is_busy, steps = carry
+        return (steps == 0) | (steps < loop.stride) & (2 * is_busy.sum() > is_live.sum())
+
+    opening = lanes, is_live & loop.is_busy(lanes), 0
+    lanes, is_busy, _ = (
+        step(opening) if loop.stride == 1 else lax.while_loop(goes_on, step, opening)
+    )
     lanes = where(is_live & ~is_busy, loop.pause(lanes), lanes)
-    return lanes, ~(is_live & loop.is_unfinished(lanes))
+    return lanes, is_live & loop.is_unfinished(lanes)

@@ -1,18 +1,16 @@
 """What a solver is given, what it returns, and the test of an optimum that all solvers share."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.constraints import transforms
-from mgarch_jax.core.kernels.linalg import gram, lower_factor, solve_definite
-from mgarch_jax.core.types import Rows, Scalar, Tree
-from mgarch_jax.estimation.directions import Directions
+from mgarch_jax.core.kernels.linalg import small_product, solve_definite
+from mgarch_jax.core.types import Numbers, Scalar, Tree
+from mgarch_jax.estimation.objectives import Objective
 
 Coordinates = Float[Array, " P"]
 Curvature = Float[Array, "P P"]
@@ -40,13 +38,12 @@ class Tolerances(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Minimise the sum of `losses` in a box."""
+    """Minimise an objective in a box."""
 
-    losses: Callable[[Coordinates], Rows]
+    objective: Objective
     lower: Coordinates
     upper: Coordinates
     held: Mask
-    directions: Directions
 
     def on_bound(self, x: Coordinates) -> Mask:
         return transforms.on_bound(x, self.lower, self.upper) & ~self.held
@@ -55,10 +52,6 @@ class Problem(NamedTuple):
         """The coordinates that are fixed, or pressed against a bound."""
         outward = jnp.where(x - self.lower < self.upper - x, gradient > 0, gradient < 0)
         return self.held | (self.on_bound(x) & outward)
-
-    def outer_product(self, x: Coordinates) -> Curvature:
-        scores = self.directions.derivatives(self.losses, x)
-        return gram(scores)
 
 
 class Errand(NamedTuple):
@@ -126,7 +119,7 @@ def score_statistic(
     x: Coordinates,
     gradients: Float[Array, "G P"],
     curvature: Curvature,
-    enough: float,
+    enough: Numbers,
 ) -> tuple[Scalar, Scalar]:
     """`g' C^-1 g` over the free coordinates: at `gradients[0]`, and at its least over their hull.
 
@@ -135,9 +128,8 @@ def score_statistic(
     sought only if the first figure is more than `enough`.
     """
     frozen = problem.frozen(x, gradients[0])
-    factor = lower_factor(restrict(curvature, frozen))
     free = jnp.where(frozen[None], 0, gradients)
-    gram = free @ cho_solve((factor, True), free.T)
+    gram = small_product(free, solve_definite(restrict(curvature, frozen), free.T))
     corners = jnp.eye(len(gram), dtype=gram.dtype)
 
     def shorten(_: Array, mix: Array) -> Array:

@@ -1,6 +1,6 @@
 """BFGS in a box, seeded with the outer product of scores (BHHH) and checked against it."""
 
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,8 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from mgarch_jax.core.kernels.linalg import gram
+from mgarch_jax.core.kernels.linalg import small_product
 from mgarch_jax.core.types import Scalar, Tree
+from mgarch_jax.estimation.lanes import if_any
+from mgarch_jax.estimation.objectives import FEW_COORDINATES
 from mgarch_jax.estimation.problem import (
     DAMPING,
     FLAT,
@@ -26,8 +28,6 @@ from mgarch_jax.estimation.problem import (
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.estimation.warp import Warp
 
-# With so few coordinates, forward mode gives all the scores for the price of a gradient.
-_FORWARD_MODE_LIMIT = 3
 _ROUNDS = 12
 _REJECTIONS = 20
 _REMEMBERED = 8
@@ -71,18 +71,14 @@ def select(condition: Array, first: Tree, second: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def _unevaluated(x: Coordinates) -> _Point:
-    outer_product = jnp.zeros((len(x),) * 2, x.dtype) if len(x) <= _FORWARD_MODE_LIMIT else None
+def _unevaluated(problem: Problem, x: Coordinates) -> _Point:
+    is_carried = problem.objective.has_outer_product(len(x))
+    outer_product = jnp.zeros((len(x),) * 2, x.dtype) if is_carried else None
     return _Point(x, jnp.array(jnp.inf, x.dtype), jnp.zeros_like(x), outer_product)
 
 
 def _evaluate(problem: Problem, x: Coordinates) -> _Point:
-    if len(x) > _FORWARD_MODE_LIMIT:
-        return _Point(x, *problem.directions.sum_and_gradient(problem.losses, x), None)
-    losses, scores = jax.vmap(lambda d: jax.jvp(problem.losses, (x,), (d,)), out_axes=(None, 0))(
-        jnp.eye(len(x), dtype=x.dtype)
-    )
-    return _Point(x, losses.sum(), scores.sum(1), gram(scores))
+    return _Point(x, *problem.objective.sums(x))
 
 
 def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: Array) -> Curvature:
@@ -103,7 +99,8 @@ def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: A
 
 def _drift(here: _Point, there: _Point) -> Curvature | float:
     """By what factors the curvature changes over half a step, if the scores tell."""
-    if here.outer_product is None or there.outer_product is None:
+    # With more coordinates only some passes tell, and the steps must not depend on the pass.
+    if here.outer_product is None or there.outer_product is None or len(here.x) > FEW_COORDINATES:
         return 1.0
     before, after = (jnp.diagonal(g) + DAMPING for g in (here.outer_product, there.outer_product))
     factors = jnp.sqrt(jnp.sqrt(jnp.clip(after / before, 0.25, 4)))
@@ -164,20 +161,24 @@ def _iterate(problem: Problem, rows: int, aim: Scalar, errand: Errand, search: _
     lands = (problem.on_bound(x) & ~problem.on_bound(point.x)).any() & ~errand.rough
     is_wanted = (decrement > aim) | (jnp.isinf(point.loss) | lands) & (search.rejections == 0)
     # The only call site of the gradient, so that it is compiled once.
-    trial = lax.cond(is_wanted, partial(_evaluate, problem), _unevaluated, x)
+    trial = lax.cond(is_wanted, partial(_evaluate, problem), partial(_unevaluated, problem), x)
     settled = search._replace(settled=jnp.array(True))
     return select(is_wanted, _after_trial(rows, errand.is_wary, search, trial), settled)
 
 
-def _is_optimum(problem: Problem, search: _Search, curvature: Curvature) -> Bool[Array, ""]:
+def _is_optimum(
+    problem: Problem, search: _Search, curvature: Curvature, is_asked: Array
+) -> Bool[Array, ""]:
     point, tolerances = search.point, Tolerances.of(curvature.dtype)
     offsets, gradients = search.recent[:, 0] - point.x[None], search.recent[:, 1]
-    near = ((offsets @ curvature) * offsets).sum(1) < _KINK_RADIUS
+    near = (small_product(offsets, curvature) * offsets).sum(1) < _KINK_RADIUS
     usable = (near & jnp.isfinite(gradients).all(1))[:, None]
     gradients = jnp.concatenate(
         [point.gradient[None], jnp.where(usable, gradients, point.gradient[None])]
     )
-    smooth, mixed = score_statistic(problem, point.x, gradients, curvature, tolerances.accept)
+    # In a batch, one member that seeks a mixture keeps all the others waiting.
+    enough = jnp.where(is_asked, tolerances.accept, jnp.inf)
+    smooth, mixed = score_statistic(problem, point.x, gradients, curvature, enough)
     is_kink = (mixed <= tolerances.accept_at_kink) & (mixed < smooth / 2)
     return (smooth <= tolerances.accept) | is_kink
 
@@ -204,9 +205,9 @@ class Descent:
             start.dtype
         )
 
-    @cached_property
-    def _rows(self) -> int:
-        return len(jax.eval_shape(self._problem.losses, self._start))
+    @property
+    def pauses_cheaply(self) -> bool:
+        return self._box.objective.has_outer_product(len(self._start))
 
     def opening(self) -> Round:
         """The first round only evaluates the start."""
@@ -215,13 +216,21 @@ class Descent:
         recent = jnp.full((_REMEMBERED, 2, size), jnp.nan, start.dtype)
         curvature, pace = jnp.eye(size, dtype=start.dtype), jnp.zeros((), start.dtype)
         search = _Search(
-            _unevaluated(start), curvature, 0 * start, infinity, pace, zero, zero, no, recent
+            _unevaluated(self._box, start),
+            curvature,
+            0 * start,
+            infinity,
+            pace,
+            zero,
+            zero,
+            no,
+            recent,
         )
         return Round(search, infinity, zero + 1, zero, no, zero, no)
 
     def screened(self, state: Round) -> Round:
         search, bar = state.search, self._errand.opening_bar
-        loss = lax.cond(bar < jnp.inf, lambda: self._box.losses(self._start).sum(), lambda: -bar)
+        loss = lax.cond(bar < jnp.inf, lambda: self._box.objective.loss(self._start), lambda: -bar)
         is_dropped = ~(loss < bar)
         point = search.point._replace(loss=jnp.where(loss >= bar, loss, jnp.inf))
         search = search._replace(point=point, evaluations=search.evaluations + is_dropped)
@@ -238,38 +247,43 @@ class Descent:
         return ~search.settled & (search.evaluations < state.limit) & ~is_hopeless
 
     def step(self, state: Round) -> Round:
-        search = _iterate(self._problem, self._rows, self._aim, self._errand, state.search)
+        search = _iterate(
+            self._problem, self._box.objective.rows, self._aim, self._errand, state.search
+        )
         return state._replace(search=search)
 
-    def pause(self, state: Round) -> Round:
+    def pause(self, state: Round, is_due: Array | bool = True) -> Round:
+        """In a batch it runs for all the members, and counts for those where it `is_due`."""
         # A start with no likelihood meets even an infinite bar, and so needs no curvature.
         is_over = (state.number > 0) | (state.search.point.loss >= self._errand.opening_bar)
-        return lax.cond(
-            self._errand.rough & is_over,
-            lambda state: state._replace(done=jnp.array(True)),
-            self._review,
-            state,
-        )
+        needs_review = is_due & ~(self._errand.rough & is_over)
+        review = partial(self._review, state, needs_review)
+        return if_any(needs_review, review, lambda: state._replace(done=jnp.array(True)))
 
-    def _review(self, state: Round) -> Round:
+    def _review(self, state: Round, is_due: Array) -> Round:
         problem, search = self._problem, state.search
         point, is_opening = search.point, state.number == 0
         outer_product = point.outer_product
-        outer_product = problem.outer_product(point.x) if outer_product is None else outer_product
+        outer_product = (
+            problem.objective.outer_product(point.x) if outer_product is None else outer_product
+        )
         # What counts as flat is set in the box's own coordinates.
         unit = self._warp.slope(point.x) ** 2
         curvature = damp(outer_product, unit)
         flat = (jnp.diagonal(outer_product) < FLAT * unit) & ~problem.held
         finite = jnp.isfinite(point.loss) & jnp.isfinite(curvature).all()
-        test = partial(_is_optimum, problem, search, curvature)
-        optimum = lax.cond(finite & ~is_opening, test, lambda: jnp.array(False))
-        stuck = ~(state.opening_loss - point.loss > _noise(point.loss, self._rows))
+        is_asked = is_due & finite & ~is_opening
+        test = partial(_is_optimum, problem, search, curvature, is_asked)
+        optimum = if_any(is_asked, test, lambda: jnp.array(False))
+        stuck = ~(state.opening_loss - point.loss > _noise(point.loss, self._box.objective.rows))
         done = ~finite | (~is_opening & (stuck | (search.settled & optimum)))
         failure = jnp.where(done, Status.STALLED.value, Status.STEP_LIMIT.value)
         failure = jnp.where(jnp.isfinite(point.loss), failure, Status.NO_FINITE_START.value)
         # A start with no scores at all, such as a matrix of zeros, may be a saddle.
         nudge = jnp.where(flat, jnp.where(point.x + _NUDGE < problem.upper, _NUDGE, -_NUDGE), 0)
-        point = select(is_opening & flat.any() & finite, _unevaluated(point.x + nudge), point)
+        point = select(
+            is_opening & flat.any() & finite, _unevaluated(problem, point.x + nudge), point
+        )
         search = search._replace(
             point=point,
             curvature=curvature,

@@ -22,6 +22,8 @@ from mgarch_jax.estimation.status import Status
 
 # A failed attempt displaces a verified optimum only if it is clearly higher.
 _FAILURE_HANDICAP = 0.01
+# For lanes whose pause takes a pass of its own, which costs as much as about three steps.
+_STEPS_PER_PAUSE = 4
 
 
 class Run(NamedTuple):
@@ -80,20 +82,22 @@ class Search(NamedTuple):
 
         def pause(lane: _Lane) -> _Lane:
             solver = descent(lane.run)
-            state = solver.pause(lane.state)
+            state = solver.pause(lane.state, ~solver.is_busy(lane.state))
             return lax.cond(
                 solver.is_unfinished(state),
                 lambda: lane._replace(state=state),
                 lambda: begun(self._after(lane.progress, solver.result(state))),
             )
 
+        first = begun(self._opening())
         loop = Loop(
             lambda lane: self._is_unfinished(lane.progress),
             lambda lane: descent(lane.run).is_busy(lane.state),
             lambda lane: lane._replace(state=descent(lane.run).step(lane.state)),
             pause,
+            stride=1 if descent(first.run).pauses_cheaply else _STEPS_PER_PAUSE,
         )
-        return run_in_lanes(loop, begun(self._opening())).progress.findings
+        return run_in_lanes(loop, first).progress.findings
 
     def _opening(self) -> _Progress:
         first, zero, no = self.attempts.start[0], jnp.array(0), jnp.array(False)

@@ -1,7 +1,7 @@
 """Solve a plan's stages in turn, and each stage's members."""
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,13 @@ from jaxtyping import Array, Bool
 
 from mgarch_jax.core import device
 from mgarch_jax.core.constraints import transforms
+from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.wide import Likelihood
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation import first_order, quasi_newton
 from mgarch_jax.estimation.attempts import Request, lay_out
 from mgarch_jax.estimation.exploration import Explorer
+from mgarch_jax.estimation.objectives import ByRows, Objective, SideBySide
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten, weighted, with_stage
 from mgarch_jax.estimation.problem import Coordinates, Errand, Problem, Solution
@@ -60,14 +63,26 @@ def _solve_member(
     def losses(ease: Scalar, x: Coordinates) -> Rows:
         return -weighted(stage.loglik(chart(x=x).params, inputs, ease), weights)
 
+    def likelihood(ease: Scalar) -> Likelihood:
+        def recurrence(own: Params) -> Any:
+            return stage.recurrence(own, inputs, ease)
+
+        return Likelihood(lambda x: chart(x=x).params, recurrence)
+
     def problem(ease: Scalar, held: Array) -> Problem:
-        return Problem(partial(losses, ease), lower, upper, held, plan.directions(block, setting))
+        objective: Objective = (
+            ByRows(partial(losses, ease), len(weights), plan.directions(block, setting))
+            if wide_pass is None
+            else SideBySide(likelihood(ease), len(weights), wide_pass)
+        )
+        return Problem(objective, lower, upper, held)
 
     lower, upper, held = flatten(blank.lower), flatten(blank.upper), flatten(blank.held)
     if solver is None and block.size > _DENSE_LIMIT:
         import optax  # slow to import, and seldom needed
 
         solver = optax.lbfgs()
+    wide_pass = choose.sums(lambda: stage.recurrence(blank.params, inputs, weights[0]), block.size)
     minimise = (
         partial(quasi_newton.minimise, screens=plan.n == 1 and block.size <= _SCREENED_SIZE)
         if solver is None

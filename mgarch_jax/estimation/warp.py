@@ -45,7 +45,7 @@ class Warp(NamedTuple):
 
     def apply(self, problem: Problem) -> Problem:
         return problem._replace(
-            losses=lambda z: problem.losses(self.backward(z)),
+            objective=problem.objective.after(self.backward),
             lower=self.forward(problem.lower),
             upper=self.forward(problem.upper),
         )

@@ -11,6 +11,8 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.linalg import invert
+from mgarch_jax.core.passes import likelihood
+from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.process import Process, residual_sample
 from mgarch_jax.core.quadratic_form import solver_loglik
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
@@ -26,11 +28,14 @@ _BARRIER_WEIGHT = 1e-4
 BARRIER_PHASES = (Phase(1.0), Phase(1e-2))
 
 
+def barrier(slack: Matrix | None, weights: Rows, ease: Scalar) -> Scalar | None:
+    """A row's share of the logarithmic barrier that keeps `slack` positive definite."""
+    return None if slack is None else (_BARRIER_WEIGHT + ease) * invert(slack)[1] / weights.sum()
+
+
 def with_barrier(rows: Rows, slack: Matrix | None, weights: Rows, ease: Scalar) -> Rows:
-    """Add the logarithmic barrier that keeps `slack` positive definite."""
-    if slack is None:
-        return rows
-    return rows + (_BARRIER_WEIGHT + ease) * invert(slack)[1] / weights.sum()
+    share = barrier(slack, weights, ease)
+    return rows if share is None else rows + share
 
 
 def within_limits(
@@ -80,6 +85,13 @@ class Joint(Stage):
         volatility, sample = self.model.volatility, process.sample(state, data)
         rows = within_limits(volatility, process.coefs, state.volatility, sample, process.law)
         return with_barrier(rows, volatility.slack(process.coefs), data.weights, ease)
+
+    def recurrence(
+        self, own: Params, inputs: tuple[Params, Data], ease: Scalar
+    ) -> Recurrence | None:
+        process, data = self._bind(own, inputs), inputs[1]
+        slack, weights = process.volatility.slack(process.coefs), data.weights[process.mean.lags :]
+        return likelihood.of_data(process, data, barrier(slack, weights, ease))
 
     def loglik_beyond(self, inputs: tuple[Params, Data], model: Model) -> Rows | None:
         return jnp.zeros_like(inputs[1].weights) if self.model == model else None

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from mgarch_jax.core import device
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_choice, check_instance
 from mgarch_jax.core.mean import Mean
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.process import Process, residual_sample
 from mgarch_jax.core.types import Init, Params, option
 from mgarch_jax.core.volatility import Volatility
@@ -34,7 +34,8 @@ class Model(eqx.Module):
 
     `mean` may be a tuple, with one for each series. A model is static and hashable; its
     parameters are a separate pytree. `init` chooses how the recursion starts. `scan` chooses how
-    it runs over time: `"auto"` is `"sequential"` on a CPU and `"parallel"` on an accelerator.
+    it runs over time: `"auto"` is `"parallel"` on an accelerator, except in a wide batch, and
+    `"sequential"` otherwise.
     """
 
     volatility: Volatility = eqx.field(static=True)
@@ -64,7 +65,7 @@ class Model(eqx.Module):
 
     @property
     def parallel(self) -> bool:
-        return device.is_accelerator() if self.scan == "auto" else self.scan == "parallel"
+        return choose.is_logarithmic() if self.scan == "auto" else self.scan == "parallel"
 
     def check(self, n: int, k: int) -> None:
         """Raise an `InputError` unless the model serves `n` series and reads all `k` regressors."""

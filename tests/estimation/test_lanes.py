@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
+from mgarch_jax.estimation import lanes
 from mgarch_jax.estimation.lanes import Loop, run_in_lanes
 
 
@@ -56,7 +57,7 @@ def test_a_finished_lane_takes_the_next_member():
 @pytest.mark.slow
 @pytest.mark.parametrize("process", [mg.GARCH(), mg.EGARCH()], ids=str)
 def test_a_batch_in_lanes_is_each_members_own_fit(ecb, monkeypatch, process):
-    monkeypatch.setattr(device, "LANES", 3)
+    monkeypatch.setattr(lanes, "USUAL_LANES", 3)
     ys = ecb.to_numpy()[:2000].T.reshape(-1, 1000)
     with device.tracing_for("gpu"):
         found = jax.vmap(partial(mg.estimate, process))(ys)

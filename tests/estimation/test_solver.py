@@ -4,6 +4,7 @@ import pytest
 
 from mgarch_jax.estimation import quasi_newton
 from mgarch_jax.estimation.directions import Directions
+from mgarch_jax.estimation.objectives import ByRows
 from mgarch_jax.estimation.problem import Errand, Problem
 
 SIGNS = np.resize([1.0, -1.0], 100)
@@ -11,7 +12,9 @@ SIGNS = np.resize([1.0, -1.0], 100)
 
 def minimise(losses, start, *, opening_bar=np.inf, screens=False):
     lower, upper = jnp.array([0.0, -np.inf]), jnp.array([1.0, np.inf])
-    problem = Problem(losses, lower, upper, jnp.zeros(2, bool), Directions(len(SIGNS)))
+    problem = Problem(
+        ByRows(losses, len(SIGNS), Directions(len(SIGNS))), lower, upper, jnp.zeros(2, bool)
+    )
     settings = opening_bar < np.inf, np.inf, opening_bar, 1.0, False
     errand = Errand(*map(jnp.array, settings))
     return quasi_newton.minimise(problem, jnp.array(start), errand, screens=screens)

@@ -12,11 +12,17 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from rows import ROWS
 from scipy import stats
+from twins import check_twins
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
 
 SHORT, NEXT = 120, 30
+# Some stage of these has no wide pass.
+BY_ROWS = {
+    *("figarch", "realized", "dcc-copula", "cdcc-composite", "vec", "cholesky-triangular"),
+    *("eccc-regressor", "vec-regressor", "dvec-symmetric-regressor", "cholesky-function"),
+}
 
 
 class Case(NamedTuple):
@@ -277,6 +283,13 @@ def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(drawn):
             )
             found.append(ravel_pytree(both(row.params))[0])
     assert_allclose(*found, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_every_pass_is_a_twin_of_the_plain_one(drawn, request):
+    row, y = drawn[0], drawn[1][:60]
+    is_wide = check_twins(row.model, row.params, y, x_of(row, 60).get("x"), row.method)
+    assert all(is_wide) == (request.node.callspec.id not in BY_ROWS)
 
 
 @pytest.mark.slow

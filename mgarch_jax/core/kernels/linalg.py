@@ -21,6 +21,8 @@ _SWEEP_ORDER = 13
 _ENTRYWISE_ORDER = 3
 # Up to this order, XLA runs the elimination of one matrix as one kernel.
 _ELIMINATION_ORDER = 5
+# Up to this order, an accelerator eliminates with a kernel for each column.
+_UNROLLED_ORDER = 16
 # Up to this order, batched products of blocks beat LAPACK; beyond it they compile too slowly.
 _BLOCK_ORDER = 104
 # From this order, matrices are factorised one at a time, so that each stays in a CPU's cache.
@@ -62,7 +64,7 @@ def gram(rows: Float[Array, "P T"]) -> Float[Array, "P P"]:
 def weighted_gram(rows: Float[Array, "T N"], weights: Float[Array, " T"]) -> Float[Array, "N N"]:
     """The weighted sum of each row's outer product."""
     order = rows.shape[1]
-    if order > _ENTRYWISE_ORDER or device.is_accelerator():
+    if order > _ENTRYWISE_ORDER:
         return _weighted_gram(rows, weights)
     columns = jnp.unstack(rows, axis=1)
     sums = [[(weights * x * y).sum() for y in columns[: i + 1]] for i, x in enumerate(columns)]
@@ -157,19 +159,28 @@ def solve_lower(factor: Stack, vectors: Vectors) -> Vectors:
     return solve_triangular(factor, vectors[..., None], lower=True)[..., 0]
 
 
-def solve_definite(matrix: Float[Array, "N N"], vector: Vectors) -> Vectors:
-    """`matrix^-1 vector`; NaN unless the matrix is positive definite."""
-    order = len(matrix)
-    if order > _ELIMINATION_ORDER or device.is_accelerator():
-        return cho_solve((lower_factor(matrix), True), vector)
+def solve_definite(matrix: Float[Array, "N N"], sides: Float[Array, "N ..."]) -> Array:
+    """`matrix^-1 sides`; NaN unless the matrix is positive definite."""
+    order, is_accelerated = len(matrix), device.is_accelerator()
+    if order > (_UNROLLED_ORDER if is_accelerated else _ELIMINATION_ORDER * (sides.ndim == 1)):
+        return cho_solve((lower_factor(matrix), True), sides)
     pick = partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
-    def eliminate(k: Array, work: Array) -> Array:
+    def eliminate(k: Array | int, work: Array) -> Array:
         pivot = pick(pick(work, k, 0), k, 1)
         row = pick(work, k, 0) / jnp.where(pivot > 0, pivot, jnp.nan)
         return jnp.where(jnp.arange(order)[:, None] == k, row, work - pick(work, k, 1) * row)
 
-    return lax.fori_loop(0, order, eliminate, jnp.column_stack([matrix, vector]))[:, -1]
+    work = jnp.column_stack([matrix, sides])
+    work = lax.fori_loop(0, order, eliminate, work, unroll=is_accelerated)
+    return work[:, order:].reshape(sides.shape)
+
+
+def small_product(left: Float[Array, "M K"], right: Float[Array, "K N"]) -> Float[Array, "M N"]:
+    """`left @ right`, with no library on an accelerator, whose tiles would be mostly empty."""
+    if device.is_accelerator() and len(right) <= _UNROLLED_ORDER:
+        return (left[:, :, None] * right[None]).sum(1)
+    return left @ right
 
 
 def whitened(covariance: Stack, vectors: Vectors) -> Vectors:

@@ -14,6 +14,7 @@ from mgarch_jax.core.kernels import scalar
 from mgarch_jax.core.kernels.linalg import matmul
 from mgarch_jax.core.kernels.linear import Run
 from mgarch_jax.core.kernels.sweeps import linear_path, swept_path
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.types import Tree
 
 Step = Callable[[Tree, Tree, Tree], Tree]
@@ -34,10 +35,10 @@ def _of_one_number(transition: Transition, coefs: Tree, state: Array, drive: Arr
 
 
 def _sequential(transition: Transition, coefs: Tree, state: Array, drive: Array) -> Run:
-    def step(state: Array, push: Array) -> Run:
+    def step(coefs: Tree, state: Array, push: Array) -> Run:
         return transition(coefs, state) + push, state
 
-    return lax.scan(step, state, drive)
+    return choose.scan(step, coefs, state, drive)
 
 
 def _by_doubling(
@@ -111,7 +112,9 @@ def linear_scan(
 
 
 def _plain(step: Step, coefs: Tree, state: Array, rows: Tree) -> Run:
-    return lax.scan(lambda state, row: (step(coefs, state, row), state), state, rows)
+    return choose.scan(
+        lambda coefs, state, row: (step(coefs, state, row), state), coefs, state, rows
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -134,11 +137,11 @@ def _linearised_jvp(step: Step, parallel: bool, primals: Tree, tangents: Tree) -
         path = linear_path(slopes, d_state, pushes)
         return run, (path[-1], path[:-1])
 
-    def carry(change: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def carry(_: None, change: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
         return (row[0] * change[None]).sum(1) + row[1], change
 
     flat = slopes.reshape(-1, state.size, state.size), pushes.reshape(-1, state.size)
-    last, changes = lax.scan(carry, d_state.ravel(), flat)
+    last, changes = choose.scan(carry, None, d_state.ravel(), flat)
     return run, (last.reshape(state.shape), changes.reshape(run[1].shape))
 
 

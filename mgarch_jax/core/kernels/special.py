@@ -9,6 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array
 from numpy.polynomial import Chebyshev, Polynomial
 
+from mgarch_jax.core import device
+
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_THE_52_BITS = 0x4330000000000000
 _MANTISSA_BITS = 52
@@ -45,12 +47,14 @@ def _log_one_plus(excess: Array) -> Array:
     return excess * (_LOG_SERIES[0] + excess * (odd + excess * even))
 
 
-@jax.custom_jvp
-@jax.jit
 def log(x: Array) -> Array:
     """`jnp.log` to within an ulp or two. In float64 on a CPU that one is not vectorised."""
-    if x.dtype != jnp.float64:
-        return jnp.log(x)
+    return jnp.log(x) if x.dtype != jnp.float64 or device.is_accelerator() else _log(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _log(x: Array) -> Array:
     # Split x into 2^k m with m in [sqrt(1/2), sqrt(2)). Only the widest vector units can shift a
     # signed 64-bit integer or convert it, so k keeps its bias and becomes a float by its bits.
     bits = lax.bitcast_convert_type(x, jnp.uint64)
@@ -65,7 +69,7 @@ def log(x: Array) -> Array:
     return jnp.where(x > 0, jnp.where(x < jnp.inf, value, x), jnp.where(x == 0, -jnp.inf, jnp.nan))
 
 
-log.defjvps(lambda change, _, x: change / x)
+_log.defjvps(lambda change, _, x: change / x)
 
 
 def log1p(x: Array) -> Array:

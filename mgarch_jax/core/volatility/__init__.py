@@ -1,9 +1,20 @@
 """The interface of a volatility process."""
 
+from typing import Any
+
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.volatility.fast_paths import FastPaths
 from mgarch_jax.core.volatility.implications import Implications
 from mgarch_jax.core.volatility.staging import Staging
 from mgarch_jax.core.volatility.targeting import Targeting
+
+# The parts of the recursion that a faster pass or a staged estimator may spell out for itself.
+_BUILT_ON = {
+    "run": ("step", "enter"),
+    "log_density": ("covariance",),
+    "loglik": ("step", "enter", "covariance"),
+    "methods": ("step", "enter"),
+}
 
 
 class Volatility(FastPaths, Targeting, Staging, Implications):
@@ -18,3 +29,7 @@ class Volatility(FastPaths, Targeting, Staging, Implications):
     estimators and restarts; `Implications` for persistence and the exactness of forecasts; and
     `Covariates` for realized measures and slow variables.
     """
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        choose.keep_twins(cls, Volatility, _BUILT_ON)

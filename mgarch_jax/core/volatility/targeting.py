@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mgarch_jax.core import device
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.scan import linear_scan
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
     Matrix,
@@ -89,7 +89,7 @@ def _whiten(tilt: Rows, weights: Rows, shock: Scalar, memory: Scalar) -> Rows:
     tilt = jnp.where(weights > 0, tilt, 0)
     nothing, backwards = jnp.zeros(1, tilt.dtype), tilt[::-1, None]
     _, sums = linear_scan(
-        jnp.multiply, memory, nothing, backwards, parallel=device.is_accelerator()
+        jnp.multiply, memory, nothing, backwards, parallel=choose.is_logarithmic()
     )
     later = sums[::-1, 0]
     # No sample shows memory longer than itself.

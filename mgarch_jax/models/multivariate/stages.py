@@ -15,13 +15,15 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.passes import likelihood
+from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.process import row_roots
 from mgarch_jax.core.stage import Conditional, Guess, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Tree
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.distributions import Independent, Normal
-from mgarch_jax.models.joint import Joint, under, with_barrier, within_limits
+from mgarch_jax.models.joint import Joint, barrier, under, with_barrier, within_limits
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.constant import Concentrated
 from mgarch_jax.models.multivariate.margins import Margins
@@ -89,6 +91,11 @@ class OneSeries(Stage):
 
     def loglik(self, own: Params, inputs: tuple[Params, Data], ease: Scalar) -> Rows:
         return Joint(self.single).loglik(own, inputs, ease)
+
+    def recurrence(
+        self, own: Params, inputs: tuple[Params, Data], ease: Scalar
+    ) -> Recurrence | None:
+        return Joint(self.single).recurrence(own, inputs, ease)
 
     def conditional(self, own: Params, inputs: tuple[Params, Data]) -> Conditional:
         return Joint(self.single).conditional(own, inputs)
@@ -178,6 +185,14 @@ class Dynamics(Stage):
         rows = (self._over_pairs if self.composite else self._rows)(coefs, sample, law)
         slack = self.process.slack(coefs) if self.owns_process else None
         return with_barrier(rows, slack, sample.weights, ease)
+
+    def recurrence(self, own: Params, inputs: Residuals, ease: Scalar) -> Recurrence | None:
+        if self.composite:
+            return None
+        (coefs, law), process, sample = self._bind(own, inputs), self.process, inputs.sample
+        share = barrier(process.slack(coefs) if self.owns_process else None, sample.weights, ease)
+        state = process.start(coefs, sample)
+        return likelihood.of_residuals(process, coefs, state, sample, law, share)
 
     def conditional(self, own: Params, inputs: Residuals) -> Conditional:
         coefs, law = self._bind(own, inputs)

@@ -14,6 +14,7 @@ from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, Vector, option
+from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 
@@ -81,7 +82,8 @@ class Univariate(Recursion):
     def methods_with_gaps(self) -> tuple[str, ...]:
         # A subclass's own fast path would not know of them.
         passes = ("run", "log_density", "loglik")
-        is_usual = all(getattr(type(self), name) is getattr(Recursion, name) for name in passes)
+        usual = [getattr(base, name) for base in (Recursion, Volatility) for name in passes]
+        is_usual = all(getattr(type(self), name) in usual for name in passes)
         return self.methods if is_usual else ()
 
     def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:

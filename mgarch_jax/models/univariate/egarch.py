@@ -12,9 +12,9 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_choice
 from mgarch_jax.core.kernels.special import abs_power
-from mgarch_jax.core.lyapunov import filter_exponent
+from mgarch_jax.core.lyapunov import KeptInvertible
 from mgarch_jax.core.stage import Guess, Phase
-from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Vector, option
+from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
 from mgarch_jax.models.univariate.base import Univariate
 
 # The values at which the richer news function is Nelson's.
@@ -25,7 +25,7 @@ _STIFFNESS = 0.05
 _EDGE = "the EGARCH filter is at the edge of the region in which it is invertible"
 
 
-class EGARCH(Univariate):
+class EGARCH(Univariate, KeptInvertible):
     """`log h_t = omega + sum [alpha_i (|z| - E|z|) + gamma_i z]_{t-i} + sum beta_j log h_{t-j}`.
 
     Nelson (1991). With `news="bollerslev-engle-nelson"` (1994), `z` becomes
@@ -86,10 +86,9 @@ class EGARCH(Univariate):
         bias = drawn["mean_size"] - coefs["mean_size"]
         return {**drawn, "mean_size": coefs["mean_size"], "size_bias": bias}
 
-    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+    def exponent_cost(self, exponent: Scalar) -> dict[str, Scalar]:
         """Outside the invertible region the likelihood is too rough to have an optimum."""
-        excess = jnp.maximum(filter_exponent(self, coefs, state, sample) / _INVERTIBLE_BY + 1, 0)
-        return {_EDGE: jnp.broadcast_to(_STIFFNESS * excess**3, sample.weights.shape)}
+        return {_EDGE: _STIFFNESS * jnp.maximum(exponent / _INVERTIBLE_BY + 1, 0) ** 3}
 
     def shock(self, coefs: Params, state: Array, e: Vector) -> tuple[Scalar, Scalar]:
         return e[0] * jnp.exp(-state[0] / 2), state[0]

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.core import device
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.kernels.convolution import convolve
 from mgarch_jax.core.kernels.scan import linear_scan
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Params, Scalar, constant, option
 from mgarch_jax.models.univariate.garch import Squares
@@ -79,12 +79,9 @@ class FIGARCH(Squares):
         fraction = d * jnp.exp(jnp.pad(jnp.log1p(-(1 + d) / lags).cumsum(), (1, 0)))
         pushes = jnp.append(fraction[1:] - phi * fraction[:-1], 0)[:, None]
         _, weights = linear_scan(
-            jnp.multiply, beta, (d - beta + phi)[None], pushes, parallel=device.is_accelerator()
+            jnp.multiply, beta, (d - beta + phi)[None], pushes, parallel=choose.is_logarithmic()
         )
         return {"omega": params["omega"] / (1 - beta), "alpha": weights[:, 0], "beta": lags[:0]}
-
-    def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
-        return self.expected_impulse(coefs, sample.covariance[0, 0])
 
     @property
     def methods_with_gaps(self) -> tuple[str, ...]:

@@ -10,12 +10,20 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag, check_lags
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.types import Params, Scalar, Vector, constant, option
 from mgarch_jax.models.univariate.base import Univariate
 
 
 class Squares(Univariate):
     """A recursion whose news is `alpha e^2`."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        choose.keep_twins(cls, Univariate, {"mean_impulse": ("shock", "impulse")})
+
+    def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
+        return coefs["alpha"] * sample.covariance[0, 0]
 
     def impulse(self, coefs: Params, shock: Vector) -> Array:
         return coefs["alpha"] * shock**2

@@ -13,14 +13,16 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.kernels.linalg import diagonal
+from mgarch_jax.core.kernels.linalg import diagonal, matmul
+from mgarch_jax.core.passes import likelihood
+from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.distributions import Independent, Normal
-from mgarch_jax.models.joint import under, with_barrier
+from mgarch_jax.models.joint import barrier, under, with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
 from mgarch_jax.models.multivariate.cholesky.betas import Driver
-from mgarch_jax.models.multivariate.cholesky.row_filter import own_factor
+from mgarch_jax.models.multivariate.cholesky.row_filter import RowFilter, driving, own_factor
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.starts import crossed
 
@@ -172,6 +174,18 @@ class Equations(Stage):
         v, g, cost = self._path(own, inputs, ease)
         return self._law(own, inputs).log_likelihood(v[:, None], g[:, None, None]) - cost
 
+    def recurrence(self, own: Params, inputs: _Inputs, ease: Scalar) -> Recurrence | None:
+        process, (_, sample, factors, row) = self.model.volatility, inputs
+        if self._margin is None or callable(process.beta):
+            return None
+        params, law, target = own["volatility"], self._law(own, inputs), sample.e[:, row]
+        coefs, state = self._margin_start(params, sample, row, law)
+        share = barrier(self._margin.slack(coefs), sample.weights, abs(ease))
+        alone = sample.with_residuals(target[:, None])
+        variance = likelihood.of_residuals(self._margin, coefs, state, alone, law, share)
+        betas = RowFilter.of(params, sample, row, 0.0 if process.betas.is_constant else ease)
+        return variance and driving(variance, process.betas, betas, (target, sample.e, factors))
+
     def conditional(self, own: Params, inputs: _Inputs) -> Conditional:
         v, g, _ = self._path(own, inputs, jnp.zeros((), inputs.sample.e.dtype))
         return Conditional(v[:, None], jnp.sqrt(g)[:, None, None], self._law(own, inputs))
@@ -203,18 +217,23 @@ class Equations(Stage):
                 coefs["g"], state, sample.with_residuals(factors.at[:, row].set(v))
             )
             return v, states[:, 0, row], edge
-        opening = sample.with_residuals(
-            sample.e[:, row][:, None] - sample.e @ process.betas.long_run(params).T
-        )
-        coefs = self._margin.prepare(
-            self._margin.with_targets(params["margins"], opening, law), law
-        )
-        state, own_sample = self._margin.start(coefs, opening), sample.with_residuals(v[:, None])
+        coefs, state = self._margin_start(params, sample, row, law)
+        own_sample = sample.with_residuals(v[:, None])
         _, states = self._margin.run(coefs, state, own_sample)
         slack = self._margin.slack(coefs)
-        barrier = with_barrier(jnp.zeros_like(v), slack, sample.weights, abs(ease))
-        cost = sum(self._margin.strain(coefs, state, own_sample).values(), edge - barrier)
+        gain = with_barrier(jnp.zeros_like(v), slack, sample.weights, abs(ease))
+        cost = sum(self._margin.strain(coefs, state, own_sample).values(), edge - gain)
         return v, self._margin.covariances(coefs, states, len(v))[:, 0, 0], cost
+
+    def _margin_start(
+        self, params: Params, sample: Sample, row: Array, law: Law
+    ) -> tuple[Params, Tree]:
+        """The variance's coefficients and first state, from what the long-run betas leave."""
+        long_run = self.model.volatility.betas.long_run(params)
+        opening = sample.with_residuals(sample.e[:, row][:, None] - matmul(sample.e, long_run.T))
+        targeted = self._margin.with_targets(params["margins"], opening, law)
+        coefs = self._margin.prepare(targeted, law)
+        return coefs, self._margin.start(coefs, opening)
 
 
 def row_of(params: Params, row: Tree) -> Params:

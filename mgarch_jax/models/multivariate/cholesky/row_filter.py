@@ -1,5 +1,7 @@
 """One equation's betas along the data, and the limit that keeps their filter invertible."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -8,6 +10,7 @@ from jaxtyping import Array, Float
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.kernels.scan import nonlinear_scan
+from mgarch_jax.core.passes.plain import Recurrence, Terms
 from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, Betas
 
@@ -23,52 +26,118 @@ def _bounded(v: Array, damping: Scalar) -> Array:
     return v / jnp.sqrt(1 + damping * v**2)
 
 
-def _gains(e: Panel, units: Vector, lags: int) -> Float[Array, "T L 1 N"]:
-    """For each row, the least change in the betas that takes one from its `v_i`."""
-    z = e * units[None]
-    gains = z * units[None] / ((z**2).sum(1, keepdims=True) + _RIDGE)
-    return jnp.pad(gains[:, None, None], ((0, 0), (0, lags - 1), (0, 0), (0, 0)))
-
-
-def own_factor(
-    betas: Betas, params: Params, sample: Sample, factors: Panel, row: Array, ease: Numbers = 0.0
-) -> tuple[Rows, Numbers]:
-    """`v_i` from its row of `params` and the earlier `factors`, and what the limit costs a row.
+class RowFilter(NamedTuple):
+    """The betas of one equation, whose rows are `(target, e, earlier factors)`.
 
     Outside the invertible region the likelihood is too rough to have an optimum. While eased, the
     shock that moves the betas is bounded, and so is the filter.
 
     Even inside it, a few large returns can blow an error in the betas up for a while, and those
-    rows then pull a fit far from the optimum. So a negative `ease` also bounds `v_i` itself, and
+    rows then pull a fit far from the optimum. So a negative ease also bounds `v_i` itself, and
     has the betas absorb what that cuts off.
     """
-    target, columns = sample.e[:, row], jnp.arange(sample.e.shape[1])
+
+    params: Params
+    damping: Scalar
+    absorbs: Scalar
+    is_own: Vector
+    # Errors are measured in the betas of standardised series, so that units do not matter.
+    spread: Vector
+    first_error: Vector
+
+    @staticmethod
+    def of(params: Params, sample: Sample, row: Array, ease: Numbers) -> "RowFilter":
+        target, columns = sample.e[:, row], jnp.arange(sample.e.shape[1])
+        spread = lax.stop_gradient(jnp.sqrt(diagonal(sample.covariance)))
+        return RowFilter(
+            {name: value for name, value in params.items() if name in BETA_NAMES},
+            jnp.abs(ease) / lax.stop_gradient(sample.mean(target**2)),
+            jnp.asarray(ease < 0, target.dtype),
+            (columns == row).astype(target.dtype),
+            spread,
+            jnp.where(columns < row, 1 / spread, 0),
+        )
+
+    def gain(self, e: Vector, lags: int) -> Float[Array, "L 1 N"]:
+        """The least change in the betas that takes one from `v_i`."""
+        units = lax.stop_gradient(self.absorbs * self.first_error)
+        z = lax.stop_gradient(e) * units
+        return jnp.pad(
+            (z * units / ((z**2).sum() + _RIDGE))[None, None], ((0, lags - 1), (0, 0), (0, 0))
+        )
+
+    def step(self, betas: Betas, beta: Array, row: tuple[Scalar, Vector, Vector, Array]) -> Array:
+        """The `row` ends with its `gain`."""
+        target, e, factors, gain = row
+        v = target - (beta[0, 0] * e).sum()
+        shock = _bounded(v, self.damping)
+        drivers = betas.drivers(factors + self.is_own * shock, shock[None])
+        return betas.step(self.params, beta + (v - shock) * gain, drivers)
+
+    def factor(self, beta: Array, target: Scalar, e: Vector) -> Scalar:
+        return _bounded(target - (beta[0, 0] * e).sum(), self.absorbs * self.damping)
+
+    def left_of(self, error: Array) -> Scalar:
+        """The mean square of an error in the betas, which was one before the first row."""
+        count = jnp.maximum((self.first_error != 0).sum(dtype=error.dtype), 1)
+        return ((error * self.spread[None, None]) ** 2).sum() / (len(error) * count)
+
+
+def is_last_row(weights: Rows) -> Array:
+    return jnp.arange(len(weights)) == len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
+
+
+def edge_cost(left: Scalar, weights: Rows) -> Scalar:
+    """For each row, from what is `left` of an error at the last."""
+    return _STIFFNESS * (jnp.log(jnp.maximum(left * jnp.e**2, 1)) / 2) ** 3 / weights.sum()
+
+
+def own_factor(
+    betas: Betas, params: Params, sample: Sample, factors: Panel, row: Array, ease: Numbers = 0.0
+) -> tuple[Rows, Numbers]:
+    """`v_i` from its row of `params` and the earlier `factors`, and what the limit costs a row."""
+    target = sample.e[:, row]
     if betas.is_constant:
         return target - sample.e @ params["w"][0], 0.0
+    own = RowFilter.of(params, sample, row, ease)
+    start = betas.start(own.params)
+    rows = target, sample.e, factors, jax.vmap(lambda e: own.gain(e, len(start)))(sample.e)
 
-    def step(coefs: Tree, beta: Array, data: tuple[Scalar, Vector, Vector, Array]) -> Array:
-        (params, damping, is_own), (target, e, factors, gain) = coefs, data
-        v = target - (beta[0, 0] * e).sum()
-        shock = _bounded(v, damping)
-        drivers = betas.drivers(factors + is_own * shock, shock[None])
-        return betas.step(params, beta + (v - shock) * gain, drivers)
-
-    own = {name: value for name, value in params.items() if name in BETA_NAMES}
-    damping = jnp.abs(ease) / lax.stop_gradient(sample.mean(target**2))
-    # Errors are measured in the betas of standardised series, so that units do not matter.
-    start, spread = betas.start(own), lax.stop_gradient(jnp.sqrt(diagonal(sample.covariance)))
-    first = jnp.where(columns < row, 1 / spread, 0)
-    coefs = own, damping, (columns == row).astype(target.dtype)
-    gains = (ease < 0) * _gains(lax.stop_gradient(sample.e), first, len(start))
-    rows = target, sample.e, factors, gains
+    def step(own: RowFilter, beta: Array, row: Tree) -> Array:
+        return own.step(betas, beta, row)
 
     def path_from(start: Array) -> Array:
-        return nonlinear_scan(step, coefs, start, rows, parallel=sample.parallel)[1]
+        return nonlinear_scan(step, own, start, rows, parallel=sample.parallel)[1]
 
-    path, errors = jax.jvp(path_from, (start,), (jnp.broadcast_to(first, start.shape),))
-    is_last = jnp.arange(len(target)) == len(target) - 1 - jnp.argmax(sample.weights[::-1] > 0)
-    last = jnp.where(is_last[:, None, None, None], errors, 0).sum(0)
-    left = ((last * spread[None, None]) ** 2).sum() / (len(start) * jnp.maximum(row, 1))
-    excess = jnp.log(jnp.maximum(left * jnp.e**2, 1)) / 2
-    v = _bounded(target - (path[:, 0, 0] * sample.e).sum(1), (ease < 0) * damping)
-    return v, _STIFFNESS * excess**3 / sample.weights.sum()
+    path, errors = jax.jvp(path_from, (start,), (jnp.broadcast_to(own.first_error, start.shape),))
+    last = jnp.where(is_last_row(sample.weights)[:, None, None, None], errors, 0).sum(0)
+    v = jax.vmap(own.factor)(path, target, sample.e)
+    return v, edge_cost(own.left_of(last), sample.weights)
+
+
+def driving(
+    variance: Recurrence, betas: Betas, own: RowFilter, rows: tuple[Rows, Panel, Panel]
+) -> Recurrence:
+    """The likelihood of `variance` on the factor that the filter leaves of each row."""
+
+    def step(coefs: Tree, carry: Tree, row: Tree) -> tuple[Tree, Terms]:
+        (own, inner), (beta, error, state), ((target, e, factors), x, is_last) = coefs, carry, row
+        state, terms = variance.step(inner, state, (own.factor(beta, target, e)[None], x, None))
+        figures = terms.figures, jnp.where(is_last, own.left_of(error), 0)
+        given = target, e, factors, own.gain(e, len(beta))
+        beta, error = jax.jvp(lambda beta: own.step(betas, beta, given), (beta,), (error,))
+        return (beta, error, state), Terms(terms.loglik, figures)
+
+    def cost(coefs: Tree, sums: Tree) -> Scalar:
+        edge = edge_cost(sums[1], weights) * (not betas.is_constant)
+        return edge if variance.cost is None else edge + variance.cost(coefs[1], sums[0])
+
+    start, weights = betas.start(own.params), variance.weights
+    return Recurrence(
+        step,
+        (own, variance.coefs),
+        (start, jnp.broadcast_to(own.first_error, start.shape), variance.state),
+        (rows, variance.rows[1], is_last_row(weights)),
+        weights,
+        cost,
+    )

@@ -11,6 +11,7 @@ from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import sum_seen
 from mgarch_jax.core.kernels.special import log
+from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.models.copula import Copula, link_of
@@ -99,6 +100,10 @@ class _Correlations(Dynamics):
             jnp.bincount(self.pairs(sample).ravel(), length=n) if self.composite else jnp.ones(n)
         )
         return rows - law.log_density(latent[..., None]) @ counts.astype(latent.dtype)
+
+    def recurrence(self, own: Params, inputs: Residuals, ease: Scalar) -> Recurrence | None:
+        # A t copula's rows move with its parameter.
+        return None if self._has_t_copula else super().recurrence(own, inputs, ease)
 
     def loglik_beyond(self, inputs: Residuals, model: Model) -> Rows | None:
         is_partial = self.composite or isinstance(model.dist, Copula)

@@ -1,0 +1,88 @@
+"""What a solver asks of a loss: its sum, its gradient and the outer product of its scores."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from mgarch_jax.core.kernels.linalg import gram
+from mgarch_jax.core.passes import wide
+from mgarch_jax.core.passes.wide import Coordinates, Likelihood, Sums
+from mgarch_jax.core.types import Rows, Scalar
+from mgarch_jax.estimation.directions import Directions
+
+Map = Callable[[Coordinates], Coordinates]
+
+# With so few coordinates, forward mode gives all the scores for the price of a gradient.
+FEW_COORDINATES = 3
+
+
+class Objective(Protocol):
+    @property
+    def rows(self) -> int: ...
+
+    def loss(self, x: Coordinates) -> Scalar: ...
+
+    def has_outer_product(self, size: int) -> bool:
+        """Whether `sums` gives it, for so many coordinates."""
+
+    def sums(self, x: Coordinates) -> Sums: ...
+
+    def outer_product(self, x: Coordinates) -> Float[Array, "P P"]: ...
+
+    def after(self, first: Map) -> "Objective":
+        """The same loss in the coordinates that `first` maps from."""
+
+
+class ByRows(NamedTuple):
+    """From each row's loss."""
+
+    losses: Callable[[Coordinates], Rows]
+    rows: int
+    directions: Directions
+
+    def loss(self, x: Coordinates) -> Scalar:
+        return self.losses(x).sum()
+
+    def has_outer_product(self, size: int) -> bool:
+        return size <= FEW_COORDINATES
+
+    def sums(self, x: Coordinates) -> Sums:
+        if not self.has_outer_product(len(x)):
+            return Sums(*self.directions.sum_and_gradient(self.losses, x), None)
+        along = jax.vmap(lambda d: jax.jvp(self.losses, (x,), (d,)), out_axes=(None, 0))
+        losses, scores = along(jnp.eye(len(x), dtype=x.dtype))
+        return Sums(losses.sum(), scores.sum(1), gram(scores))
+
+    def outer_product(self, x: Coordinates) -> Float[Array, "P P"]:
+        return gram(self.directions.derivatives(self.losses, x))
+
+    def after(self, first: Map) -> "ByRows":
+        return self._replace(losses=lambda z: self.losses(first(z)))
+
+
+class SideBySide(NamedTuple):
+    """Minus a log-likelihood, by one of the wide passes."""
+
+    likelihood: Likelihood
+    rows: int
+    run: Callable[[Likelihood, Coordinates], Sums]
+
+    def loss(self, x: Coordinates) -> Scalar:
+        return self.sums(x).value
+
+    def has_outer_product(self, size: int) -> bool:
+        return self.run is wide.forward
+
+    def sums(self, x: Coordinates) -> Sums:
+        value, gradient, outer_product = self.run(self.likelihood, x)
+        return Sums(-value, -gradient, outer_product)
+
+    def outer_product(self, x: Coordinates) -> Float[Array, "P P"]:
+        return wide.outer_product(self.likelihood, x)
+
+    def after(self, first: Map) -> "SideBySide":
+        params, recurrence = self.likelihood
+        return self._replace(likelihood=Likelihood(lambda z: params(first(z)), recurrence))
