@@ -8,11 +8,19 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mgarch_jax as mg
+from mgarch_jax.core import limits
 
 
 @pytest.fixture(scope="module")
 def fit(ecb):
     return mg.fit(mg.Model(mg.CCC(), mg.VAR(1), mg.StudentT()), ecb.iloc[:1000, :2])
+
+
+def test_paths_that_would_not_fit_together_come_in_parts(fit, monkeypatch):
+    monkeypatch.setattr(limits, "MOST_RESULT_VALUES", 1_000_000)
+    found = fit.risk([0.5, 0.5], method="simulation", key=0, paths=200_001)
+    assert "200,001 paths" in found.attrs["method"]
+    assert_allclose(found.iloc[:, 1:], fit.risk([0.5, 0.5]).iloc[:, 1:], rtol=0.03)
 
 
 def test_hedges_and_breaches_by_hand():

@@ -1,49 +1,22 @@
 """One replication of a study or a bootstrap, and the forecasts after one refit of a back-test."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.analysis.forecast import Draws, Forecast, by_formula
 from mgarch_jax.analysis.risk import has_portfolio_law, mixture_tail
-from mgarch_jax.core import trees
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
-from mgarch_jax.estimation import estimate, sandwich
-from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.equations import linearise, pinned
-from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.estimation.problem import FLAT, restrict
 from mgarch_jax.models.model import Model
 
 _PATHS, _WHOLE_PATHS = 20_000, 100_000
-
-
-class Outcome(NamedTuple):
-    """For the distinct entries of one estimate."""
-
-    estimates: Float[Array, " D"]
-    std_errors: Float[Array, " D"]
-    loglik: Float[Array, ""]
-    status: Int[Array, ""]
-
-
-def estimate_and_infer(
-    plan: Plan, y: Panel, x: Regressors, request: Request, fixed: Params, kind: Kind | None
-) -> Outcome:
-    data = Data.of(y, x)
-    found, _ = estimate.run(plan, data, request, fixed, None)
-    values = sandwich.distinct(sandwich.reported(plan, False), trees.leaves_by_path(found.params))
-    errors = jnp.full_like(values, jnp.nan)
-    if kind is not None:
-        errors = sandwich.infer(plan, found.params, data, fixed, kind, False).std_errors
-    return Outcome(values, errors, found.loglik, found.status)
 
 
 def resampled(process: Process, data: Data, draws: Draws) -> tuple[Panel, Regressors]:

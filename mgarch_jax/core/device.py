@@ -10,8 +10,6 @@ import jax
 
 from mgarch_jax.core.types import Tree
 
-CHUNK = 1024
-
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
 _lanes: ContextVar[int] = ContextVar("lanes", default=0)
 _is_hasty: ContextVar[bool] = ContextVar("is_hasty", default=False)

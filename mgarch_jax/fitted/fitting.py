@@ -25,7 +25,7 @@ from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.executables import running
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.named_values import given_values
-from mgarch_jax.fitted.placement import best_device
+from mgarch_jax.fitted.placement import fills_accelerator
 from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
@@ -52,12 +52,7 @@ def warn_of_failure(record: Record) -> None:
         if record.status == Status.COLLAPSED:
             message += f" {most_repeated(record.data)}"
         warn(message, ConvergenceWarning)
-    warn_if_noninvertible([record])
-
-
-def warn_if_noninvertible(records: Iterable[Record]) -> None:
-    exponents = (record.invertibility for record in records)
-    warn_of_exponents(exponent for exponent in exponents if exponent is not None)
+    warn_of_exponents([] if record.invertibility is None else [record.invertibility])
 
 
 def warn_of_exponents(exponents: Iterable[float]) -> None:
@@ -147,7 +142,7 @@ def fit(
     """
     check_solver(solver)
     table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
-    with host.float64():
+    with host.float64(fills_accelerator(len(table.columns))):
         plan = checked_plan(model, method, table, regressors)
         fixed = given_values("fixed", plan, fixed, table, regressors)
         start = given_values("start", plan, start, table, regressors)
@@ -159,10 +154,7 @@ def fit(
             effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
             request = Request(shared[None], effort)  # type: ignore[arg-type]
         seen = padding.observe(table.values, regressors.values, has_gaps=table.has_gaps)
-        with (
-            best_device(plan, table.has_gaps),
-            running.expecting(partial(_usual_next_calls, plan, seen, fixed)),
-        ):
+        with running.expecting(partial(_usual_next_calls, plan, seen, fixed)):
             found, surveys = programs.estimate(plan, seen, request, fixed, solver)
         with waiting_for("fitting") if seen.y.size * plan.length > _QUICK else nullcontext():
             found = host.to_numpy(found)

@@ -194,12 +194,15 @@ def draws_for(record: Record, method: str, key: Any, rows: int | None = None) ->
     return Draws(host.as_key(key), pool, is_whole / is_whole.sum())  # type: ignore[arg-type]
 
 
-def check_paths(record: Record, horizon: int, paths: int) -> None:
+def numbers_per_path(record: Record, horizon: int) -> int:
     n = record.plan.n
     width = max(n * n, sum(map(np.size, jax.tree.leaves(record.state_after(record.nobs)))) // 2)
-    limits.check_result(
-        "The simulation", paths * (4 * width + 3 * n * horizon), "Ask for fewer paths or steps."
-    )
+    return 4 * width + 3 * n * horizon
+
+
+def check_paths(record: Record, horizon: int, paths: int) -> None:
+    size = paths * numbers_per_path(record, horizon)
+    limits.check_result("The simulation", size, "Ask for fewer paths or steps.")
 
 
 @compiled("model", "plug_in")
@@ -271,7 +274,7 @@ def forecast(
     if method in RANDOM_METHODS:
         check_paths(record, horizon, paths)
     x, model = future_rows(record, "x_future", x_future, horizon), record.plan.model
-    with host.float64():
+    with record.computing(paths * (method in RANDOM_METHODS)):
         given = model, record.params, record.state_after(record.nobs), x
         found, took_quadrature, has_mean = host.to_numpy(
             _by_simulation(*given, draws_for(record, method, key), paths, level)

@@ -13,18 +13,19 @@ from jaxtyping import PRNGKeyArray
 from mgarch_jax.core.compilation import runner
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
+from mgarch_jax.fitted import placement
 from mgarch_jax.fitted.executables import running
 
 
 @contextmanager
-def float64() -> Iterator[None]:
+def float64(is_large: bool = False) -> Iterator[None]:
     """Compute at once and in double precision, whatever the caller's settings or transforms.
 
-    Programs run from kept executables.
+    Programs run from kept executables: on an accelerator only if the job `is_large`.
     """
     token = runner.set(running.run)
     try:
-        with jax.enable_x64(True), jax.core.eval_context():
+        with jax.enable_x64(True), jax.core.eval_context(), placement.placed(is_large):
             yield
     finally:
         runner.reset(token)

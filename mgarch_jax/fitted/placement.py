@@ -1,51 +1,53 @@
-"""Whether a single fit is better off on the CPU, although there is an accelerator."""
+"""Where the front door runs a job: on the accelerator if it can fill it, and otherwise on the CPU.
+
+A solver's step costs an accelerator hundreds of launches, however little they do.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
+from contextvars import ContextVar
 from typing import Any
 
 import jax
-import numpy as np
-from jax.extend.core import subjaxprs
 
 from mgarch_jax.core import device
-from mgarch_jax.core.data import Data
-from mgarch_jax.core.types import Params, Tree
-from mgarch_jax.estimation.plan import Plan
 
-# No loop over anything else is this long.
-_ROWS = 2003
-# Beyond this many series a row's own work outweighs a loop step.
-_WIDEST_MOVED = 32
+# From about these sizes an H100 should overtake its host. See docs/accelerators.md.
+_SERIES = 50
+_MEMBERS_PER_CORE = 256
+_PATH_NUMBERS = 10_000_000
 
-
-def _longest_scan(jaxpr: Any) -> int:
-    own = [eqn.params["length"] for eqn in jaxpr.eqns if eqn.primitive.name == "scan"]
-    return max([0, *own, *map(_longest_scan, subjaxprs(jaxpr))])
+_moved_to: ContextVar[Any] = ContextVar("moved_to", default=None)
 
 
-@lru_cache(maxsize=256)
-def loops_over_rows(plan: Plan, has_gaps: bool) -> bool:
-    """Whether even an accelerator's likelihood takes the rows one at a time."""
-    y, x = np.ones((_ROWS, plan.n)), np.ones((_ROWS, plan.k))
+def fills_accelerator(n: int, members: int = 1, paths: int = 0) -> bool:
+    """For so many fits of `n` series, or so many simulated `paths` of them."""
+    return (
+        n >= _SERIES
+        or members >= _MEMBERS_PER_CORE * device.cores()
+        or paths * n**2 >= _PATH_NUMBERS
+    )
 
-    def loglik(params: Params) -> Tree:
-        process = plan.model.bind(params, y.dtype)
-        state, rows = process.start(Data.of(*jax.device_put((y, x))))
-        return process.loglik(state, rows), process.strain(state, rows)
 
-    if plan.n > _WIDEST_MOVED:
-        return False
-    with device.tracing_for("gpu"):
-        return has_gaps or _longest_scan(jax.make_jaxpr(loglik)(plan.template).jaxpr) > _ROWS // 2
+def _has_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def callers_choice() -> Any:
+    """The default device, if the caller has set one."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return None if default is None or default is _moved_to.get() else device.default()
 
 
 @contextmanager
-def best_device(plan: Plan, has_gaps: bool) -> Iterator[None]:
-    """A loop step costs an accelerator some microseconds, which only a batch can spread."""
-    if device.is_accelerator() and loops_over_rows(plan, has_gaps):
-        with jax.default_device(jax.devices("cpu")[0]), device.tracing_for("cpu"):
-            yield
-    else:
+def placed(is_large: bool) -> Iterator[None]:
+    if not _has_accelerator() or callers_choice() is not None:
         yield
+        return
+    chosen = None if is_large else device.host()
+    token = _moved_to.set(chosen)
+    try:
+        with jax.default_device(chosen):
+            yield
+    finally:
+        _moved_to.reset(token)

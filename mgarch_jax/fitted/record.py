@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +27,7 @@ from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import Inference
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs, rivals
+from mgarch_jax.fitted.placement import fills_accelerator
 from mgarch_jax.fitted.reports.labels import entry_labels
 from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.pure.arguments import Observations
@@ -51,9 +52,13 @@ class Record:
     searched: list[Survey] | Landscape | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
+    def computing(self, paths: int = 0) -> AbstractContextManager[None]:
+        """`host.float64`, on the device that suits this fit or so many simulated `paths` of it."""
+        return host.float64(fills_accelerator(self.plan.n, paths=paths))
+
     def remember(self, key: Any, compute: Callable[[], Any], what: str = "a result") -> Any:
         if key not in self._cache:
-            with host.float64():
+            with self.computing():
                 found = compute()
                 is_wide = self.plan.n > padding.WIDE
                 with waiting_for(f"computing {what}") if is_wide else nullcontext():
@@ -107,7 +112,7 @@ class Record:
 
     def entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The paths of some entries of the covariance, without the others."""
-        with host.float64():
+        with self.computing():
             found = programs.path(self.plan.model, self.params, self.seen, "pairs", (rows, columns))
         return np.asarray(found)[: self.nobs]
 
@@ -134,7 +139,7 @@ class Record:
 
     @property
     def is_usable(self) -> bool:
-        return self.status < Status.NO_FINITE_START or self.status == Status.COLLAPSED
+        return bool(is_usable(self.status))
 
     @cached_property
     def landscape(self) -> Landscape:
@@ -205,7 +210,7 @@ class Record:
 
     def inference_at(self, params: Params, kind: Kind) -> Inference:
         """As if `params` were the estimate."""
-        with host.float64():
+        with self.computing():
             return host.to_numpy(self._infer(params, kind, False))
 
     def _infer(self, params: Params, kind: Kind, targets: bool) -> Inference:
@@ -235,12 +240,24 @@ def names_of(plan: Plan, data: Table, x: Table, targets: bool = False) -> list[s
 
 
 def distinct_values(plan: Plan, params: Params, targets: bool) -> np.ndarray:
-    """The entries that `entry_labels` names."""
+    """The entries that `entry_labels` names, on the last axis. `params` may be stacked."""
+
+    def distinct(leaf: np.ndarray, layout: layouts.Layout) -> np.ndarray:
+        lead = np.shape(leaf)[: np.ndim(leaf) - layout.ndim]
+        return np.reshape(leaf, (*lead, layout.size))[..., layouts.representatives(layout)]
+
     leaves = trees.leaves_by_path(params)
     chosen = sandwich.reported(plan, targets).items()
-    return np.concatenate(
-        [np.ravel(leaves[path])[layouts.representatives(layout)] for path, layout in chosen]
-    )
+    return np.concatenate([distinct(leaves[path], layout) for path, layout in chosen], axis=-1)
+
+
+def is_usable(status: Any) -> Any:
+    """Whether the parameters are numbers that can be filtered. It takes an array of codes too."""
+    return (status < Status.NO_FINITE_START.value) | (status == Status.COLLAPSED.value)
+
+
+def status_names(codes: Any) -> pd.Series:
+    return pd.Series([status.name for status in Status]).take(codes).reset_index(drop=True)
 
 
 def record_of(

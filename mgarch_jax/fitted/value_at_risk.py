@@ -23,7 +23,7 @@ from mgarch_jax.data.alerts import MGARCHWarning, warn
 from mgarch_jax.data.arguments import by_column
 from mgarch_jax.data.table import Table
 from mgarch_jax.fitted import host
-from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows
+from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows, numbers_per_path
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model
@@ -117,8 +117,15 @@ def _by_formula(given: _Given, probability: float, plug_in: bool) -> _Risk:
     return _Risk(mean, spread, quantile, shortfall, name)
 
 
-def _by_draws(given: _Given, probability: float, draws: Draws, paths: int, method: str) -> _Risk:
-    returns = np.asarray(_summed_paths(*given, draws, paths))
+def _by_draws(
+    given: _Given, probability: float, draws: Draws, paths: int, parts: int, method: str
+) -> _Risk:
+    keys = [
+        draws.key,
+        *(jax.random.fold_in(draws.key, ~np.uint32(part)) for part in range(1, parts)),
+    ]
+    found = [_summed_paths(*given, draws._replace(key=key), -(-paths // parts)) for key in keys]
+    returns = np.hstack(found)[:, :paths]
     quantile = np.quantile(returns, probability, axis=1)
     shortfall = returns.mean(1, where=~(returns > quantile[:, None]))
     return _Risk(returns.mean(1), returns.std(1), quantile, shortfall, f"{method}, {paths:,} paths")
@@ -181,14 +188,21 @@ def risk(
     if method == "formula":
         check_formula(model, record.plan.n)
     elif method in RANDOM_METHODS:
-        check_paths(record, horizon, paths or 10_000)
+        limits.check_result(
+            "The simulation", 3 * horizon * (paths or 0), "Ask for fewer paths or steps."
+        )
+        check_paths(record, horizon, min(paths or 10_000, 100))
     x = future_rows(record, "x_future", x_future, horizon)
     has_formula = has_portfolio_law(model.dist, record.plan.n)
-    with host.float64():
+    paths = paths or (10_000 if method in RANDOM_METHODS else _BATCH_PATHS * (horizon > 1))
+    with record.computing(paths):
         given = (model, record.params, record.state_after(record.nobs), x, weights)
         if method in RANDOM_METHODS:
-            draws = draws_for(record, method, key)
-            found = _by_draws(given, 1 - level, draws, paths or 10_000, method)
+            # Only the summed returns are kept, so paths that would not fit together come in parts.
+            parts = -(-paths * numbers_per_path(record, horizon) // limits.MOST_RESULT_VALUES)
+            found = _by_draws(
+                given, 1 - level, draws_for(record, method, key), paths, parts, method
+            )
         elif method == "formula" or (has_formula and horizon == 1):
             found = _by_formula(given, 1 - level, method == "formula")
         else:

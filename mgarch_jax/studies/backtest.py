@@ -29,6 +29,7 @@ from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, warn_of_exponents
 from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
+from mgarch_jax.fitted.placement import fills_accelerator
 from mgarch_jax.fitted.record import distinct_values, names_of
 from mgarch_jax.fitted.rivals import warm_starts
 from mgarch_jax.models.model import Model, as_model
@@ -256,7 +257,7 @@ def backtest(
     def rows(end: int) -> slice:
         return slice(0 if window is None else end - window, end)
 
-    with host.float64():
+    with host.float64(fills_accelerator(len(table.columns))):
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
         if table.has_gaps:
             plan = plan_for(plan.model, method, plan.n, plan.k, has_gaps=True)

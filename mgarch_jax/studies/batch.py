@@ -1,201 +1,182 @@
 """One model fitted to many data sets."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
-from math import isnan
+from collections.abc import Iterator, Sequence
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 from tqdm.auto import tqdm
 
-from mgarch_jax.core.errors import InputError, check_choice, check_count
+from mgarch_jax.core import device
+from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, DataWarning, warn
-from mgarch_jax.data.arguments import Missing, with_regressors, without_gaps
+from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import check_regressors, warn_of_prices
-from mgarch_jax.data.conversion import read_table
-from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.attempts import Request
+from mgarch_jax.estimation.estimate import Estimate
+from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import host, padding, programs
+from mgarch_jax.fitted import host, programs
 from mgarch_jax.fitted.fit import Fit
-from mgarch_jax.fitted.fitting import warn_if_noninvertible
+from mgarch_jax.fitted.fitting import warn_of_exponents
 from mgarch_jax.fitted.named_values import given_values
-from mgarch_jax.fitted.record import Record, names_of, record_of
+from mgarch_jax.fitted.placement import fills_accelerator
+from mgarch_jax.fitted.record import distinct_values, is_usable, names_of, record_of, status_names
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
 from mgarch_jax.studies import scheduling
+from mgarch_jax.studies.calls import Call
+from mgarch_jax.studies.members import Members, Panel
+
+_PER_CALL = 32
+
+
+class _Results(NamedTuple):
+    """Of one panel, stacked."""
+
+    plan: Plan
+    positions: np.ndarray
+    lengths: np.ndarray
+    fixed: Params
+    estimate: Estimate
+    surveys: list[Survey]
+    exponents: np.ndarray | None
 
 
 class Fits(Sequence[Fit]):
     """The members' fits, in order. Index them by position, or by name with `by_name`."""
 
-    def __init__(self, by_name: dict[Any, Fit]) -> None:
-        self.by_name = by_name
-        self._fits = list(by_name.values())
+    def __init__(self, members: Members, results: list[_Results]) -> None:
+        self._members, self._results, self._fits = members, results, dict[int, Fit]()
+        self._order = np.argsort(np.concatenate([part.positions for part in results]))
+        self._ends = np.cumsum([len(part.positions) for part in results])
+        self._codes = np.concatenate([part.estimate.status for part in results])[self._order]
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self._order)
 
     def __getitem__(self, position: Any) -> Any:
-        return self.by_name[position] if isinstance(position, str) else self._fits[position]
+        if isinstance(position, str):
+            return self._fit(self._positions[position])
+        at = range(len(self))[position]
+        return list(map(self._fit, at)) if isinstance(at, range) else self._fit(at)
 
     def __iter__(self) -> Iterator[Fit]:
-        return iter(self._fits)
+        return map(self._fit, range(len(self)))
+
+    def _fit(self, position: int) -> Fit:
+        if position not in self._fits:
+            at = self._order[position]
+            number = self._ends.searchsorted(at, side="right")
+            part = self._results[number]
+            stacked = part.estimate, part.surveys, part.fixed
+            found, surveys, fixed = jax.tree.map(
+                itemgetter((at - self._ends[number], ...)), stacked
+            )
+            y, x = self._members.tables(position)
+            self._fits[position] = Fit(record_of(part.plan, found, surveys, fixed, y, x))
+        return self._fits[position]
+
+    @cached_property
+    def _positions(self) -> dict[Any, int]:
+        return {name: position for position, name in enumerate(self._members.names)}
+
+    @cached_property
+    def by_name(self) -> dict[Any, Fit]:
+        """Each member's fit."""
+        return dict(zip(self._members.names, self, strict=True))
 
     @property
     def status(self) -> list[Status]:
         """Each member's status."""
-        return [fit.status for fit in self]
+        return np.array(list(Status), object)[self._codes].tolist()
 
     @property
     def converged(self) -> np.ndarray:
         """Whether each member converged."""
-        return np.array([fit.converged for fit in self])
+        return self._codes == Status.CONVERGED.value
 
     def table(self) -> pd.DataFrame:
         """A row for each member: its status, size, log-likelihood, estimates and any boundary."""
-        rows = [_row(fit._record) for fit in self]
-        return pd.DataFrame(rows, list(self.by_name))
+        tables = [table for part in self._results for table in self._tables(part)]
+        tables.sort(key=lambda table: table.index[0])
+        return pd.concat(tables).sort_index().set_axis(list(self._members.names))
+
+    def _tables(self, part: _Results) -> Iterator[pd.DataFrame]:
+        """One for each way of naming the parameters, by position."""
+        plan, found, loglik = part.plan, part.estimate, part.estimate.loglik.copy()
+        # That of very many series waits until it is asked for.
+        for at in np.flatnonzero(np.isnan(loglik) & is_usable(found.status)):
+            loglik[at] = self._fit(part.positions[at]).loglik
+        statuses, values = status_names(found.status), distinct_values(plan, found.params, False)
+        models, follows = self._members.labellings(part.positions)
+        for number, position in enumerate(models):
+            at, names = follows == number, names_of(plan, *self._members.tables(position))
+            columns = {
+                "status": statuses.array[at],
+                "converged": found.status[at] == Status.CONVERGED.value,
+                "nobs": part.lengths[at] - plan.model.mean.lags,
+                "loglik": loglik[at],
+                **dict(zip(names, values[at].T, strict=True)),
+                "on_boundary": found.on_boundary[at],
+            }
+            yield pd.DataFrame(columns, part.positions[at])
 
     def __repr__(self) -> str:
         return f"<Fits: {self.converged.sum()} of {len(self)} converged>"
 
 
-def _row(record: Record) -> dict[str, Any]:
-    names = names_of(record.plan, record.data, record.x)
-    return {
-        "status": record.status.name,
-        "converged": record.status == Status.CONVERGED,
-        "nobs": record.nobs,
-        "loglik": record.loglik,
-        **dict(zip(names, record.estimates(False), strict=True)),
-        "on_boundary": record.on_boundary,
-    }
-
-
-def _members(name: str, datasets: Any) -> dict[Any, Any]:
-    if isinstance(datasets, Mapping):
-        return dict(datasets)
-    if isinstance(datasets, pd.DataFrame) or type(datasets).__module__.startswith("polars"):
-        table = read_table(name, datasets)
-        return {
-            column: Table(
-                table.values[:, [i]], table.row_labels, (column,), True, table.was_in_order
-            )
-            for i, column in enumerate(table.columns)
-        }
-    if isinstance(datasets, list | tuple) or getattr(datasets, "ndim", 0) in (2, 3):
-        if getattr(datasets, "ndim", 0) == 2 and datasets.shape[1] < 50 < datasets.shape[0]:
-            raise InputError(
-                f"{name} has shape {datasets.shape}, and an array's first axis counts the "
-                "members. Transpose it, or pass a DataFrame."
-            )
-        return dict(
-            enumerate(datasets if isinstance(datasets, list | tuple) else np.asarray(datasets))
-        )
-    raise InputError(
-        f"{name} must be a list or dict of data sets, an array of them, or a DataFrame of series."
-    )
-
-
-def _regressors(x: Any, members: dict[Any, Any]) -> dict[Any, Any]:
-    """Each member's own `x`, or else one table for them all."""
-    if isinstance(x, Mapping) or (isinstance(x, list | tuple) and x and np.ndim(x[0])):
-        own = _members("x", x)
-    elif isinstance(x, np.ndarray | jax.Array):
-        own = _members("x", list(x)) if x.ndim > 1 and len(x) == len(members) else {}
-    else:
-        own = _members("x", x) if set(getattr(x, "columns", ())) == set(members) else {}
-    if own.keys() == members.keys():
-        return own
-    if isinstance(x, Mapping) or (own and len(own) != len(next(iter(members.values())))):
-        raise InputError(
-            f"x has the members {list(own)[:5]}, and datasets {list(members)[:5]}. Give one x for "
-            "each member, or one table that they all share."
-        )
-    return dict.fromkeys(members, read_table("x", x))
-
-
-def _warn_of_data(plan: Plan, members: dict[Any, tuple[Table, Table]]) -> None:
+def _warn_of_data(plan: Plan, members: Members, panel: Panel) -> None:
     """What `fit` would say of a member's data, where no status says it."""
-    warn_of_prices((f"datasets[{name!r}]", table) for name, (table, _) in members.items())
-    for name, (_, x) in members.items() if plan.k else ():
+    # Returns give themselves away within a few rows.
+    suspects = panel.positions[~np.all(np.any(panel.y[:, :8] <= 0, axis=1), axis=1)]
+    warn_of_prices((f"datasets[{members.names[at]!r}]", members.tables(at)[0]) for at in suspects)
+    for at in panel.positions if plan.k else ():
         try:
-            if np.isfinite(x.values).all():
+            if np.isfinite((x := members.tables(at)[1]).values).all():
                 check_regressors(plan, x)
         except InputError as error:
-            warn(f"For datasets[{name!r}], {error}", DataWarning)
+            warn(f"For datasets[{members.names[at]!r}], {error}", DataWarning)
             return
 
 
-def _read_member(
-    name: Any, data: Any, x: Any, missing: Missing, process: Volatility
-) -> tuple[Table, Table]:
-    """A member without the empty rows at its ends. Bad values are left for its status to name."""
-    table = original = read_table(f"datasets[{name!r}]", data)
-    if not table.values.size:
-        raise InputError(f"datasets[{name!r}] is empty.")
-    if isnan(table.values[0, 0]) or isnan(table.values[-1, 0]):
-        filled = np.flatnonzero(~np.isnan(table.values).all(1))
-        table = table.rows(slice(filled[0], filled[-1] + 1)) if len(filled) else table
-    own_x = Table(np.zeros((len(table), 0)))
-    if x is not None:
-        label = f"x[{name!r}]"
-        table, own_x = with_regressors(label, read_table(label, x), table, original, process)
-    if missing == "drop" and not np.isnan(table.values).any(1).all():
-        return without_gaps(table, own_x)
-    return table, own_x
+def _requests(
+    plan: Plan, members: Members, panel: Panel, start: Any, fixed: Any, search: Search | None
+) -> tuple[Request, Params]:
+    """Stacked. An entry's name may hold a column's, so other columns mean a fresh reading."""
+    models, follows = members.labellings(panel.positions)
+    found = []
+    for tables in map(members.tables, models):
+        first = given_values("start", plan, start, *tables)
+        request = search_request(plan, first, search, np.float64)
+        found.append((request, given_values("fixed", plan, fixed, *tables)))
+    return jax.tree.map(lambda *leaves: np.array(leaves)[follows], *found)
 
 
-def _estimate(plan: Plan, seen: Observations, request: Request, fixed: Params) -> Tree:
-    return programs.search(plan, seen, request, fixed, None, True)
+def _observed(has_gaps: bool, y: Array, x: Array, length: Array) -> Observations:
+    """Padded as one fit's data is."""
+    row = jnp.arange(len(y))
+    y, x, weights = y[row % length], x[row % length], (row < length).astype(y.dtype)
+    return Observations(y, x, weights, None, ~jnp.isnan(y) if has_gaps else None, aligned=True)
 
 
-class _Member(NamedTuple):
-    data: Table
-    x: Table
-    request: Request
-    fixed: Params
+def _estimate(plan: Plan, has_gaps: bool, rows: Tree, request: Request, fixed: Params) -> Tree:
+    seen, model = _observed(has_gaps, *rows), plan.model
+    found, surveys = programs.search(plan, seen, request, fixed, None, True)
+    is_watched = model.volatility.may_be_noninvertible
+    return found, surveys, programs.invertibility(model, found.params, seen) if is_watched else None
 
 
-class _Chunk(NamedTuple):
-    plan: Plan
-    has_gaps: bool
-    members: dict[Any, _Member]
-
-
-def _members_with_values(
-    plan: Plan,
-    tables: dict[Any, tuple[Table, Table]],
-    start: Any,
-    fixed: Any,
-    search: Search | None,
-) -> dict[Any, _Member]:
-    """An entry's name may hold a column's, so members with other columns read it afresh."""
-    by_names: dict[Any, tuple[Request, Params]] = {}
-    members = {}
-    for name, (data, x) in tables.items():
-        names = (data.names if plan.n > 1 else None), x.names
-        if names not in by_names:
-            first = given_values("start", plan, start, data, x)
-            request = search_request(plan, first, search, np.float64)
-            by_names[names] = request, given_values("fixed", plan, fixed, data, x)
-        members[name] = _Member(data, x, *by_names[names])
-    return members
-
-
-def _fit_chunk(size: int, chunk: _Chunk) -> list[Tree]:
-    arguments = [
-        (padding.observe(y.values, x.values, has_gaps=chunk.has_gaps), request, fixed)
-        for y, x, request, fixed in chunk.members.values()
-    ]
-    return scheduling.map_members(_estimate, (chunk.plan,), arguments, size)
+def _estimate_each(plan: Plan, has_gaps: bool, call: Call, stacked: Tree) -> Tree:
+    return call.each(_estimate, (plan, has_gaps), (), stacked)
 
 
 def fit_many(
@@ -219,46 +200,30 @@ def fit_many(
     bad values gets a status, and leaves the others as they would be alone.
     `search` and `missing` are as in `fit`, but a gap that is refused is only a status.
     """
-    model, executor = as_model(model), scheduling.as_executor(executor)
+    model, workers = as_model(model), scheduling.Workers.of(executor, chunk_size)
     check_choice("missing", missing, ("raise", "drop", "keep"))
-    given = _members("datasets", datasets)
-    if not given:
-        raise InputError("datasets needs one or more members.")
-    regressors = dict.fromkeys(given) if x is None else _regressors(x, given)
-    usual = scheduling.usual_chunk(len(given), on_cpu=min(32, -(-len(given) // 8)))
-    size = usual if chunk_size is None else chunk_size
-    check_count("chunk_size", size, 1)
-
-    groups: dict[tuple[int, ...], dict[Any, tuple[Table, Table]]] = defaultdict(dict)
-    process = model.volatility
-    for name, data in given.items():
-        table, own_x = _read_member(name, data, regressors[name], missing, process)
-        shape = table.values.shape
-        sizes = shape[1], own_x.values.shape[1], padding.padded_length(*shape)
-        groups[*sizes, missing == "keep" and table.has_gaps][name] = table, own_x
-    chunks = []
-    with host.float64():
-        for (n, k, _, has_gaps), tables in groups.items():
-            plan = plan_for(model, method, n, k, bool(has_gaps))
-            _warn_of_data(plan, tables)
-            members = list(_members_with_values(plan, tables, start, fixed, search).items())
-            starts = range(0, len(members), size)
-            chunks += [_Chunk(plan, bool(has_gaps), dict(members[at : at + size])) for at in starts]
-
-    fits = {}
-    with tqdm(total=len(given), desc="Fits", disable=not progress) as bar:
-        for chunk, results in scheduling.run_chunks(partial(_fit_chunk, size), chunks, executor):
-            for (name, one), found in zip(chunk.members.items(), results, strict=True):
-                fits[name] = Fit(
-                    record_of(chunk.plan, found[0], found[1], one.fixed, one.data, one.x)
-                )
-            bar.update(len(results))
-    if failed := [name for name in given if not fits[name].converged]:
+    members, jobs, results = Members(datasets, x, missing, model.volatility), [], []
+    with host.float64(fills_accelerator(1, members=len(members.names))):
+        for panel in members.panels(few_lengths=device.is_accelerator()):
+            plan = plan_for(model, method, panel.y.shape[2], panel.x.shape[2], panel.has_gaps)
+            _warn_of_data(plan, members, panel)
+            jobs.append((plan, panel, *_requests(plan, members, panel, start, fixed, search)))
+    with tqdm(total=len(members.names), desc="Fits", disable=not progress) as bar:
+        for plan, (positions, *rows, has_gaps), request, held in jobs:
+            task, stacked = partial(_estimate_each, plan, has_gaps), (rows, request, held)
+            found = workers.gather(bar, task, [plan], rows[0].shape[1], stacked, _PER_CALL)
+            results.append(_Results(plan, positions, rows[2], held, *found))
+    fits = Fits(members, results)
+    if len(failed := np.flatnonzero(~fits.converged)):
         warn(
-            f"{len(failed)} of {len(fits)} fits failed, first {failed[0]!r}: "
+            f"{len(failed)} of {len(fits)} fits failed, first {members.names[failed[0]]!r}: "
             f"{fits[failed[0]].status.message}.",
             ConvergenceWarning,
         )
-    if process.may_be_noninvertible:
-        warn_if_noninvertible(fits[name]._record for name in given)
-    return Fits({name: fits[name] for name in given})
+    warn_of_exponents(
+        exponent
+        for part in results
+        if part.exponents is not None
+        for exponent in part.exponents[is_usable(part.estimate.status)].tolist()
+    )
+    return fits

@@ -1,8 +1,9 @@
 """The bootstrap of a whole fit: draw samples from it, and fit each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -23,18 +24,19 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.estimation import estimate
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host
 from mgarch_jax.fitted.fit import Fit, record_in
 from mgarch_jax.fitted.inference.delta import value_names
-from mgarch_jax.fitted.record import Record, distinct_values
+from mgarch_jax.fitted.record import Record, distinct_values, status_names
 from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
 from mgarch_jax.studies import scheduling
+from mgarch_jax.studies.calls import Call
 
 Method = Literal["residual", "parametric"]
 _PATHS_EACH = 200
+_PER_CALL = 512
 
 
 class _Design(NamedTuple):
@@ -51,12 +53,12 @@ def _key(key_data: Array, index: Array) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=scheduling.THREEFRY), index)
 
 
-@compiled("plan", "with_gap")
 def _refit(plan: Plan, with_gap: bool, design: _Design, index: Array) -> Tree:
     draws = Draws(_key(design.key_data, index), design.pool, design.chances)
     y, x = resampled(plan.model.bind(design.params, jnp.float64), design.seen.data, draws)
     data = replace(design.seen, y=y, x=x).data
-    found, _ = estimate.run(plan, data, design.request, design.fixed, None)
+    needs = estimate.Needs(collapse_check=True, derivatives=False, last_pass=False)
+    found, _ = estimate.run(plan, data, design.request, design.fixed, None, needs)
     gap = information_gap(plan, found.params, data, design.fixed) if with_gap else None
     return found.params, found.status, gap
 
@@ -86,24 +88,21 @@ def _design(record: Record, method: Method, key: Any, search: Search) -> _Design
     return _Design(record.params, seen, request, record.fixed, key_data, pool, chances)
 
 
-def _run_chunk(static: tuple[Plan, bool], design: _Design, size: int, indices: range) -> list[Tree]:
-    return scheduling.map_members(_refit, static, [(design, index) for index in indices], size)
+def _refit_each(plan: Plan, with_gap: bool, design: _Design, call: Call, indices: Array) -> Tree:
+    numbers = call.footprint.errors if with_gap else 1
+    return call.each(_refit, (plan, with_gap), (design,), (indices,), numbers)
 
 
 def _replicate(
-    static: tuple[Plan, bool], design: _Design, count: int, executor: Any, progress: bool
-) -> list[Tree]:
-    size = scheduling.usual_chunk(count, on_cpu=32 if design.seen.y.size < 4000 else 4)
-    chunks = [range(at, min(at + size, count)) for at in range(0, count, size)]
-    found: dict[int, Tree] = {}
-    task, executor = partial(_run_chunk, static, design, size), scheduling.as_executor(executor)
+    plan: Plan, with_gap: bool, design: _Design, count: int, executor: Any, progress: bool
+) -> Tree:
+    """The stacked results of `_refit`."""
+    task, workers = partial(_refit_each, plan, with_gap, design), scheduling.Workers.of(executor)
     with tqdm(total=count, desc="Replications", disable=not progress) as bar:
-        for indices, results in scheduling.run_chunks(task, chunks, executor):
-            found.update(zip(indices, results, strict=True))
-            bar.update(len(results))
-    if failed := sum(bool(status) for _, status, _ in found.values()):
+        found = workers.gather(bar, task, [plan], len(design.seen.y), np.arange(count), _PER_CALL)
+    if failed := np.count_nonzero(found[1]):
         warn(f"{failed} of {count} replications failed, and are left out.", ConvergenceWarning)
-    return [found[index] for index in range(count)]
+    return found
 
 
 @compiled("model")
@@ -128,7 +127,7 @@ class Bootstrap:
 
     status: pd.Series
     estimates: pd.DataFrame
-    _params: list[Params]
+    _params: Params  # stacked
     _record: Record
     _design: _Design
 
@@ -137,11 +136,16 @@ class Bootstrap:
         """How many replications did not converge."""
         return len(self.status) - len(self.estimates)
 
+    def _each(self) -> Iterator[Params]:
+        return (
+            jax.tree.map(itemgetter((at, ...)), self._params) for at in range(len(self.estimates))
+        )
+
     def _check(self, level: float) -> list[float]:
         check_probability("level", level)
-        if len(self._params) * (1 - level) < 2 - 1e-9:
+        if len(self.estimates) * (1 - level) < 2 - 1e-9:
             raise InputError(
-                f"{len(self._params)} converged replications are too few for level={level}."
+                f"{len(self.estimates)} converged replications are too few for level={level}."
             )
         return [(1 - level) / 2, (1 + level) / 2]
 
@@ -160,7 +164,7 @@ class Bootstrap:
             self.estimates.to_numpy(),
         )
         if function is not None:
-            values = [jax.tree.map(np.asarray, function(p)) for p in (record.params, *self._params)]
+            values = [jax.tree.map(np.asarray, function(p)) for p in (record.params, *self._each())]
             flat = np.array(
                 [np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(v)]) for v in values], float
             )
@@ -194,7 +198,7 @@ class Bootstrap:
         (low, high), record = self._check(level), self._record
         check_count("horizon", horizon, 1)
         check_choice("of", of, ("volatility", "returns"))
-        size = 2 * _PATHS_EACH * len(self._params) * horizon * record.plan.n
+        size = 2 * _PATHS_EACH * len(self.estimates) * horizon * record.plan.n
         limits.check_result("The paths", size, "Ask for fewer steps.")
         x = forecasts.future_rows(record, "x_future", x_future, horizon)
         with host.float64():
@@ -203,7 +207,7 @@ class Bootstrap:
                 np.asarray(
                     _paths_ahead(record.plan.model, params, *given, index)[of == "volatility"]
                 )
-                for index, params in enumerate(self._params)
+                for index, params in enumerate(self._each())
             ]
         bands = np.quantile(np.concatenate(paths, axis=1), [low, 0.5, high], axis=1)
         columns = pd.MultiIndex.from_product([record.data.columns, ["lower", "median", "upper"]])
@@ -239,14 +243,11 @@ def bootstrap(
     size = sum(leaf.size for leaf in jax.tree.leaves(record.params))
     limits.check_result("The bootstrap", 2 * replications * size, "Use fewer replications.")
     design = _design(record, method, key, search)
-    found = _replicate((record.plan, False), design, replications, executor, progress)
-    kept = {at: params for at, (params, status, _) in enumerate(found) if not status}
-    names = [name for _, name in record.labels(False)]
-    values = [distinct_values(record.plan, params, False) for params in kept.values()]
-    status = pd.Series([Status(int(status)).name for _, status, _ in found], name="status")
-    return Bootstrap(
-        status, pd.DataFrame(values, list(kept), names), list(kept.values()), record, design
-    )
+    params, status, _ = _replicate(record.plan, False, design, replications, executor, progress)
+    kept, names = np.flatnonzero(status == 0), [name for _, name in record.labels(False)]
+    params = jax.tree.map(itemgetter(kept), params)
+    estimates = pd.DataFrame(distinct_values(record.plan, params, False), kept, names)
+    return Bootstrap(status_names(status).rename("status"), estimates, params, record, design)
 
 
 @compiled("plan")
@@ -272,8 +273,8 @@ def information_matrix(
     design = _design(record, "parametric", key, "local")
     with host.float64():
         own = float(_information_gap(record.plan, record.params, design.seen, record.fixed))
-    found = _replicate((record.plan, True), design, replications, None, progress)
-    gaps = np.array([gap for _, status, gap in found if not status and np.isfinite(gap)])
+    _, status, gaps = _replicate(record.plan, True, design, replications, None, progress)
+    gaps = gaps[(status == 0) & np.isfinite(gaps)]
     size = sum(block.size for block in record.plan.blocks)
     p_value = (1 + (gaps >= own).sum()) / (1 + len(gaps)) if np.isfinite(own) else np.nan
     note = f"The p-value is not from that law, but from {len(gaps)} bootstrap samples."

@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,9 +15,8 @@ from jaxtyping import Array
 from scipy.special import ndtri
 from tqdm.auto import tqdm
 
-from mgarch_jax.analysis.replication import Outcome, estimate_and_infer
 from mgarch_jax.core import limits, trees
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
@@ -25,14 +24,15 @@ from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.checks import check_regressors
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, check_finite
+from mgarch_jax.estimation import estimate, sandwich
 from mgarch_jax.estimation.attempts import Request
-from mgarch_jax.estimation.estimate import fewest_rows
+from mgarch_jax.estimation.estimate import Estimate, Needs, fewest_rows
 from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.named_values import given_values
-from mgarch_jax.fitted.record import distinct_values, names_of
+from mgarch_jax.fitted.record import distinct_values, names_of, status_names
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
@@ -40,7 +40,10 @@ from mgarch_jax.pure.arguments import Search
 from mgarch_jax.pure.fitting import check_kind
 from mgarch_jax.pure.passes import simulate
 from mgarch_jax.studies import scheduling
+from mgarch_jax.studies.calls import Call
 from mgarch_jax.studies.checkpoint import Checkpoint
+
+_PER_CALL = 512
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,43 +103,51 @@ class _Design(NamedTuple):
     plans: tuple[Plan, ...]
     fixed: tuple[Params, ...]
     kind: Kind | None
-    chunk_size: int
-    search: Search | None
 
 
-@compiled("model", "burn", "generator")
 def _draw(
-    model: Model, burn: int, generator: str, params: Params, key_data: Array, index: Array, x: Array
-) -> tuple[Array, Array]:
+    model: Model, burn: int, generator: str, params: Params, key_data: Array, x: Array, index: Array
+) -> tuple[Array, Array | None]:
+    """The returns, and the regressors if any of those are drawn too."""
     key = jax.random.fold_in(jax.random.wrap_key_data(key_data, impl=generator), index)
     path = simulate(model, params, key, len(x), x=x, burn=burn)
-    return path.returns, getattr(path, "x", x)
+    return path.returns, getattr(path, "x", None)
 
 
-@compiled("plan", "kind")
 def _fit(
-    plan: Plan, kind: Kind | None, y: Array, x: Array, request: Request, fixed: Params
-) -> Outcome:
-    return estimate_and_infer(plan, y, x, request, fixed, kind)
+    plan: Plan, request: Request, fixed: Params, x: Array, y: Array, own_x: Array | None
+) -> Estimate:
+    data = Data.of(y, x if own_x is None else own_x)
+    needs = Needs(collapse_check=True, derivatives=False, last_pass=True)
+    return estimate.run(plan, data, request, fixed, None, needs)[0]
 
 
-def _run_chunk(design: _Design, indices: list[int]) -> dict[int, Any]:
-    """Each replication's outcomes by method, as plain lists."""
-    each = partial(scheduling.map_members, size=design.chunk_size)
-    samples = each(
-        _draw,
-        (design.model, design.burn, design.generator),
-        [(design.params, design.key_data, i, design.x) for i in indices],
-        may_vectorise=design.generator == scheduling.THREEFRY,
-    )
-    by_method = []
-    for plan, fixed in zip(design.plans, design.fixed, strict=True):
-        shared = arguments.search_request(plan, {}, design.search, np.float64), fixed
-        by_method.append(each(_fit, (plan, design.kind), [(*drawn, *shared) for drawn in samples]))
-    return {
-        index: [[part.tolist() for part in outcome] for outcome in outcomes]
-        for index, *outcomes in zip(indices, *by_method, strict=True)
-    }
+def _std_errors(
+    plan: Plan, kind: Kind, fixed: Params, x: Array, params: Params, y: Array, own_x: Array | None
+) -> Array:
+    data = Data.of(y, x if own_x is None else own_x)
+    return sandwich.infer(plan, params, data, fixed, kind, False).std_errors
+
+
+def _replicate(design: _Design, requests: list[Request], call: Call, indices: Array) -> np.ndarray:
+    """A row for each: by method, the estimates, standard errors, log-likelihood and status."""
+    draw = call.each if design.generator == scheduling.THREEFRY else call.in_turn
+    static, x = (design.model, design.burn, design.generator), design.x
+    samples = draw(_draw, static, (design.params, design.key_data, x), (indices,))
+    columns = []
+    for plan, request, fixed in zip(design.plans, requests, design.fixed, strict=True):
+        found = call.each(_fit, (plan,), (request, fixed, x), samples)
+        values = distinct_values(plan, host.to_numpy(found.params), False)
+        errors = np.full_like(values, np.nan)
+        if design.kind is not None:
+            given, numbers = (found.params, *samples), call.footprint.errors
+            errors = call.each(_std_errors, (plan, design.kind), (fixed, x), given, numbers)
+        columns += [values, errors, found.loglik, found.status]
+    return np.column_stack(columns)
+
+
+def _widths(design: _Design) -> list[int]:
+    return [2 * sandwich.entry_count(plan, False) + 2 for plan in design.plans]
 
 
 def _fingerprint(design: _Design) -> str:
@@ -162,9 +173,9 @@ def _fingerprint(design: _Design) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _collect(design: _Design, outcomes: list[Any], x: Table) -> Study:
+def _collect(design: _Design, outcomes: np.ndarray, x: Table) -> Study:
     like = Table(np.zeros((0, design.plans[0].n)))
-    parts: dict[str, dict[str, Any]] = {field: {} for field in ("true", *Outcome._fields)}
+    parts: dict[str, dict[str, Any]] = {field.name: {} for field in fields(Study)}
     generating = plan_for(
         design.model, design.model.volatility.methods[-1], like.values.shape[1], x.values.shape[1]
     )
@@ -175,16 +186,15 @@ def _collect(design: _Design, outcomes: list[Any], x: Table) -> Study:
             strict=True,
         )
     )
-    for number, plan in enumerate(design.plans):
+    by_method = np.split(outcomes, np.cumsum(_widths(design))[:-1], axis=1)
+    for plan, own in zip(design.plans, by_method, strict=True):
         names = pd.Index(names_of(plan, like, x), name="parameter")
-        estimates, errors, loglik, status = zip(
-            *(outcome[number] for outcome in outcomes), strict=True
-        )
+        estimates, errors = np.split(own[:, :-2], 2, axis=1)
         parts["true"][plan.method] = pd.Series([truth.get(name, np.nan) for name in names], names)
-        parts["estimates"][plan.method] = pd.DataFrame(list(estimates), columns=names)
-        parts["std_errors"][plan.method] = pd.DataFrame(list(errors), columns=names)
-        parts["loglik"][plan.method] = pd.Series(loglik)
-        parts["status"][plan.method] = pd.Series([Status(code).name for code in status])
+        parts["estimates"][plan.method] = pd.DataFrame(estimates, columns=names)
+        parts["std_errors"][plan.method] = pd.DataFrame(errors, columns=names)
+        parts["loglik"][plan.method] = pd.Series(own[:, -2])
+        parts["status"][plan.method] = status_names(own[:, -1].astype(int))
     true = pd.concat(parts.pop("true"), names=["method"])
     return Study(
         true, **{field: pd.concat(part, axis=1, names=["method"]) for field, part in parts.items()}
@@ -222,9 +232,7 @@ def monte_carlo(
     for name, value, least in (("n", n, 1), ("replications", replications, 1), ("burn", burn, 0)):
         check_count(name, value, least)
     check_choice("search", search, (None, "global", "local"))
-    size = scheduling.usual_chunk(replications, on_cpu=8) if chunk_size is None else chunk_size
-    check_count("chunk_size", size, 1)
-    model, executor = as_model(model), scheduling.as_executor(executor)
+    model, workers = as_model(model), scheduling.Workers.of(executor, chunk_size)
     limits.check_shape("Each sample", n + burn, 1)
     # The measures are drawn, so any positive numbers can hold their places.
     places = np.random.default_rng(0).uniform(1, 2, (n, len(model.volatility.measure_columns)))
@@ -254,30 +262,30 @@ def monte_carlo(
         key_data, generator = np.asarray(jax.random.key_data(key)), str(jax.random.key_impl(key))
     limits.check_result("Each sample", (n + burn) * series**2, "Use fewer rows.")
     limits.check_result("The study", 20 * replications * plans[0].length, "Use fewer replications.")
-    design = _Design(
-        model, params, key_data, generator, regressors.values, burn, plans, held, kind, size, search
-    )
+    design = _Design(model, params, key_data, generator, regressors.values, burn, plans, held, kind)
 
     draws = f"{generator}, partitionable={jax.config.jax_threefry_partitionable}"  # type: ignore[attr-defined]
-    log = (
-        None if checkpoint is None else Checkpoint(checkpoint, _fingerprint(design), draws, search)
-    )
-    design = design if log is None else design._replace(search=log.search)
-    finished = {} if log is None else log.finished
-    missing = [index for index in range(replications) if index not in finished]
-    chunks = [missing[at : at + size] for at in range(0, len(missing), size)]
+    outcomes, is_done = np.empty((replications, sum(_widths(design)))), np.zeros(replications, bool)
+    log = None
+    if checkpoint is not None:
+        log = Checkpoint(checkpoint, _fingerprint(design), draws, search, outcomes.shape[1])
+        search, is_wanted = log.search, log.indices < replications
+        outcomes[log.indices[is_wanted]] = log.outcomes[is_wanted]
+        is_done[log.indices[is_wanted]] = True
+    requests = [arguments.search_request(plan, {}, search, np.float64) for plan in plans]
+    task, missing = partial(_replicate, design, requests), np.flatnonzero(~is_done)
     with tqdm(
         total=replications,
         initial=replications - len(missing),
         desc="Replications",
         disable=not progress,
     ) as bar:
-        for _, outcomes in scheduling.run_chunks(partial(_run_chunk, design), chunks, executor):
+        for chunk, rows in workers.run(task, plans, n, missing, _PER_CALL) if len(missing) else ():
             if log is not None:
-                log.add(outcomes)
-            finished.update(outcomes)
-            bar.update(len(outcomes))
-    study = _collect(design, [finished[index] for index in range(replications)], regressors)
+                log.add(missing[chunk], rows)
+            outcomes[missing[chunk]] = rows
+            bar.update(len(rows))
+    study = _collect(design, outcomes, regressors)
     if study.failures.any():
         warn(
             f"Of {replications} replications, these failed: {study.failures.to_dict()}.",

@@ -3,126 +3,98 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from functools import partial
-from itertools import chain
 from operator import itemgetter
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
-from jaxtyping import Array
 
 from mgarch_jax.core import device
-from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.types import Tree
-from mgarch_jax.fitted import host
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.fitted import host, placement
 from mgarch_jax.fitted.executables.running import scoped_settings
+from mgarch_jax.studies import calls, sizing
 
-T = TypeVar("T")
-R = TypeVar("R")
-Static = tuple[Any, ...]
-
-# A member of up to this many numbers takes about as long to dispatch as to fit, so several share
-# a call.
-_SMALL_MEMBER = 20_000
-_PER_CALL = 32
 # Other generators draw other numbers under vmap.
 THREEFRY = "threefry2x32"
-_MEMORY_SHARE = 0.8
-# For each kind of chunk, how many members the device can take at once.
-_affordable: dict[Any, int] = {}
+_FEWEST_PER_CHUNK = 16
 
 
-def usual_chunk(count: int, on_cpu: int) -> int:
-    """An accelerator fills up a short chunk, so there they are all of about one size."""
-    if device.is_accelerator():
-        return math.ceil(count / math.ceil(count / device.CHUNK))
-    return min(count, on_cpu)
+class Workers(NamedTuple):
+    """An `executor`, or else every local core or device."""
+
+    executor: Executor | None
+    threads: int | None
+    chunk_size: int | None
+
+    @staticmethod
+    def of(executor: Any, chunk_size: int | None = None) -> "Workers":
+        check_count("chunk_size", 1 if chunk_size is None else chunk_size, 1)
+        is_dask = hasattr(executor, "nthreads")
+        threads = (
+            sum(executor.nthreads().values())
+            if is_dask
+            else getattr(executor, "_max_workers", None)
+        )
+        return Workers(_as_executor(executor), threads, chunk_size)
+
+    def gather(self, bar: Any, *arguments: Any) -> Tree:
+        """All the results of `run`, in the members' order. A progress `bar` counts them."""
+        found = {}
+        for chunk, results in self.run(*arguments):
+            found[chunk.start] = results
+            bar.update(chunk.stop - chunk.start)
+        return calls.joined([found[start] for start in sorted(found)])
+
+    def run(
+        self, task: calls.Task, plans: Sequence[Plan], rows: int, stacked: Tree, per_call: int
+    ) -> Iterator[tuple[slice, Tree]]:
+        """Each chunk of the `stacked` members with its results, as they finish.
+
+        A CPU takes at most `per_call` members in a call.
+        """
+        count, footprint = calls.length(stacked), sizing.Footprint.of(plans, rows)
+        is_large = placement.fills_accelerator(plans[0].n, members=count)
+        with placement.placed(is_large):
+            platform, chosen = device.platform(), placement.callers_choice()
+            devices = [chosen] if chosen else jax.local_devices(backend=device.default().platform)
+            # A spare thread keeps the cores busy while another waits for the interpreter's lock.
+            threads = self.threads or max(len(devices), (device.cores() + 1) * (platform == "cpu"))
+            size = footprint.per_cpu_call(per_call)
+            if platform == "cpu":
+                chunks = _shrinking(count, size, threads)
+            else:
+                most = min(sizing.affordable(footprint.member), math.ceil(count / threads))
+                size = sizing.even_share(count, self.chunk_size or most)
+                chunks, size = _equal(count, size), sizing.rounded_up(size)
+        chunks = _equal(count, self.chunk_size) if self.chunk_size else chunks
+        work = partial(_as_caller, scoped_settings(), is_large, task, footprint, size)
+        if self.executor is not None:
+            yield from _completed(self.executor, work, stacked, chunks)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            placed = _on_idle_device(work, platform, devices, threads)
+            yield from _completed(pool, placed, stacked, chunks)
 
 
-@compiled("function", "static")
-def _at_once(function: Callable[..., Tree], static: Static, stacked: Tree, count: int) -> Tree:
-    return jax.vmap(partial(function, *static))(*stacked)
+def _equal(count: int, size: int) -> list[slice]:
+    return [slice(at, min(at + size, count)) for at in range(0, count, size)]
 
 
-@compiled("function", "static")
-def _in_turn(function: Callable[..., Tree], static: Static, stacked: Tree, count: int) -> Tree:
-    def member(index: Array | int) -> Tree:
-        return function(*static, *jax.tree.map(itemgetter(index), stacked))
-
-    def add(index: Array, found: Tree) -> Tree:
-        return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, member(index))
-
-    shapes = jax.eval_shape(member, 0)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((_PER_CALL, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(0, count, add, blank)
+def _shrinking(count: int, most: int, threads: int) -> list[slice]:
+    """Large chunks cost the interpreter little, and small last ones let threads end together."""
+    chunks, done, fewest = [], 0, min(_FEWEST_PER_CHUNK, math.ceil(count / (2 * threads)))
+    while done < count:
+        size = min(max((count - done) // (2 * threads), fewest), most, count - done)
+        chunks.append(slice(done, done := done + size))
+    return chunks
 
 
-def map_members(
-    function: Callable[..., Tree],
-    static: Static,
-    members: Sequence[tuple[Tree, ...]],
-    size: int,
-    may_vectorise: bool = True,
-) -> list[Tree]:
-    """`function(*static, *member)` for up to `size` members of one shape, as NumPy values."""
-    if may_vectorise and device.is_accelerator():
-        return _within_memory(function, static, members, size)
-    if sum(map(np.size, jax.tree.leaves(members[0]))) > _SMALL_MEMBER:
-        return [host.to_numpy(function(*static, *member)) for member in members]
-    call, starts = partial(_in_turn, function, static), range(0, len(members), _PER_CALL)
-    parts = (_in_one_call(call, members[at : at + _PER_CALL], _PER_CALL) for at in starts)
-    return list(chain.from_iterable(parts))
-
-
-def _within_memory(
-    function: Callable[..., Tree], static: Static, members: Sequence[Tree], size: int
-) -> list[Tree]:
-    """All at once if the device can hold them, and otherwise in parts that it can."""
-    shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(members[0]))
-    known, found = (function, static, shapes, size), list[Tree]()
-    while len(found) < len(members):
-        part = _affordable.get(known, size)
-        rest = members[len(found) :][:part]
-        if known not in _affordable and (room := device.memory_bytes()):
-            needed = _memory_needed(function, static, _stacked(rest, part))
-            _affordable[known] = int(np.clip(part * _MEMORY_SHARE * room / needed, 1, part))
-            continue
-        try:
-            found += _in_one_call(partial(_at_once, function, static), rest, part)
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) or part == 1:
-                raise
-            _affordable[known] = part // 2
-    return found
-
-
-def _memory_needed(function: Callable[..., Tree], static: Static, stacked: Tree) -> int:
-    lowered = _at_once.jitted(device.platform()).lower(function, static, stacked, 0)
-    use = lowered.compile().memory_analysis()
-    return max(use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes, 1)
-
-
-def _stacked(members: Sequence[Tree], size: int) -> Tree:
-    # A short chunk is filled up, so that it shares the others' compilation.
-    filled = [*members, *[members[-1]] * (size - len(members))]
-    return jax.tree.map(lambda *leaves: np.array(leaves), *filled)
-
-
-def _in_one_call(
-    call: Callable[[Tree, int], Tree], members: Sequence[Tree], size: int
-) -> list[Tree]:
-    leaves, structure = jax.tree.flatten(host.to_numpy(call(_stacked(members, size), len(members))))
-    places = [(member, ...) for member in range(len(members))]
-    return [jax.tree.unflatten(structure, map(itemgetter(place), leaves)) for place in places]
-
-
-def as_executor(executor: Any) -> Executor | None:
+def _as_executor(executor: Any) -> Executor | None:
     """A Dask client has an executor of the standard kind."""
     executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     if executor is not None and not isinstance(executor, Executor):
@@ -136,49 +108,36 @@ def as_executor(executor: Any) -> Executor | None:
     return executor
 
 
-def _as_caller(settings: dict[str, Any], task: Callable[[T], R], chunk: T) -> R:
+def _as_caller(settings: dict[str, Any], is_large: bool, *arguments: Any) -> Tree:
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(getattr(jax, name)(value))
-        with host.float64():
-            return task(chunk)
+        with host.float64(is_large):
+            return calls.in_calls(*arguments)
 
 
-def run_chunks(
-    task: Callable[[T], R], chunks: Sequence[T], executor: Executor | None = None
-) -> Iterator[tuple[T, R]]:
-    """Each chunk with its result, as they finish. With no executor, threads share them out."""
-    task = partial(_as_caller, scoped_settings(), task)
-    if executor is not None:
-        yield from _completed(executor, task, chunks)
-        return
-    platform = device.platform()
-    chosen, idle = jax.config.jax_default_device, SimpleQueue[Any]()  # type: ignore[attr-defined]
-    devices = jax.local_devices() if chosen is None else [chosen]
-    # A spare thread keeps the cores busy while another waits for the interpreter's lock.
-    workers = len(devices) if device.is_accelerator() else max(len(devices), device.cores() + 1)
-    for worker in range(workers):
-        idle.put(devices[worker % len(devices)])
+def _on_idle_device(
+    work: Callable[[Tree], Tree], platform: str, devices: list[Any], threads: int
+) -> Callable[[Tree], Tree]:
+    idle = SimpleQueue[Any]()
+    for thread in range(threads):
+        idle.put(devices[thread % len(devices)])
 
-    def on_idle_device(chunk: T) -> R:
+    def placed(chunk: Tree) -> Tree:
         place = idle.get()
         try:
-            with (
-                jax.default_device(place) if len(devices) > 1 or chosen else nullcontext(),
-                device.tracing_for(platform),
-            ):
-                return task(chunk)
+            with jax.default_device(place), device.tracing_for(platform):
+                return work(chunk)
         finally:
             idle.put(place)
 
-    with ThreadPoolExecutor(workers) as pool:
-        yield from _completed(pool, on_idle_device, chunks)
+    return placed
 
 
 def _completed(
-    executor: Executor, task: Callable[[T], R], chunks: Sequence[T]
-) -> Iterator[tuple[T, R]]:
-    futures = {executor.submit(task, chunk): chunk for chunk in chunks}
+    executor: Executor, work: Callable[[Tree], Tree], stacked: Tree, chunks: list[slice]
+) -> Iterator[tuple[slice, Tree]]:
+    futures = {executor.submit(work, jax.tree.map(itemgetter(at), stacked)): at for at in chunks}
     try:
         for future in as_completed(list(futures)):
             yield futures.pop(future), future.result()

@@ -96,6 +96,11 @@ def test_another_model_or_setting_is_another_entry(entry):
     assert len(list(entry.parent.iterdir())) == 3
 
 
+def test_a_default_device_is_served_the_kept_programs(entry, compilations):
+    with jax.default_device(jax.devices()[0]):
+        assert persistence() == pytest.approx(0.9) and not compilations
+
+
 def test_code_from_elsewhere_is_never_kept_or_served(entry, monkeypatch):
     persistence(CappedGARCH(), PARAMS | {"cap": 9.0})
     monkeypatch.setattr(mg.GARCH, "feedback", lambda _, coefs, level: coefs["beta"] * level / 2)

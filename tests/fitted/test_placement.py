@@ -1,25 +1,52 @@
-"""On an accelerator, a single fit whose likelihood loops over rows goes to the CPU."""
+"""Beside an accelerator, a job that is too narrow to fill it goes to the CPU."""
+
+import subprocess
+import sys
 
 import pytest
 from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
-from mgarch_jax.estimation.plan import plan_for
-from mgarch_jax.fitted import placement
 
-STAYS = [mg.GARCH(), mg.APARCH(), mg.DCC(), mg.BEKK(), mg.VEC(), mg.ECCC(), mg.GOGARCH()]
-STAYS += [mg.EGARCH(), mg.DCC(corrected=True), mg.CholeskyGARCH(), mg.BEKK(asymmetry="size")]
-MOVES = [mg.EGARCH(2, 2), mg.CholeskyGARCH(beta_lags=(6, 1))]
+# Of two CPU devices, the default one plays the accelerator.
+PLACES = """
+import jax, numpy as np, mgarch_jax as mg
+from mgarch_jax.core import device
+from mgarch_jax.fitted import host, placement
+from mgarch_jax.fitted.executables import running
+jax.config.update("jax_num_cpu_devices", 2)
+card, cpu = jax.devices()
+placement._has_accelerator, device.host, device.cores = lambda: True, lambda: cpu, lambda: 1
+class Placed(Exception):
+    pass
+def stop(program, args):
+    raise Placed("card" if device.default() == card else "cpu")
+def place(call, *arguments, **options):
+    try:
+        call(*arguments, **options)
+    except Placed as found:
+        print(found)
+running.run = stop
+y = np.random.default_rng(0).normal(size=(300, 60))
+for model, data in (mg.GARCH(), y[:, 0]), (mg.DCC(), y):
+    place(mg.fit, model, data)
+    place(mg.backtest, model, data, 290, progress=False)
+fit = mg.load(SAVED)
+place(fit.std_errors)
+place(fit.constant_betas_test)
+with jax.default_device(card):
+    place(fit.std_errors)
+device.host = lambda: None
+place(fit.std_errors)
+"""
 
 
-@pytest.mark.parametrize("process", STAYS + MOVES, ids=str)
-def test_only_a_likelihood_that_loops_over_rows_moves(process):
-    plan = plan_for(
-        mg.Model(process), None, 1 if isinstance(process, mg.extend.Univariate) else 3, 0
-    )
-    with device.tracing_for("gpu"), placement.best_device(plan, False):
-        assert device.is_accelerator() == (process in STAYS)
+def test_every_verb_chooses_its_device_unless_the_caller_has(request):
+    saved = request.config.rootpath / "tests" / "promises" / "released" / "600c05e" / "cholesky.fit"
+    program = f"SAVED = {str(saved)!r}\n{PLACES}"
+    found = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert found == ["cpu", "cpu", "card", "card", "cpu", "cpu", "card", "card"]
 
 
 @pytest.mark.slow

@@ -7,7 +7,9 @@ import subprocess
 import sys
 import threading
 import time
+from base64 import b64decode
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import nullcontext
 from dataclasses import replace
 from multiprocessing import get_context
 
@@ -84,10 +86,11 @@ mg.monte_carlo(mg.GARCH(), {PARAMS}, **{STUDY}, chunk_size=3, checkpoint={str(pa
         child.kill()
     assert 20 <= path.read_bytes().count(b"\n") < 68
     with path.open("ab") as file:
-        file.write(b'{"199": [[[0.')
+        file.write(b'{"indices": "xwAA')
     assert_same(study(checkpoint=path), serial)
     chunks = [json.loads(line) for line in path.read_text().splitlines()[1:]]
-    assert sorted(int(index) for chunk in chunks for index in chunk) == list(range(200))
+    indices = np.frombuffer(b"".join(b64decode(chunk["indices"]) for chunk in chunks), "<i8")
+    assert sorted(indices) == list(range(200))
     with pytest.raises(mg.InputError, match="other settings"):
         study(checkpoint=path, key=8)
 
@@ -153,6 +156,20 @@ def test_a_replication_is_drawn_as_its_caller_would_draw_it(generator, partition
     assert_allclose(found.loglik.iloc[2], mg.fit(mg.GARCH(), y).loglik, rtol=1e-9)
     with jax.threefry_partitionable(not partitionable), pytest.raises(mg.InputError, match="other"):
         study(key=key, replications=3, checkpoint=path)
+
+
+@pytest.mark.parametrize("missing", ["raise", "keep"])
+def test_a_table_is_read_whole_as_its_columns_are_one_by_one(ecb, missing):
+    panel = ecb.iloc[:1000, :4].copy()
+    panel.iloc[:30, 0] = panel.iloc[-20:, 1] = panel.iloc[500, 2] = np.nan
+    with pytest.warns(mg.ConvergenceWarning) if missing == "raise" else nullcontext():
+        fits, apart = (mg.fit_many(mg.GARCH(), y, missing=missing) for y in (panel, dict(panel)))
+    table = fits.table()
+    assert not fits._fits.keys() - {2}
+    pd.testing.assert_frame_equal(table, apart.table())
+    assert list(table["nobs"]) == [970, 980, 1000, 1000] and fits[-4] is fits.by_name["USD"]
+    assert fits["USD"].index.equals(panel.index[30:]) and len(fits[1:3]) == 2
+    assert_allclose(fits[1].loglik, mg.fit(mg.GARCH(), panel.iloc[:-20, 1]).loglik, rtol=1e-12)
 
 
 def test_an_executor_that_forks_is_refused_at_once(ecb):

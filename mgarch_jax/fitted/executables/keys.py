@@ -17,12 +17,12 @@ import jaxlib
 import numpy as np
 import scipy
 
-from mgarch_jax.core import IMPORTED_AT
+from mgarch_jax.core import IMPORTED_AT, device
 from mgarch_jax.core.compilation import Program
 from mgarch_jax.estimation.plan import Plan
 
 _PACKAGE = Path(__file__).parents[2]
-_IDLE_SETTINGS = ("cache", "log", "dump", "traceback")
+_IDLE_SETTINGS = ("cache", "log", "dump", "traceback", "default_device")
 
 
 class _ForeignError(Exception):
@@ -82,12 +82,12 @@ def _sources() -> list[Path]:
 
 
 @cache
-def _installation() -> str:
-    device, source = jax.devices()[0], hashlib.sha256()
+def _installation(place: Any) -> str:
+    source = hashlib.sha256()
     for path in _sources():
         source.update(f"{path.relative_to(_PACKAGE)}\0".encode() + path.read_bytes())
     versions = [module.__version__ for module in (jax, jaxlib, equinox, np, scipy)]
-    machine = [platform.machine(), _processor(), device.device_kind, device.client.platform_version]
+    machine = [platform.machine(), _processor(), place.device_kind, place.client.platform_version]
     return str([source.hexdigest(), sys.version, versions, machine, os.environ.get("XLA_FLAGS")])
 
 
@@ -108,7 +108,7 @@ def key_of(program: Program, static: Any, tree: Any, leaves: Any, scope: Any) ->
         )
         name = program.function.__module__, program.function.__qualname__
         parts = [
-            _installation(),
+            _installation(device.default()),
             settings,
             scope,
             name,

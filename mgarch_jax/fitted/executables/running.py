@@ -72,7 +72,7 @@ def _split(program: Program, args: Arguments) -> tuple[_Signature, Arguments]:
     leaves, tree = jax.tree.flatten(dynamic)
     static, settings = (
         tuple(compress(args, program.is_static)),
-        (device.platform(), *scoped_settings().values()),
+        (device.platform(), device.lanes(), device.default(), *scoped_settings().values()),
     )
     return _Signature(program, static, tree, tuple(map(_kind, leaves)), settings), dynamic
 
@@ -145,8 +145,10 @@ def _prepare(calls: Calls, awaited: Future[Any]) -> None:
 def _preload(calls: Calls) -> None:
     """Load on another core those of these programs that the folder has."""
 
+    place = device.default()
+
     def load(signature: _Signature, dynamic: Arguments, payload: bytes) -> None:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), jax.default_device(place):
             loaded = serialised.from_bytes(payload, dynamic)
         if loaded:
             future = Future[Any]()
@@ -159,15 +161,21 @@ def _preload(calls: Calls) -> None:
         for signature, dynamic in starmap(_split, calls()):
             if signature not in _executables and (payload := _look_up(signature)[2]):
                 # Here, so that two threads never start it at once.
-                serialised.start_lapack()
+                serialised.start_kernels(place)
                 arguments = signature, dynamic, payload
                 threading.Thread(target=load, args=arguments, name="mgarch-jax loader").start()
 
 
 def run(program: Program, args: Arguments) -> Any:
     config: Any = jax.config
-    if config.jax_default_device is not None or config.jax_disable_jit or config.jax_debug_nans:
+    if config.jax_disable_jit or config.jax_debug_nans:
         return program.jitted(device.platform())(*args)
+    executable, dynamic = executable_for(program, args)
+    return executable(*dynamic)
+
+
+def executable_for(program: Program, args: Arguments) -> tuple[Any, Arguments]:
+    """With those of the arguments that it takes."""
     signature, dynamic = _split(program, args)
     with _lock:
         if (future := _executables.get(signature)) is not None:
@@ -180,4 +188,4 @@ def run(program: Program, args: Arguments) -> Any:
             if is_new and calls:
                 _prepare(calls, future)
             future.result()
-    return future.result()(*dynamic)
+    return future.result(), dynamic

@@ -63,7 +63,7 @@ def constant_betas(record: Record, y: Any) -> TestResult:
     names = [name for name in ("tau", "s_plus", "s_minus") if name in record.params["volatility"]]
     if not any(_tested(record, name, row).any() for name in names for row in rows):
         raise InputError("No estimated beta is tested: the first column has none.")
-    with host.float64():
+    with record.computing():
         null = _under_the_null(record)
     e, parts = null.path("residuals"), null.path("components")
     g, beta = parts["factor_variance"], parts["beta"]
