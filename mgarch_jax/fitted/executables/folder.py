@@ -6,7 +6,6 @@ Every failure here is silent, and costs only a compilation.
 import hashlib
 import os
 import stat
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -21,9 +20,10 @@ def location() -> Path | None:
     with suppress(RuntimeError):  # there may be no home
         if chosen is not None:
             return None if chosen.strip().lower() in _OFF else Path(chosen).expanduser()
-        usual = {"win32": "AppData/Local", "darwin": "Library/Caches"}.get(sys.platform, ".cache")
-        named = os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME")
-        return Path(named or Path.home() / usual) / "mgarch-jax" / "programs"
+        from platformdirs import user_cache_path
+
+        place = user_cache_path("mgarch-jax", appauthor=False, opinion=False) / "programs"
+        return place if place.is_absolute() else None
     return None
 
 
