@@ -1,91 +1,65 @@
-"""From a file's table of text to its series: dates, wide or long form, and which to keep."""
+"""From a file's table to its series: wide or long form, and which columns to keep."""
 
-import re
 from collections import Counter
+from itertools import chain
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, suggestion
-from mgarch_jax.data import csv_cells, quotes
+from mgarch_jax.data import cells, quotes
 from mgarch_jax.data.alerts import DataWarning, warn
-from mgarch_jax.data.csv_cells import is_gap, is_number
-from mgarch_jax.data.dates import from_serials, is_date_name, looks_like_date, parse_dates
-from mgarch_jax.data.layout import plain
+from mgarch_jax.data.cells import Column, Options, Sheet, as_text, is_empty, is_gap, is_text, plain
+from mgarch_jax.data.date_columns import repeats_dates, take_dates
+from mgarch_jax.data.dates import Dates, is_ordered
+from mgarch_jax.data.layout import IDENTIFIERS
 from mgarch_jax.data.table import row_name
 
-_COUNTERS = {"", "obs", "index", "unnamed0"}
-_IDENTIFIERS = {"symbol", "ticker", "tic", "ric", "permno", "gvkey", "isin", "cusip", "id"}
-_CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?")
+
+class Found(NamedTuple):
+    """A file's series, their rows' dates, those in percent, and the names that they answer to."""
+
+    table: pd.DataFrame
+    dates: Dates | None
+    in_percent: set[str]
+    known: frozenset[str] = frozenset()
 
 
-class Column(NamedTuple):
-    """One `field` of one `asset`, which is empty where the file names none."""
-
-    asset: str
-    field: str
-    cells: pd.Series
-
-
-class Options(NamedTuple):
-    columns: list[str] | None
-    dayfirst: bool | None
-    decimal: str | None
+def _is_counter(column: Column) -> bool:
+    """Whether a column numbers the rows. One with a name must count, or it is a series."""
+    name = plain(column.field)
+    if name not in ("", "unnamed0", "obs", "index", "id") or is_text(column.cells):
+        return False
+    values = pd.to_numeric(column.cells, errors="coerce")
+    if not (values % 1 == 0).all():
+        return False
+    counts = is_ordered(values) and 2 * np.sum(np.abs(np.diff(values)) == 1) >= len(values) - 1
+    return counts or name in ("", "unnamed0")
 
 
-def _is_dates(column: Column, is_first: bool) -> bool:
-    sample = [cell for cell in column.cells.iloc[:50] if cell]
-    is_unmistakable = (
-        not any(map(is_number, sample))
-        or is_date_name(column.field)
-        or (is_first and not column.field)
-    )
-    return bool(sample) and is_unmistakable and sum(map(looks_like_date, sample)) > len(sample) / 2
-
-
-def _is_text(column: Column) -> bool:
-    return not any(map(is_number, column.cells)) and not all(map(is_gap, column.cells))
-
-
-def _take_dates(
-    columns: list[Column], dayfirst: bool | None
-) -> tuple[pd.Series | None, list[Column]]:
-    """Each line's date, and the other columns."""
-    dated = [column for column in columns if _is_dates(column, column is columns[0])]
-    named = [column for column in columns if is_date_name(column.field)]
-    if not dated and not named:
-        return None, columns
-    first = (dated or named)[0]
-    texts = list(first.cells) if dated else from_serials(first.cells)
-    if texts is None:
-        raise InputError(
-            f"column {first.field!r} holds {first.cells.iloc[0]!r}, which is not a date. Save "
-            "dates as YYYY-MM-DD"
-        )
-    clocks = [column for column in columns if all(map(_CLOCK.fullmatch, column.cells))][:1]
-    if clocks:
-        texts = [f"{day} {clock}" for day, clock in zip(texts, clocks[0].cells, strict=True)]
-    dates = parse_dates(texts, f"column {first.field!r}", dayfirst).as_unit("us")
-    taken = {id(column) for column in (first, *dated, *clocks)}
-    return pd.Series(dates, first.cells.index), [c for c in columns if id(c) not in taken]
-
-
-def _from_long_form(columns: list[Column], dates: pd.Series | None) -> list[Column]:
+def _from_long_form(columns: list[Column], days: np.ndarray) -> list[Column]:
     """With a row for each asset and date, a column for each asset and field."""
-    if dates is None:
-        return columns
+    dates_repeat = days.max() + 1 < len(days)
     for label in columns:
-        is_named = plain(label.field) in _IDENTIFIERS
-        if not is_named and not (dates.duplicated().any() and _is_text(label)):
+        is_named = plain(label.field) in IDENTIFIERS
+        if not is_named and not (dates_repeat and is_text(label.cells)):
             continue
-        if pd.concat([dates, label.cells], axis=1).duplicated().any() or not all(label.cells):
+        codes, distinct = pd.factorize(label.cells, use_na_sentinel=False)
+        assets = [as_text(asset) for asset in distinct.tolist()]
+        if not all(assets) or not pd.Index(days * len(assets) + codes).is_unique:
             continue
-        rest, assets = [column for column in columns if column is not label], label.cells.unique()
+        rest = [column for column in columns if column is not label]
         if len(assets) == 1:
             return rest
-        if len(assets) < len(dates):
-            lines = label.cells.groupby(label.cells, sort=False).groups
-            return [Column(a, c.field, c.cells[lines[a]]) for c in rest for a in assets]
+        # Numbers under such a name as ID are a series, unless each heads a block of rows.
+        in_blocks = is_ordered(codes) and 2 * len(assets) <= len(days)
+        if len(assets) < len(days) and (dates_repeat or in_blocks or is_text(label.cells)):
+            rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+            rest = [column for column in rest if not is_text(column.cells)] or rest
+            pairs = list(zip(assets, rows, strict=True))
+            return [Column(asset, c.field, c.cells, own) for c in rest for asset, own in pairs]
     return columns
 
 
@@ -98,7 +72,7 @@ def _by_prefix(columns: list[Column]) -> list[Column]:
 
 
 def _is_empty(column: Column) -> bool:
-    return all(map(is_gap, column.cells))
+    return is_empty(column.cells[column.rows])
 
 
 def _one_field_each(columns: list[Column], are_quotes: bool) -> dict[str, Column] | None:
@@ -141,73 +115,107 @@ def _asked_for(
     available |= {name: [(name, column)] for name, column in usual.items()}
     chosen = [entry for name in wanted for entry in available.get(name, [])]
     if not chosen:
-        raise InputError(f"it has none of the columns {wanted}. {suggestion(wanted[0], available)}")
+        hint = suggestion(wanted[0], list(available)[: limits.MOST_SERIES])
+        raise InputError(f"it has none of the columns {wanted}. {hint}")
     return _named(chosen)
 
 
 def _numbers(
-    chosen: dict[str, Column], columns: list[Column], dates: pd.Series | None, decimal: str | None
-) -> pd.DataFrame:
-    def mark_of(some: list[Column]) -> str | None:
-        return next(filter(None, (csv_cells.decimal_mark(c.cells) for c in some)), None)
+    chosen: dict[str, Column], sheet: Sheet, dates: Dates | None, days: np.ndarray, options: Options
+) -> Found:
+    """`days` has each row's place among the sorted dates."""
 
-    mark, series = decimal or mark_of(list(chosen.values())) or mark_of(columns), {}
-    for name, column in chosen.items():
-        values = csv_cells.to_numbers(column.cells, mark)
-        if dates is None:
-            series[name] = pd.Series(values)
-            continue
-        own = dates[column.cells.index]
-        if own.duplicated().any():
-            line = own.duplicated().idxmax()
+    if len(chosen) > limits.MOST_SERIES:
+        raise InputError(
+            f"it has {len(chosen):,} series; the limit is {limits.MOST_SERIES:,}. Choose some "
+            "with columns="
+        )
+    row_of = np.full(days.max() + 1, -1)
+    for rows in {id(column.rows): column.rows for column in chosen.values()}.values():
+        own = np.arange(len(days)) if rows is ... else rows
+        row_of[days[own]] = own
+        if dates is not None and (row_of[days[own]] != own).any():
+            row = own[pd.Index(days[own]).duplicated().argmax()]
             raise InputError(
-                f"line {line} repeats the date {row_name(own[line])}. Keep one row for each date"
+                f"line {sheet.lines[row]} repeats the date {row_name(dates.clock[row])}. Keep one "
+                "row for each date, or choose another column with dates="
             )
-        series[name] = pd.Series(values, pd.DatetimeIndex(own, name="date"))
-    return pd.DataFrame(series).sort_index()
+    places, kept = (np.cumsum(row_of >= 0) - 1)[days], row_of[row_of >= 0]
+    limits.check_shape("it", len(kept), len(chosen))
+    mark = options.decimal or sheet.mark
+    if mark is None and any(column.cells.dtype == object for column in chosen.values()):
+        texts = (
+            c.cells[c.rows] for c in (*chosen.values(), *sheet.columns) if c.cells.dtype == object
+        )
+        mark = cells.decimal_mark(chain.from_iterable(map(pd.unique, texts)))
+    values, in_percent = np.full((len(chosen), len(kept)), np.nan), set()
+    codes = cells.gap_codes(options.gaps)
+    for series, (name, column) in zip(values, chosen.items(), strict=True):
+        series[places[column.rows]], is_percent = cells.to_numbers(
+            column, sheet.lines, mark, options
+        )
+        in_percent |= {name} if is_percent else set()
+        for code in codes:
+            series[series == code] = np.nan
+        if np.isinf(series).any():
+            line = sheet.lines[column.rows][np.isinf(series[places[column.rows]]).argmax()]
+            raise InputError(f"line {line}, column {column.field!r} is infinite. Correct it")
+    if dates is None:
+        return Found(pd.DataFrame(values.T, columns=list(chosen), copy=False), None, in_percent)
+    dates = Dates(dates.clock[kept], None if dates.instants is None else dates.instants[kept])
+    index = dates.labels().rename("date")
+    return Found(pd.DataFrame(values.T, index, list(chosen), copy=False), dates, in_percent)
 
 
-def read_series(
-    cells: pd.DataFrame, tickers: list[str] | None, stem: str, options: Options
-) -> tuple[pd.DataFrame, set[str]]:
-    """The series, and which of the columns that were asked for the file has."""
-    columns = [
-        Column(tickers[at] if tickers else "", name, cells.iloc[:, at])
-        for at, name in enumerate(cells.columns)
-        if name or any(cells.iloc[:, at])
-    ]
-    dates, columns = _take_dates(columns, options.dayfirst)
-    if columns and plain(columns[0].field) in _COUNTERS and all(map(str.isdigit, columns[0].cells)):
-        columns = columns[1:]
-    columns = _from_long_form(columns, dates)
-    numeric = [column for column in columns if not _is_text(column)] or columns
+def read_series(sheet: Sheet, stem: str, options: Options) -> Found:
+    dates, columns = take_dates(sheet.columns, options)
+    are_quotes, spare = any(column.asset for column in columns), []
+    if len(columns) > 1 and _is_counter(columns[0]):
+        spare, columns = columns[:1], columns[1:]
+    days = np.arange(len(sheet.lines))
+    if dates is not None:
+        if not (np.diff(ticks := dates.labels().asi8) > 0).all():
+            days = pd.factorize(ticks, sort=True)[0]
+        again = [
+            c for c in columns if plain(c.field) not in IDENTIFIERS and repeats_dates(c, dates)
+        ]
+        if 0 < len(again) < len(columns):
+            spare, columns = spare + again, [column for column in columns if column not in again]
+        columns = _from_long_form(columns, days)
+    elif options.dates is None and (
+        label := next((c for c in columns if is_text(c.cells) and not is_gap(c.cells[0])), None)
+    ):
+        raise InputError(
+            f"column {label.field!r} holds {label.cells[0][:40]!r}, which is not a date or a "
+            "number. If the file has no dates, and a column for each series, give dates=False"
+        )
+    is_long = any(column.rows is not ... for column in columns)
+    numeric = [column for column in columns if is_long or not is_text(column.cells)] or columns
     numeric = numeric if any(column.asset for column in numeric) else _by_prefix(numeric)
-    fields = list(dict.fromkeys(column.field for column in numeric))
+    fields = dict.fromkeys(column.field for column in numeric)
     has_assets = any(column.asset for column in numeric)
     if has_assets:
-        usual = _one_field_each(numeric, tickers is not None) or {}
+        usual = _one_field_each(numeric, are_quotes) or {}
     else:
-        prices = [
-            c for field in quotes.prices_by_name(fields)[:1] for c in numeric if c.field == field
-        ]
-        usual = _named([(stem, column) for column in prices]) if prices else {}
+        price = quotes.prices_by_name(list(fields))[:1]
+        usual = _named([(stem, c) for c in numeric if c.field in price]) if price else {}
 
     if options.columns is not None:
-        chosen = _asked_for(options.columns, numeric if has_assets else columns, usual)
-        known = {*chosen, *(column.field for column in chosen.values())}
-        return _numbers(chosen, numeric, dates, options.decimal), known
+        chosen = _asked_for(options.columns, numeric if has_assets else columns + spare, usual)
+        known = frozenset({*chosen, *(column.field for column in chosen.values())})
+        return _numbers(chosen, sheet, dates, days, options)._replace(known=known)
     if usual:
-        return _numbers(usual, numeric, dates, options.decimal), set()
+        return _numbers(usual, sheet, dates, days, options)
     if has_assets:
-        raise InputError(f"each asset has the fields {fields}. Choose one with columns=")
-    table = _numbers(_named([(c.field, c) for c in numeric]), numeric, dates, options.decimal)
+        raise InputError(f"each asset has the fields {list(fields)}. Choose one with columns=")
+    found = _numbers(_named([(c.field, c) for c in numeric]), sheet, dates, days, options)
     if text := [column.field for column in columns if column.field not in fields]:
         warn(f"The text columns {text} were left out.", DataWarning)
-    if dates is not None and (price := quotes.price_by_value(table)):
+    if dates is not None and (close := quotes.price_by_value(found.table)):
         warn(
-            f"The columns are one asset's quotes, so only its close, {price!r}, was read. Choose "
+            f"The columns are one asset's quotes, so only its close, {close!r}, was read. Choose "
             "others with columns=.",
             DataWarning,
         )
-        table = table[[price]].set_axis([stem], axis=1)
-    return table, set()
+        return Found(found.table[[close]].set_axis([stem], axis=1), found.dates, set())
+    return found

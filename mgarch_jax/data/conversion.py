@@ -85,7 +85,8 @@ def _holds_dates(values: pd.Series | pd.Index, name: Any) -> bool:
     if not len(values) or types.is_float_dtype(values.dtype) or isinstance(values, pd.RangeIndex):
         return False
     if types.is_integer_dtype(values.dtype) and not is_date_name(name):
-        return False
+        # Whole numbers under another name are dates if all of them read as YYYYMMDD.
+        return len(values) > 2 and all(len(t := str(v)) == 8 and looks_like_date(t) for v in values)
     return looks_like_date(str(values.array[0]).strip())
 
 

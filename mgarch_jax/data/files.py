@@ -1,36 +1,76 @@
 """Read downloaded files of prices or returns."""
 
+import lzma
 import os
-from collections import Counter
-from collections.abc import Sequence
+import tarfile
+import zipfile
+import zlib
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
+from pandas.io.common import get_handle, infer_compression
 
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.data import csv_cells, typed_files
+from mgarch_jax.data import delimited, joining, sizes, typed_files
 from mgarch_jax.data.alerts import DataWarning, warn
-from mgarch_jax.data.columns import Options, read_series
-from mgarch_jax.data.layout import text_table
+from mgarch_jax.data.cells import Options, as_text
+from mgarch_jax.data.columns import Found, read_series
+from mgarch_jax.data.layout import find_table
 
 PathLike = str | os.PathLike[str]
+_DAMAGE = (EOFError, ValueError, ImportError, RuntimeError, zlib.error, lzma.LZMAError)
+
+
+def _content(path: Path) -> bytes:
+    """A file's bytes, unpacked if its ending says that it is compressed."""
+    if not path.is_file():
+        raise InputError("there is no such file")
+    size = path.stat().st_size
+    most = min(sizes.most_unpacked(size), limits.LARGEST_CSV_BYTES)
+    if size > most:
+        raise InputError(f"it is larger than the limit of {most:,} bytes")
+    try:
+        with get_handle(path.absolute(), "rb", compression="infer", is_text=False) as opened:
+            raw = opened.handle.read(most + 1 if opened.compression["method"] else -1)
+    except PermissionError:
+        raise
+    except (OSError, zipfile.BadZipFile, tarfile.TarError, *_DAMAGE) as error:
+        raise InputError(f"it cannot be unpacked ({error})") from None
+    if len(raw) > most:
+        raise InputError(f"it unpacks to more than the limit of {most:,} bytes")
+    return raw
 
 
 def _read_one(
-    path: Path, options: Options, encoding: str | None, sheet: str | int | None
-) -> tuple[pd.DataFrame, set[str]]:
-    raw = csv_cells.read_bytes(path)
+    raw: bytes, stem: str | None, options: Options, encoding: str | None, sheet: str | int | None
+) -> tuple[str, Found]:
+    """The series, and the name that stands for their source: the `stem`, or else the sheet's."""
+    empty_lines = np.empty(0)
     if typed_files.is_workbook(raw):
-        rows, is_typed = typed_files.workbook_rows(raw, sheet)
+        name, rows = typed_files.workbook_rows(raw, sheet)
+        (table, empty_lines), stem = find_table(rows, options.gaps), stem or name
     elif sheet is not None:
         raise InputError("sheet= is for workbooks")
-    elif is_typed := typed_files.is_parquet(raw):
-        rows = typed_files.parquet_rows(raw)
+    elif typed_files.is_parquet(raw):
+        table = typed_files.parquet_sheet(raw)
     else:
-        rows = csv_cells.split_cells(csv_cells.decode(raw, encoding))
-    options = options._replace(decimal=".") if is_typed else options
-    return read_series(*text_table(rows), path.stem, options)
+        table, empty_lines = find_table(delimited.text_rows(raw, encoding, options), options.gaps)
+    found = read_series(table, str(stem), options)
+    if found.dates is None and len(empty_lines):
+        warn(
+            f"Empty rows, from line {empty_lines[0]}, were skipped. If they are gaps, write NA in "
+            "them.",
+            DataWarning,
+        )
+    return str(stem), found
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def read_file(
@@ -41,70 +81,56 @@ def read_file(
     dayfirst: bool | None = None,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
-    sheet: str | int | None = None,
+    sheet: str | int | Sequence[str | int] | None = None,
+    dates: str | Literal[False] | None = None,
+    yearfirst: bool | None = None,
+    gaps: str | float | Sequence[str | float] = (),
+    percent: Literal["divide", "drop"] | None = None,
 ) -> pd.DataFrame:
     """One wide file, or one file for each asset joined on their dates; oldest first, gaps as NaN.
 
     `paths` names them.
 
     A file is delimited text, a workbook or Parquet. One of quotes gives its adjusted or closing
-    price, named after its ticker or the file; `columns` picks by name instead. `dayfirst`,
-    `decimal`, `encoding` and `sheet` settle what a file leaves open.
-    `join="inner"` keeps the dates that all files share, and warns of any that it drops.
+    price, named after its ticker or the file; `columns` picks by name instead. Several of `sheet`
+    are joined as files are. `join="inner"` keeps the dates that all share, and warns of any that
+    it drops.
+
+    `dayfirst`, `yearfirst`, `decimal` and `encoding` settle what a file leaves open. `dates` names
+    the column of dates, or is False if there is none. `gaps` has further codes for a gap. `percent`
+    says whether to `"divide"` a number with a percent sign by 100, or only `"drop"` the sign.
     """
     check_choice("join", join, ("inner", "outer"))
     check_choice("dayfirst", dayfirst, (None, True, False))
+    check_choice("yearfirst", yearfirst, (None, True, False))
     check_choice("decimal", decimal, (None, ".", ","))
-    files = [Path(path) for path in ([paths] if isinstance(paths, str | os.PathLike) else paths)]
-    wanted = [columns] if isinstance(columns, str) else None if columns is None else list(columns)
-    if not files or wanted == []:
-        raise InputError("Give one or more paths, and one or more columns if any.")
-    tables, found = [], set[str]()
+    check_choice("percent", percent, (None, "divide", "drop"))
+    if not isinstance(dates, str):
+        check_choice("dates", dates, (None, False, "a column's name"))
+    files, sheets = [Path(path) for path in _listed(paths)], _listed(sheet)
+    wanted = None if columns is None else _listed(columns)
+    if not files or not sheets or wanted == []:
+        raise InputError("Give one or more paths, and one or more columns and sheets if any.")
+    codes = frozenset(map(as_text, _listed(gaps)))
+    options, parts = Options(wanted, dates, dayfirst, yearfirst, decimal, percent, codes), []
     for path in files:
+        stem = Path(path.stem).stem if infer_compression(path, "infer") else path.stem
         try:
-            table, known = _read_one(path, Options(wanted, dayfirst, decimal), encoding, sheet)
+            raw = _content(path)
+            for each in sheets:
+                name, found = _read_one(
+                    raw, stem if len(sheets) == 1 else None, options, encoding, each
+                )
+                parts.append(
+                    (f"{stem}.{name}" if min(len(files), len(sheets)) > 1 else name, found)
+                )
         except InputError as error:
             raise InputError(f"Cannot read {str(path)!r}: {str(error).rstrip('.')}.") from None
-        tables.append(table)
-        found |= known
-    if absent := [name for name in wanted or [] if name not in found]:
+    if absent := [name for name in wanted or [] if all(name not in p.known for _, p in parts)]:
         raise InputError(f"No file has the columns {absent}.")
-    return tables[0] if len(tables) == 1 else _join(files, tables, join)
+    if percent is None:
+        joining.check_units(parts)
+    return parts[0][1].table if len(parts) == 1 else joining.join_series(parts, join)
 
 
 read_csv = read_file
-
-
-def _join(
-    files: list[Path], tables: list[pd.DataFrame], join: Literal["inner", "outer"]
-) -> pd.DataFrame:
-    if not all(isinstance(table.index, pd.DatetimeIndex) for table in tables):
-        raise InputError("Files are joined on their dates, so each needs a date column.")
-    if len({table.index.tz is None for table in tables}) > 1:
-        raise InputError("Some files have times in UTC and others local ones. Read them apart.")
-    counts = Counter(name for table in tables for name in table)
-    renamed = [
-        table.rename(
-            columns={
-                name: path.stem if table.shape[1] == 1 else f"{path.stem}.{name}"
-                for name in table
-                if counts[name] > 1
-            }
-        )
-        for path, table in zip(files, tables, strict=True)
-    ]
-    joined = pd.concat(renamed, axis=1, join=join, sort=True)
-    if joined.columns.has_duplicates:
-        raise InputError(
-            f"Two files give a series named {joined.columns[joined.columns.duplicated()][0]!r}. "
-            "Rename one."
-        )
-    if joined.empty:
-        raise InputError("The files have no date in common.")
-    if len(joined) < max(map(len, tables)):
-        warn(
-            f"Kept the {len(joined)} dates that all files share; they have "
-            f"{[len(table) for table in tables]}.",
-            DataWarning,
-        )
-    return joined

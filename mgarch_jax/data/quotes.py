@@ -1,12 +1,14 @@
 """Which column of an asset's quotes is its price: by name, or in any language by value."""
 
-from itertools import combinations
+import re
+from itertools import permutations
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data.layout import plain
+from mgarch_jax.data.cells import plain
 
 # The first of these that quotes have is the price.
 _PRICES = (
@@ -14,7 +16,8 @@ _PRICES = (
     *("close", "closelast", "price", "last"),
 )
 _QUOTES = {"open", "high", "low", "volume", "vol"}
-MOST_FIELDS = 8
+_CLOSE = re.compile("schluss|cl[oô]ture|cierre|chiusura|fechamento|zamkni|закр|收[盘盤]|終値|종가")
+_MOST_FIELDS, _MOST_FIELDS_WITH_ADJUSTED = 20, 8
 
 
 def prices_by_name(fields: list[str], are_quotes: bool = False) -> list[str]:
@@ -25,44 +28,67 @@ def prices_by_name(fields: list[str], are_quotes: bool = False) -> list[str]:
     return [by_plain[name] for name in _PRICES if name in by_plain]
 
 
-def _are_quotes(high: np.ndarray, low: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
-    """Unlike four separate prices, the inner two cross, and the range is about a day's move."""
-    inner = np.stack([first, second])
-    return bool(
-        np.mean((high >= inner.max(0)) & (low <= inner.min(0)) & (low > 0)) > 0.98
-        and (first > second).any()
-        and (first < second).any()
-        and np.median(high - low) < 8 * np.median(np.abs(np.diff(inner)))
-    )
+def _ranges(values: np.ndarray) -> list[tuple[Any, Any, Any, list[Any]]]:
+    """Each high and low, narrowest first, with the columns between them.
+
+    Unlike separate prices, two of those cross, and the range is about a day's move.
+    """
+    sample = values[:: len(values) // 500 + 1].T
+    is_above = sample[:, None] >= sample
+    holds, found = is_above.mean(2) > 0.98, []
+    for high, low in zip(*np.nonzero(holds & ((sample > 0).mean(1) > 0.98)), strict=True):
+        inner = [at for at in np.flatnonzero(holds[high] & holds[:, low]) if at not in (high, low)]
+        crossed = ~is_above[np.ix_(inner, inner)].all(2)
+        if (crossed & crossed.T).any():
+            width = np.median(values[:, high] - values[:, low])
+            if width < 8 * np.median(np.abs(np.diff(values[:, inner], axis=0))):
+                found.append((width, high, low, inner))
+    return sorted(found)
 
 
-def _close(table: pd.DataFrame, first: str, second: str, is_split: bool) -> str:
-    """Of the open and the close, the close. The range usually stands between them."""
-    earlier, later = table[first], table[second]
-    gaps = (earlier - later.shift()).abs().median(), (later - earlier.shift()).abs().median()
-    if is_split or gaps[0] < gaps[1] / 2:
-        return second
-    if gaps[1] < gaps[0] / 2:
-        return first
+def _open_and_close(values: np.ndarray, inner: list[int], names: list[str]) -> tuple[int, int]:
+    """An open lies near the close before it. A close is two days' trading from the open before."""
+
+    def moves(pair: tuple[int, int]) -> np.ndarray:
+        return np.abs(values[1:, pair[0]] - values[:-1, pair[1]])
+
+    pairs = [
+        (a, b) for a, b in permutations(inner, 2) if np.mean(values[:, a] == values[:, b]) < 0.9
+    ]
+    first, second = min(pairs or permutations(inner, 2), key=lambda pair: np.median(moves(pair)))
+    near, far = moves((first, second)), moves((second, first))
+    if np.median(near) < np.median(far) / 2 or np.sign(far - near).sum() > 3 * len(near) ** 0.5:
+        return first, second
+    for pair in ((first, second), (second, first)):
+        if [bool(_CLOSE.search(plain(names[at]))) for at in pair] == [False, True]:
+            return pair
     raise InputError(
-        f"it holds quotes, and either {first!r} or {second!r} is the close. Choose with columns="
+        f"it holds quotes, and either {names[first]!r} or {names[second]!r} is the close. Choose "
+        "with columns="
     )
 
 
-def price_by_value(numbers: pd.DataFrame) -> str | None:
+def price_by_value(table: pd.DataFrame) -> str | None:
     """The close, or any adjusted close, if the columns are one asset's quotes, oldest first."""
-    table = numbers.dropna(axis=1, how="all").dropna()
-    if not 4 <= table.shape[1] <= MOST_FIELDS or len(table) < 4:
+    if not 4 <= table.shape[1] <= _MOST_FIELDS:
         return None
-    names = list(table.columns)
-    for four in combinations(names, 4):
-        low, *inner, high = table[list(four)].mean().sort_values().index
-        first, second = sorted(inner, key=names.index)
-        if not _are_quotes(*table[[high, low, first, second]].to_numpy().T):
-            continue
-        close = _close(table, first, second, four[0] == first and four[-1] == second)
-        ratios = table.drop(columns=list(four)).div(table[close], axis=0)
+    is_seen = ~np.isnan(values := table.to_numpy())
+    is_filled = is_seen.mean(0) > 0.5
+    values, names = (
+        values[is_seen[:, is_filled].all(1)][:, is_filled],
+        list(table.columns[is_filled]),
+    )
+    if len(values) < 4 or not (ranges := _ranges(values)):
+        return None
+    _, high, low, inner = ranges[0]
+    if any(set(other).isdisjoint(inner) for *_, other in ranges):
+        raise InputError("it holds several sets of quotes. Choose their prices with columns=")
+    first, close = _open_and_close(values, inner, names)
+    with np.errstate(all="ignore"):
+        ratios = values / values[:, [close]]
         # An adjusted price keeps its ratio to the close between one dividend and the next.
-        is_adjusted = ((ratios / ratios.shift() - 1).abs() < 1e-3).iloc[1:].mean() > 0.6
-        return next(iter(ratios.columns[is_adjusted]), close)
-    return None
+        is_adjusted = (np.abs(ratios[1:] / ratios[:-1] - 1) < 1e-3).mean(0) > 0.6
+    # So do a market value and a price-earnings ratio, which wider files have.
+    is_adjusted &= (ratios[-1] < 1000) & (len(names) <= _MOST_FIELDS_WITH_ADJUSTED)
+    is_adjusted[[high, low, first, close]] = False
+    return names[is_adjusted.argmax() if is_adjusted.any() else close]

@@ -45,15 +45,6 @@ LAYOUTS = {
 }
 
 
-@pytest.fixture
-def write(tmp_path):
-    def write(content, name="asset.csv"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return write
-
-
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_gives_the_clean_table(write, layout):
     table = mg.read_csv(write(LAYOUTS[layout]))
