@@ -80,6 +80,30 @@ def test_a_failed_save_keeps_the_old_file(fit, tmp_path, monkeypatch):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
 
 
+def test_a_save_keeps_the_permissions(fit, tmp_path):
+    (tmp_path / "fit").touch(0o600)
+    fit.save(tmp_path / "fit")
+    assert (tmp_path / "fit").stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    ("depth", "spaces", "message"),
+    [(0, 70_000_000, "unpacks to more than"), (600, 0, "nested more than"), (10**5, 0, "damaged")],
+    ids=["huge", "deep", "deeper"],
+)
+def test_a_huge_or_deep_file_is_refused(fit, tmp_path, depth, spaces, message):
+    model = b'"model": ' + b" " * spaces + b"[" * depth + b"1" + b"]" * depth
+    fit.save(tmp_path / "fit")
+    with (
+        zipfile.ZipFile(tmp_path / "fit") as good,
+        zipfile.ZipFile(tmp_path / "bad", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bad,
+    ):
+        for name in good.namelist():
+            bad.writestr(name, good.read(name).replace(b'"method"', model + b', "method"'))
+    with pytest.raises(mg.InputError, match=message):
+        mg.load(tmp_path / "bad")
+
+
 def test_a_users_model_fits_and_loads_with_its_model(ecb, tmp_path):
     y = ecb["USD"].iloc[:1000]
     original = mg.fit(CappedGARCH(), y, fixed={"cap": 1e6})

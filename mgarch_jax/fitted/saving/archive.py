@@ -3,17 +3,18 @@
 import io
 import json
 import os
-import uuid
 import zipfile
 import zlib
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from mgarch_jax.core import limits, trees
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data import sizes
 from mgarch_jax.data.table import Table
+from mgarch_jax.data.writing import replacing
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
@@ -28,7 +29,10 @@ FORMAT = 2
 _KIND = "mgarch-jax fit"
 _MANIFEST = "fit.json"
 _PEAK = ("shortfall", "hits", "starts", "stage", "member")
-_LARGEST_CONTENT = 32 * limits.MOST_VALUES
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, AttributeError),
+    *(NotImplementedError, OverflowError, RecursionError),
+)
 
 
 def _member(group: str, path: trees.Path) -> str:
@@ -67,29 +71,44 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     for group, leaves in groups.items():
         arrays |= {_member(group, at): leaf for at, leaf in leaves.items()}
 
-    path = Path(path).resolve()
-    if path.is_dir() or not path.parent.is_dir():
-        raise InputError(
-            f"Cannot save to {str(path)!r}: it must be a file in a folder that exists."
-        )
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("xb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(_MANIFEST, json.dumps(manifest))
-                for name, array in arrays.items():
-                    with archive.open(name, "w") as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    text = json.dumps(manifest)
+    # Packed, a large fit of sparse data could pass the limit that `read` sets on unpacking.
+    is_large = (
+        len(text) + sum(a.nbytes for a in map(np.asarray, arrays.values()))
+        > sizes.ALWAYS_UNPACKED / 2
+    )
+    packing = zipfile.ZIP_STORED if is_large else zipfile.ZIP_DEFLATED
+    with replacing(path) as file, zipfile.ZipFile(file, "w", packing) as archive:
+        archive.writestr(_MANIFEST, text)
+        for name, array in arrays.items():
+            with archive.open(name, "w") as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def _bytes(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more is unpacked than the member declares."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size)
+
+
+def _manifest(archive: zipfile.ZipFile) -> Any:
+    members = archive.infolist()
+    sizes.check_unpacked(sum(m.compress_size for m in members), sum(m.file_size for m in members))
+    manifest = json.loads(_bytes(archive, _MANIFEST)) if _MANIFEST in archive.namelist() else {}
+    if manifest.get("kind") != _KIND:
+        raise InputError("it is not a saved fit")
+    return manifest
+
+
+def is_saved_fit(path: str | os.PathLike[str]) -> bool:
+    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        return bool(_manifest(archive))
+    return False
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
     """Read from the bytes that are there, so that a header cannot ask for more memory."""
-    stream = io.BytesIO(archive.read(name))
+    stream = io.BytesIO(_bytes(archive, name))
     np.lib.format.read_magic(stream)
     shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(stream)
     if dtype.kind != "f":
@@ -121,11 +140,7 @@ def _parameter_count(manifest: Any, plan: Plan, fixed: dict[trees.Path, np.ndarr
 
 
 def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
-    if sum(member.file_size for member in archive.infolist()) > _LARGEST_CONTENT:
-        raise InputError("it unpacks to more than any fit can hold")
-    manifest = json.loads(archive.read(_MANIFEST)) if _MANIFEST in archive.namelist() else {}
-    if manifest.get("kind") != _KIND:
-        raise InputError("it is not a saved fit")
+    manifest = _manifest(archive)
     if manifest["format"] > FORMAT:
         raise InputError(
             f"it has format {manifest['format']}, and this version reads up to {FORMAT}. "
@@ -193,16 +208,7 @@ def read(path: str | os.PathLike[str], model: Any) -> Record:
             return _read_archive(archive, model)
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}: {str(error).rstrip('.')}.") from None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        NotImplementedError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"Cannot load {os.fspath(path)!r}: it is truncated, damaged or not a saved fit "
             f"({error})."

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.fitted.saving import zones
 
@@ -98,6 +99,7 @@ def _index(stored: Any, is_nested: bool = False) -> pd.Index:
     if "levels" in stored:
         return pd.MultiIndex.from_arrays([_index(level) for level in stored["levels"]])
     if "range" in stored:
+        limits.check_shape("its index", len(range(*stored["range"])), 1)
         return pd.RangeIndex(*stored["range"])
     if "codes" in stored:
         kinds = _index(stored["categories"]), stored["ordered"]

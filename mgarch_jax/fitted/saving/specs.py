@@ -8,6 +8,7 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.models import catalogue
 from mgarch_jax.models.means import MixedMean
 
+MOST_NESTING = 20
 _CLASSES = {name: getattr(catalogue, name) for name in catalogue.__all__}
 
 
@@ -33,9 +34,11 @@ def encode(spec: Any) -> Any:
     return {"class" if _CLASSES.get(name) is type(spec) else "custom": name, "options": options}
 
 
-def decode(stored: Any) -> Any:
+def decode(stored: Any, depth: int = 0) -> Any:
+    if depth > MOST_NESTING:
+        raise InputError(f"its model is nested more than the limit of {MOST_NESTING} deep")
     if isinstance(stored, list):
-        return tuple(map(decode, stored))
+        return tuple(decode(item, depth + 1) for item in stored)
     if not isinstance(stored, dict):
         return stored
     if "custom" in stored:
@@ -46,5 +49,5 @@ def decode(stored: Any) -> Any:
     if stored["class"] not in _CLASSES:
         raise InputError(f"its model {stored['class']!r} is unknown. Upgrade mgarch-jax")
     return _CLASSES[stored["class"]](
-        **{name: decode(value) for name, value in stored["options"].items()}
+        **{name: decode(value, depth + 1) for name, value in stored["options"].items()}
     )
