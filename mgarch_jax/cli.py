@@ -7,19 +7,21 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
-from mgarch_jax import plot
+from mgarch_jax import outputs
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.data.alerts import ConvergenceWarning
 from mgarch_jax.data.files import read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
+from mgarch_jax.fitted.saving.specs import MOST_NESTING
 from mgarch_jax.models import expressions
 from mgarch_jax.models.model import Model
 
@@ -43,6 +45,11 @@ _FLAGS = {
     'method="': '--method "',
     "method='": "--method '",
     "dayfirst=True or False": "--dayfirst or --monthfirst",
+    "yearfirst=True or False": "--yearfirst or --yearlast",
+    "dates=False": "--undated",
+    "dates=": "--dates ",
+    "gaps=": "--gap=",
+    'percent="': '--percent "',
     "decimal=": "--decimal ",
     "encoding=": "--encoding",
     "columns=": "--column",
@@ -56,13 +63,33 @@ _FLAGS = {
     "; check start= and fixed=": "",
     "fit.optima": "the optima of --json",
 }
-_TABLES = ("volatilities", "correlations")
+_READING = ("dayfirst", "yearfirst", "decimal", "encoding", "percent", "gaps")
 _NOT_CONVERGED, _BAD_INPUT = 1, 2
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(message)
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    for name, other, meaning in (
+        ("dayfirst", "monthfirst", "read 01/02 as 1 February"),
+        ("yearfirst", "yearlast", "read 18/03/27 as in 2018"),
+    ):
+        order = command.add_mutually_exclusive_group()
+        order.add_argument(f"--{name}", action="store_const", const=True, help=meaning)
+        order.add_argument(f"--{other}", action="store_const", const=False, dest=name)
+    command.add_argument(
+        "--decimal", choices=(".", ","), help="the decimal mark, where it is unclear"
+    )
+    command.add_argument("--encoding", help="the files' encoding, where it is unclear")
+    command.add_argument(
+        "--percent", choices=("divide", "drop"), help="divide by 100 at a percent sign, or drop it"
+    )
+    command.add_argument(
+        "--gap", action="append", default=[], dest="gaps", metavar="CODE", help="a code for a gap"
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -86,29 +113,26 @@ def _parser() -> argparse.ArgumentParser:
     )
     fitting.add_argument("--prices", action="store_true", help="take percent log returns first")
     fitting.add_argument("--column", action="append", help="use this column; repeat it for more")
-    fitting.add_argument("--sheet", help="the sheet of a workbook, by its name")
+    fitting.add_argument("--sheet", action="append", help="use this sheet; repeat it for more")
     gaps = fitting.add_mutually_exclusive_group()
     gaps.add_argument("--keep-missing", action="store_true", help="use every value, around gaps")
     gaps.add_argument("--drop-missing", action="store_true", help="drop rows with gaps")
     fitting.add_argument(
         "--nonpositive", choices=("differences", "gap"), help="for prices of zero or below"
     )
-    order = fitting.add_mutually_exclusive_group()
-    order.add_argument(
-        "--dayfirst", action="store_const", const=True, help="read 01/02 as 1 February"
-    )
-    order.add_argument("--monthfirst", action="store_const", const=False, dest="dayfirst")
-    fitting.add_argument(
-        "--decimal", choices=(".", ","), help="the decimal mark, where it is unclear"
-    )
-    fitting.add_argument("--encoding", help="the files' encoding, where it is unclear")
     fitting.add_argument("--horizon", type=int, metavar="N", help="also forecast N rows ahead")
     fitting.add_argument("--save", type=Path, metavar="F", help="save the fit")
     fitting.add_argument(
         "--plot", type=Path, metavar="F", help="draw the volatilities to an image file"
     )
-    for name in _TABLES:
+    for name in outputs.TABLES:
         fitting.add_argument(f"--{name}", type=Path, metavar="F", help="write them to a CSV file")
+    fitting.add_argument("--overwrite", action="store_true", help="replace any existing file")
+    dates = fitting.add_mutually_exclusive_group()
+    dates.add_argument("--dates", metavar="NAME", help="the column of dates, where it is unclear")
+    dates.add_argument(
+        "--undated", action="store_const", const=False, dest="dates", help="the file has no dates"
+    )
     forecasting = commands.add_parser(
         "forecast", help="forecast from a saved fit", allow_abbrev=False
     )
@@ -122,10 +146,13 @@ def _parser() -> argparse.ArgumentParser:
         )
         command.add_argument("--x-column", action="append", help="use this column of --x")
         command.add_argument("--json", action="store_true", help="print JSON")
+        _add_reading(command)
     return parser
 
 
 def _specification(flag: str, text: str) -> Any:
+    if max(accumulate((c in "([{") - (c in ")]}") for c in text), default=0) > MOST_NESTING:
+        raise InputError(f"--{flag} is nested more than the limit of {MOST_NESTING} deep.")
     try:
         return expressions.parse(_SHORT_NAMES.get(text.lower(), text))
     except InputError as error:
@@ -139,19 +166,8 @@ def _model(options: argparse.Namespace) -> Model:
     return replace(model, **parts) if isinstance(model, Model) else Model(model, **parts)
 
 
-def _check_outputs(options: argparse.Namespace) -> None:
-    given = (getattr(options, name) for name in ("save", "plot", *_TABLES))
-    outputs = [path.resolve() for path in given if path]
-    inputs = [*options.files, *[options.x] * bool(options.x)]
-    for path in outputs:
-        if path.is_dir() or not path.parent.is_dir():
-            raise InputError(
-                f"Cannot write {str(path)!r}: it must be a file in a folder that exists."
-            )
-        if outputs.count(path) > 1 or any(path == Path(file).resolve() for file in inputs):
-            raise InputError(
-                f"Writing {str(path)!r} would overwrite another of this command's files."
-            )
+def _reading(options: argparse.Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in _READING}
 
 
 def _returns(options: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
@@ -162,10 +178,9 @@ def _returns(options: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
         options.files,
         columns=options.column,
         join="outer" if options.keep_missing else "inner",
-        dayfirst=options.dayfirst,
-        decimal=options.decimal,
-        encoding=options.encoding,
         sheet=options.sheet,
+        dates=options.dates,
+        **_reading(options),
     )
     missing: Any = "keep" if options.keep_missing else "drop" if options.drop_missing else "raise"
     if options.prices:
@@ -176,10 +191,9 @@ def _returns(options: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
 def _regressors(options: argparse.Namespace) -> pd.DataFrame | None:
     if options.x is None and options.x_column:
         raise InputError("--x-column needs --x.")
-    reading: Any = {
-        name: getattr(options, name, None) for name in ("dayfirst", "decimal", "encoding")
-    }
-    return None if options.x is None else read_file(options.x, columns=options.x_column, **reading)
+    if options.x is None:
+        return None
+    return read_file(options.x, columns=options.x_column, **_reading(options))
 
 
 def _forecast(result: Fit, options: argparse.Namespace) -> Any:
@@ -187,39 +201,26 @@ def _forecast(result: Fit, options: argparse.Namespace) -> Any:
     return result.forecast(options.horizon, x_future=None if is_needless else _regressors(options))
 
 
-def _fit(options: argparse.Namespace) -> Fit:
+def _fit(options: argparse.Namespace) -> tuple[Fit, list[str]]:
+    """The fit, and the files that were left as they were because it failed."""
     model = _model(options)
-    _check_outputs(options)
-    figure = _figure(options.plot) if options.plot else None
+    paths = {kind: path for kind in outputs.KINDS if (path := getattr(options, kind))}
+    outputs.check_paths(paths, [*options.files, *[options.x] * bool(options.x)])
     data, missing = _returns(options)
+    if not options.overwrite:
+        outputs.check_replaceable(paths, data)
     if options.correlations and data.shape[1] < 2:
         raise InputError("--correlations needs two or more series.")
     result = fit(
         model, data, options.method, _regressors(options), missing=missing, search=options.search
     )
-    if options.save:
-        result.save(options.save)
-    if options.volatilities:
-        result.volatility.to_csv(options.volatilities, encoding="utf-8")
-    if options.correlations:
-        table = result.pairs()
-        table.columns = [f"{first}/{second}" for first, second in table.columns]
-        table.to_csv(options.correlations, encoding="utf-8")
-    if figure is not None:
-        plot.volatility(result, ax=figure.subplots())
-        figure.savefig(options.plot, dpi=150)
-    return result
-
-
-def _figure(path: Path) -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError('--plot needs Matplotlib: pip install "mgarch-jax[plot]"') from None
-    figure = Figure(figsize=(9, 4), layout="constrained")
-    if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise InputError(f"--plot {path} needs an image's ending, such as .png or .pdf.")
-    return figure
+    kept = []
+    for kind, path in paths.items():
+        if result.converged or not outputs.holds_something(path):
+            outputs.write(result, kind, path)
+        else:
+            kept.append(str(path))
+    return result, kept
 
 
 def _plain(value: Any) -> Any:
@@ -280,11 +281,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             options = _parser().parse_args(argv)
             check_count("--horizon", 1 if options.horizon is None else options.horizon, 1)
-            result = _fit(options) if options.command == "fit" else load(options.saved)
+            result, kept = _fit(options) if options.command == "fit" else (load(options.saved), [])
             print(_report(result, options))
         except (InputError, OSError) as error:
             _say("error", error)
             return _BAD_INPUT
     if not result.converged:
-        _say("error", f"the fit did not converge: {result.status.message}.")
+        note = f" It did not replace {', '.join(kept)}." * bool(kept)
+        _say("error", f"the fit did not converge: {result.status.message}.{note}")
     return 0 if result.converged else _NOT_CONVERGED

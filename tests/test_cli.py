@@ -114,5 +114,85 @@ def test_one_command_takes_holidays_to_a_plot_and_correlations(run, data_folder)
     code, out, _ = run(f"fit indices.csv --model dcc --prices {flags}")
     assert code == 0 and f"sp500 {prices['sp500'].count() - 1}" in out and Path("p.png").exists()
     correlations, volatilities = (pd.read_csv(f"{name}.csv", index_col=0) for name in "cv")
+    assert run(f"fit indices.csv --model dcc --prices {flags}")[0] == 0
     assert list(correlations.index) == list(volatilities.index) == list(prices.index[1:])
     assert correlations.abs().lt(1).all(axis=None) and correlations["sp500/nasdaq"].mean() > 0.85
+
+
+USD = "--model garch --prices --column USD"
+OUTPUTS = "--save f --plot p.png --volatilities v.csv"
+
+
+def contents():
+    return {path.name: path.read_bytes() for path in Path().iterdir()}
+
+
+@pytest.mark.parametrize("flag", ["--save", "--volatilities", "--correlations"])
+def test_a_flag_that_swallows_an_input_does_not_overwrite_it(run, flag):
+    for name in ("USD", "JPY", "GBP"):
+        mg.datasets.ecb_rates()[name].iloc[:1001].to_csv(f"{name}.csv")
+    before = contents()
+    code, _, err = run(f"fit --model dcc --prices {flag} USD.csv JPY.csv GBP.csv")
+    assert code == 2 and "--overwrite" in err and contents() == before
+
+
+def test_only_an_earlier_output_is_replaced_unasked(run, ecb):
+    Path("p.png").write_bytes(b"\x89PNG of my own")
+    mg.datasets.ecb_rates()["USD"].iloc[:1001].to_csv("prices.csv")
+    ecb["USD"].iloc[:1000].to_csv("returns.csv")
+    for output in ("--plot p.png", "--volatilities prices.csv", "--volatilities returns.csv"):
+        assert "--overwrite" in run(f"fit rates.csv {USD} {output}")[2]
+    assert run(f"fit rates.csv {USD} --save rates.csv --overwrite")[0] == 2
+    assert run(f"fit rates.csv {USD} {OUTPUTS} --overwrite")[0] == 0
+    for name in ("f", "p.png", "v.csv"):
+        Path(name).chmod(0o600)
+    assert run(f"fit rates.csv {USD} {OUTPUTS}")[0] == 0
+    assert {Path(name).stat().st_mode & 0o777 for name in ("f", "p.png", "v.csv")} == {0o600}
+
+
+@pytest.mark.parametrize(
+    ("output", "writer"),
+    [
+        ("--volatilities v.csv", "pandas.io.formats.csvs.CSVFormatter._save_body"),
+        ("--plot p.png", "PIL.ImageFile._save"),
+    ],
+)
+def test_a_failed_write_leaves_the_old_output(run, monkeypatch, output, writer):
+    def full_disk(*_, **__):
+        raise OSError("No space left on device")
+
+    run(f"fit rates.csv {USD} {output}")
+    before = contents()
+    monkeypatch.setattr(writer, full_disk)
+    code, _, err = run(f"fit rates.csv {USD} {output}")
+    assert code == 2 and "No space" in err and contents() == before
+
+
+def test_a_failed_fit_replaces_nothing(run, fit, monkeypatch):
+    run(f"fit rates.csv {USD} --save f --volatilities v.csv")
+    before, collapsed = contents(), mg.Fit(replace(fit._record, status=mg.Status.COLLAPSED))
+    monkeypatch.setattr(cli, "fit", lambda *_, **__: collapsed)
+    code, _, err = run(f"fit rates.csv {USD} --save f --volatilities v.csv")
+    assert code == 1 and "did not replace f, v.csv" in err and contents() == before
+    run(f"fit rates.csv {USD} --save new")
+    assert mg.load("new").status == mg.Status.COLLAPSED
+
+
+@pytest.mark.parametrize("name", ["=1+1", "@a $x^$"])
+def test_a_name_stays_text(run, name):
+    mg.datasets.ecb_rates()["USD"].iloc[:1001].rename(name).to_csv("named.csv")
+    assert run("fit named.csv --model garch --prices --volatilities v.csv --plot p.svg")[0] == 0
+    assert Path("v.csv").read_text().startswith(f"date,'{name}\n")
+
+
+def test_a_deeply_nested_model_is_refused(run):
+    code, _, err = run(f"fit rates.csv --prices --model CCC({'[' * 190}GARCH{']' * 190})")
+    assert code == 2 and "nested more than" in err and len(err) < 100
+
+
+def test_flags_settle_what_a_file_leaves_open(run, fit):
+    table = mg.datasets.ecb_rates().iloc[:1001]
+    Path("codes.csv").write_text(table.to_csv(date_format="%y/%m/%d") + "02/12/31,C,1,1,1,1\n")
+    assert "--gap='C'" in run(f"fit codes.csv {USD}")[2]
+    out = run(f"fit codes.csv {USD} --gap C --yearfirst --dates date --drop-missing --json")[1]
+    assert json.loads(out)["loglik"] == fit.loglik
