@@ -99,10 +99,7 @@ def cost(computations, name):
 
 
 def evaluations(computations):
-    """The bodies of the solver's loops: those of unknown length that hold a loop over the rows.
-
-    Where the evaluation also gives the outer product of scores, a body has the pause in it too.
-    """
+    """The bodies of the solver's loops: those of unknown length that hold a loop over the rows."""
 
     def loops(body):
         return [one for one in body.values() if one.operation == "while"]
@@ -113,6 +110,13 @@ def evaluations(computations):
     return [
         name for name in bodies if any((loop.trips or 0) > 30 for loop in loops(computations[name]))
     ]
+
+
+def without_pause(computations, name):
+    """A body's conditionals are the tests of an optimum, which run only if a lane needs one."""
+    tests = {own: one for own, one in computations[name].items() if one.operation == "conditional"}
+    idle = {own: one._replace(operation="constant") for own, one in tests.items()}
+    return computations | {name: computations[name] | idle}
 
 
 def compiled_for(gpu, name):
@@ -142,7 +146,9 @@ def main(target, only):
     for name in filter(lambda name: name.startswith(only), DESIGNS):
         began = time.perf_counter()
         computations = parsed(compiled_for(gpu, name).as_text())
-        costs = [cost(computations, body) for body in evaluations(computations)]
+        costs = [
+            cost(without_pause(computations, body), body) for body in evaluations(computations)
+        ]
         launches = "; ".join(f"{one['launches']:,}" for one in costs)
         moved = "; ".join(f"{one['bytes'] / LANES / ROWS:.0f}" for one in costs)
         print(f"| {name} | {launches} | {moved} | {time.perf_counter() - began:.0f} |", flush=True)

@@ -94,11 +94,7 @@ def _tangents(function: Callable[[Tree], Tree], params: Tree) -> list[Tree]:
             return jax.tree.leaves(function(moved))
 
         basis = np.eye(leaf.size, dtype=leaf.dtype).reshape(leaf.size, *leaf.shape)
-        if leaf.size > 1:
-            slopes = jax.vmap(lambda direction: jax.jvp(alone, (leaf,), (direction,))[1])(basis)
-        else:
-            # In the shape of the value, a sum over the rows shares its one reading of them.
-            slopes = [slope[None] for slope in jax.jvp(alone, (leaf,), (basis[0],))[1]]
+        slopes = jax.vmap(lambda direction: jax.jvp(alone, (leaf,), (direction,))[1])(basis)
 
         def tangent(atom: Any, like: Any, slope: Array) -> Tree:
             if isinstance(atom, Literal) or id(atom) not in reached:
