@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,15 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.kernels.linalg import cholesky
 from mgarch_jax.core.kernels.scan import linear_scan
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
 
 _FEW_LAGS = 8
+
+
+class _Unassuming:
+    linear = False
 
 
 class Recursion(Volatility):
@@ -26,6 +32,10 @@ class Recursion(Volatility):
     rows ahead, so entry 0 is the current level.
     """
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        choose.keep_twins(cls, _Unassuming, {"linear": ("shock",)})
+
     @property
     def elementwise(self) -> bool:
         """Whether each entry of the level affects only its own future."""
@@ -33,7 +43,7 @@ class Recursion(Volatility):
 
     @property
     def linear(self) -> bool:
-        """False if `shock` reads the state."""
+        """Whether `shock` ignores the state. A subclass with a `shock` of its own must say so."""
         return True
 
     @property

@@ -109,6 +109,19 @@ def test_a_subclass_is_filtered_by_its_own_recursion(process, news, cap, platfor
     assert_allclose(found, -(np.log(2 * np.pi * np.array(h)) + e**2 / h).sum() / 2, rtol=1e-12)
 
 
+def test_a_shock_that_reads_the_state_is_given_it():
+    class Standardised(mg.GARCH):
+        def shock(self, coefs, state, e):
+            return e / jnp.sqrt(state[0])
+
+    e, h = ROWS.ravel(), [(ROWS**2).mean()]
+    for shock in e[:-1]:
+        h.append(0.1 + 0.3 * shock**2 / h[-1] + 0.6 * h[-1])
+    params = {"mu": 0.0, "omega": 0.1, "alpha": 0.3, "beta": 0.6}
+    found = mg.filter(mg.Model(Standardised(), init="first"), params, e)
+    assert_allclose(found.covariance.ravel(), h, rtol=1e-12)
+
+
 def test_a_subclass_with_its_own_step_has_no_stages_that_would_ignore_it():
     class Renamed(mg.DCC):
         pass
