@@ -99,6 +99,9 @@ _shares: dict[sizing.Footprint, float] = {}
 def in_calls(task: Task, footprint: sizing.Footprint, size: int, stacked: Tree) -> Tree:
     """The task's results as NumPy arrays, from calls of `size` members or as many as fit."""
     parts, done = [], 0
+    if not device.is_accelerator():
+        # The size may have been chosen for the accelerator of another machine.
+        size = footprint.per_cpu_call(size)
     while done < length(stacked):
         share = _shares.get(footprint, 1.0) if device.is_accelerator() else 1.0
         width = max(int(size * share), 1)

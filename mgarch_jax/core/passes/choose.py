@@ -55,7 +55,7 @@ def sums(
 
     def moving() -> Tree:
         found = recurrence()
-        return found and (found.coefs, found.state)
+        return found and found.moving
 
     shapes = jax.eval_shape(moving)
     if shapes is None or sum(leaf.size for leaf in jax.tree.leaves(shapes[1])) > _LARGEST_STATE:

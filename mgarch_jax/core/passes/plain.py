@@ -33,6 +33,10 @@ class Recurrence(NamedTuple):
     cost: Callable[[Tree, Tree], Scalar] | None = None
 
     @property
+    def moving(self) -> Tree:
+        return self.coefs, self.state
+
+    @property
     def weighted_rows(self) -> Tree:
         return self.rows, self.weights != 0
 

@@ -73,6 +73,10 @@ class _Spelt:
         with device.in_lanes(0):
             trace = jax.make_jaxpr(lambda *given: step(*given), return_shape=True)
             self._jaxpr, (self._state, self._output) = trace(coefs, state, self._row)
+        # Only `_in_pairs` spares a large state a copy of each entry, and it keeps no path.
+        can_pair = is_final and not jax.tree.leaves(self._output)
+        if not can_pair and sum(map(np.size, jax.tree.leaves(state))) > _STATE_PER_KERNEL:
+            raise UnspellableError("size")
         self._coefs = list(map(entries_of, jax.tree.leaves(coefs)))
         self._first = _flat(list(map(entries_of, jax.tree.leaves(state))))
         self._is_final, self._moves = is_final, [not is_known(entry) for entry in self._first]
@@ -114,7 +118,7 @@ class _Spelt:
             return list(compress(after, self._moves)), output
 
         first = list(compress(self._first, self._moves))
-        if len(first) <= _STATE_PER_KERNEL or not self._is_final or jax.tree.leaves(self._output):
+        if len(first) <= _STATE_PER_KERNEL:
             last, outputs = lax.scan(step, first, self._rows, reverse=reverse, unroll=unroll)
             return _joined(self._filled(last), self._state), outputs
         last = _in_pairs(

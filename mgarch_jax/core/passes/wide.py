@@ -1,7 +1,8 @@
 """A likelihood's sums, from passes that step through time with many members side by side.
 
-It wins on an accelerator from some hundreds of members, since it keeps its sums in the loop's state
-and so reads little more than the data. Each function is for one member, to be run under `vmap`.
+It is for an accelerator and some hundreds of members or more. It keeps its sums in the loop's state,
+and so moves 55 bytes for a GARCH's row where the logarithmic scan moves 830.
+Each function is for one member, to be run under `vmap`.
 Derivatives are taken of one row's step, which is then spelt out.
 """
 
@@ -40,12 +41,18 @@ class Likelihood(NamedTuple):
     params: Callable[[Coordinates], Tree]
     recurrence: Callable[[Tree], Recurrence]
 
-    def moving(self, x: Coordinates) -> Tree:
-        return _moving(self.recurrence(self.params(x)))
+    def given(self, params: Tree) -> Recurrence:
+        """With Python's numbers as arrays, which have tangents."""
+        found = self.recurrence(params)
 
+        def real(leaf: Any) -> Any:
+            return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, found.weights.dtype)
 
-def _moving(recurrence: Recurrence) -> Tree:
-    return recurrence.coefs, recurrence.state
+        coefs, state = jax.tree.map(real, found.moving)
+        return found._replace(coefs=coefs, state=state)
+
+    def at(self, x: Coordinates) -> Recurrence:
+        return self.given(self.params(x))
 
 
 def _zeros(like: Tree, *lead: int) -> Tree:
@@ -58,19 +65,8 @@ def _add(first: Tree, second: Tree) -> Tree:
 
 def _no_terms(recurrence: Recurrence) -> Terms:
     row = jax.tree.map(itemgetter(0), recurrence.weighted_rows)
-    shapes = jax.eval_shape(recurrence.weighted_step, *_moving(recurrence), row)[1]
+    shapes = jax.eval_shape(recurrence.weighted_step, *recurrence.moving, row)[1]
     return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-
-
-def _reals(recurrence: Recurrence) -> Recurrence:
-    """With Python's numbers as arrays, which have tangents."""
-    dtype = recurrence.weights.dtype
-
-    def real(leaf: Any) -> Any:
-        return leaf if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
-
-    coefs, state = jax.tree.map(real, _moving(recurrence))
-    return recurrence._replace(coefs=coefs, state=state)
 
 
 def _tangents(function: Callable[[Tree], Tree], params: Tree) -> list[Tree]:
@@ -122,11 +118,9 @@ def forward(likelihood: Likelihood, x: Coordinates) -> Sums:
     params = likelihood.params(x)
     # Tangents in the parameters themselves are mostly zeros and ones, unless those are padded.
     if ravel_pytree(params)[0].size > len(x):
-        return forward(
-            Likelihood(lambda x: x, lambda x: likelihood.recurrence(likelihood.params(x))), x
-        )
-    recurrence = _reals(likelihood.recurrence(params))
-    tangents = _tangents(lambda params: _moving(_reals(likelihood.recurrence(params))), params)
+        return forward(Likelihood(lambda x: x, likelihood.at), x)
+    recurrence = likelihood.given(params)
+    tangents = _tangents(lambda params: likelihood.given(params).moving, params)
     d_coefs, d_state = map(list, zip(*tangents, strict=True))
     sizes = [leaf.size for leaf in jax.tree.leaves(params) if leaf.size]
     rows, columns = np.triu_indices(sum(sizes))
@@ -162,8 +156,8 @@ def _with_cost(product: Array, scores: Array, gradient: Array, recurrence: Recur
 
 def reverse(likelihood: Likelihood, x: Coordinates) -> Sums:
     """One pass keeps each row's state, and one back works each step out again from it."""
-    recurrence = _reals(likelihood.recurrence(likelihood.params(x)))
-    (coefs, first), rows = _moving(recurrence), recurrence.weighted_rows
+    recurrence = likelihood.at(x)
+    (coefs, first), rows = recurrence.moving, recurrence.weighted_rows
 
     def ahead(coefs: Tree, carry: Tree, row: Tree) -> tuple[Tree, Tree]:
         state, terms = recurrence.weighted_step(coefs, carry[0], row)
@@ -179,13 +173,13 @@ def reverse(likelihood: Likelihood, x: Coordinates) -> Sums:
     value, (by_cost, by_terms) = jax.value_and_grad(recurrence.total, (0, 1))(coefs, terms)
     nothing = _zeros((coefs, first))
     (by_coefs, by_first), _ = _scan(back, (coefs, by_terms), nothing, (states, rows), reverse=True)
-    pull = jax.vjp(lambda x: _moving(_reals(likelihood.recurrence(likelihood.params(x)))), x)[1]
+    pull = jax.vjp(lambda x: likelihood.at(x).moving, x)[1]
     return Sums(value, pull((_add(by_coefs, by_cost), by_first))[0], None)
 
 
 def outer_product(likelihood: Likelihood, x: Coordinates) -> Float[Array, "P P"]:
     """For many parameters: the directions go side by side too, and each row's scores are kept."""
-    recurrence = _reals(likelihood.recurrence(likelihood.params(x)))
+    recurrence = likelihood.at(x)
     nothing = _no_terms(recurrence).figures
 
     def step(coefs: Tree, carry: Tree, row: Tree) -> tuple[Tree, Scalar]:
@@ -195,10 +189,8 @@ def outer_product(likelihood: Likelihood, x: Coordinates) -> Float[Array, "P P"]
         return ((state, d_state), _add(carry[1], (terms.figures, scores.figures))), scores.loglik
 
     def along(direction: Coordinates) -> Array:
-        def moving(x: Coordinates) -> Tree:
-            return _moving(_reals(likelihood.recurrence(likelihood.params(x))))
-
-        coefs, state = zip(*jax.jvp(moving, (x,), (direction,)), strict=True)
+        moved = jax.jvp(lambda x: likelihood.at(x).moving, (x,), (direction,))
+        coefs, state = zip(*moved, strict=True)
         first = state, (nothing, nothing)
         (_, figures), scores = _scan(step, coefs, first, recurrence.weighted_rows)
         if recurrence.cost is None:
