@@ -1,6 +1,6 @@
 """A likelihood's sums, from passes that step through time with many members side by side.
 
-It is for an accelerator and some hundreds of members or more. It keeps its sums in the loop's state,
+It is for hundreds of members or more on an accelerator. It keeps its sums in the loop's state,
 and so moves 55 bytes for a GARCH's row where the logarithmic scan moves 830.
 Each function is for one member, to be run under `vmap`.
 Derivatives are taken of one row's step, which is then spelt out.
