@@ -90,6 +90,24 @@ def _holds_dates(values: pd.Series | pd.Index, name: Any) -> bool:
     return looks_like_date(str(values.array[0]).strip())
 
 
+def _date_order(name: str, index: pd.MultiIndex) -> np.ndarray | None:
+    """What sorts the rows by their first level of dates. None if nothing needs to."""
+    levels = map(index.get_level_values, range(index.nlevels))
+    dates = next((level for level in levels if _holds_dates(level, level.name)), None)
+    if dates is None:
+        return None
+    if not isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex):
+        dates = _as_dates(dates, f"The dates of {name}")
+    if dates.is_monotonic_increasing:
+        return None
+    if dates.has_duplicates or dates.hasnans:
+        raise InputError(
+            f"The dates of {name} repeat and are out of order. Use .unstack() to give each series "
+            "a column, or .sort_index() if the rows are those of one."
+        )
+    return dates.argsort()
+
+
 def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
     is_series = isinstance(data, pd.Series)
     frame = data.to_frame() if isinstance(data, pd.Series) else data
@@ -117,6 +135,8 @@ def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
         if not was_in_order:
             order = index.argsort()
             index, values = index[order], values[order]
+    elif isinstance(index, pd.MultiIndex) and (order := _date_order(name, index)) is not None:
+        index, values, was_in_order = index[order], values[order], False
     if index.has_duplicates:
         repeated = row_name(index[index.duplicated()][0])
         raise InputError(f"{name} has two rows labelled {repeated}. Keep one, or reset the index.")

@@ -1,5 +1,6 @@
 """Turn a caller's arguments into the engine's. Only shapes are checked, never values."""
 
+import re
 import math
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -23,8 +24,20 @@ from mgarch_jax.models.model import Model, structure
 Search = Literal["global", "local"]
 
 
+def _check_order(name: str, values: Tree) -> None:
+    """Rows are taken as they come, so any dates that label them must rise."""
+    index: Any = getattr(values, "index", None)
+    for level in range(index.nlevels if hasattr(index, "nlevels") and len(index) else 0):
+        labels = index.get_level_values(level)
+        is_dated = labels.inferred_type in ("datetime64", "datetime", "date", "period")
+        is_dated |= bool(re.match(r"\d{4}-\d\d", str(labels[0])))
+        if is_dated and not labels.is_monotonic_increasing:
+            raise InputError(f"The dates of {name} must run oldest first. Use .sort_index().")
+
+
 def as_rows(name: str, values: Tree, dtype: DTypeLike | None = None) -> Array:
     """A floating `(T, columns)` array."""
+    _check_order(name, values)
     # NumPy input stays on the host until the compiled call, which saves a dispatch or two.
     traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
     try:
