@@ -104,11 +104,11 @@ def one_series(name: str, values: Any, like: Table | None = None) -> Table:
 
 
 def by_column(name: str, values: Any, like: Table) -> np.ndarray:
-    """A number for each series, from a sequence, or by label with zero for any left out."""
+    """A number for each series, from a sequence, or by label: summed, and zero if left out."""
     if isinstance(values, Mapping | pd.Series):
         vector = np.zeros(len(like.columns))
         for column, value in values.items():
-            vector[like.position(column, name)] = value
+            vector[like.position(column, name)] += value
     else:
         vector = np.atleast_1d(np.asarray(values, np.float64))
     if vector.shape != (len(like.columns),) or not np.isfinite(vector).all():

@@ -29,6 +29,8 @@ def read_table(name: str, data: Any) -> Table:
         limits.check_shape(name, shape[0], shape[1] if len(shape) == 2 else 1)
     if type(data).__module__.startswith("polars"):
         data = _from_polars(data)
+    elif hasattr(data, "column_names") and hasattr(data, "to_pandas"):
+        data = data.to_pandas()
     if isinstance(data, pd.Series | pd.DataFrame):
         return _from_pandas(name, data)
     try:

@@ -35,6 +35,13 @@ def _facts(fit: Fit) -> dict[str, str]:
     }
 
 
+def _share_data(fits: list[Fit]) -> bool:
+    """Whether their likelihoods are of the same numbers, in any order of the columns."""
+    records = map(record_in, fits)
+    first, *others = (np.sort(r.data.values[r.plan.model.mean.lags :], axis=1) for r in records)
+    return all(np.array_equal(first, other, equal_nan=True) for other in others)
+
+
 def compare(
     fits: Sequence[Fit] | Mapping[str, Fit],
     kind: Kind = "robust",
@@ -45,7 +52,8 @@ def compare(
     """A column for each fit: its estimates with their standard errors, then its likelihood.
 
     `fits` is a list, or a dict that names the columns. `digits` counts significant digits, and
-    `stars` marks two-sided p-values below 0.1, 0.05 and 0.01.
+    `stars` marks two-sided p-values below 0.1, 0.05 and 0.01. AIC and BIC are left out unless all
+    the fits are to the same data.
     """
     check_count("digits", digits, 1)
     check_flag("stars", stars)
@@ -58,6 +66,7 @@ def compare(
         names = [f"({number})" for number in range(1, len(names) + 1)]
     estimates = pd.DataFrame([_cells(fit, kind, digits, stars) for fit in listed])
     table = pd.concat([estimates, pd.DataFrame(map(_facts, listed))], axis=1).fillna("")
+    table = table if _share_data(listed) else table.drop(columns=["AIC", "BIC"])
     return PrintedTable(
         table.T.set_axis(list(fits) if isinstance(fits, Mapping) else names, axis=1)
     )

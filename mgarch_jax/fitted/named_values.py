@@ -1,6 +1,7 @@
 """Values given for parameters, by their keys or by the names that `fit.table()` prints."""
 
 import difflib
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,13 +20,25 @@ from mgarch_jax.pure.arguments import partial_parameters
 
 
 def entry_numbers(argument: str, wanted: list[Any], names: list[str]) -> list[int]:
-    """Where the table has each name. Spaces do not matter."""
-    numbers = {name.replace(" ", ""): at for at, name in enumerate(names)}
-    for name in wanted:
-        if str(name).replace(" ", "") not in numbers:
-            close = difflib.get_close_matches(str(name), names, n=5, cutoff=0)
+    """Where the table has each name. Spaces matter only if they tell two names apart."""
+    exact, loose = defaultdict(list), defaultdict(list)
+    for at, name in enumerate(names):
+        exact[name].append(at)
+        loose[name.replace(" ", "")].append(at)
+
+    def number(name: str) -> int:
+        found = exact[name] or loose[name.replace(" ", "")]
+        if not found:
+            close = difflib.get_close_matches(name, names, n=5, cutoff=0)
             raise InputError(f"{argument} has {name!r}, which this model lacks. Nearest: {close}.")
-    return [numbers[name.replace(" ", "")] for name in wanted]
+        if len(found) > 1:
+            raise InputError(
+                f"{argument} has {name!r}, which could be any of {[names[at] for at in found]}. "
+                "Write it as the table does, or rename a column."
+            )
+        return found[0]
+
+    return [number(str(name)) for name in wanted]
 
 
 def _by_entry(argument: str, plan: Plan, given: dict[str, Any], names: list[str]) -> Params:

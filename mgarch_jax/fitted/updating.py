@@ -52,7 +52,8 @@ def _joined_index(old: Table, new: Table) -> pd.Index:
             f"new_rows starts at {row_name(new.index[0])}, and the fit ends at "
             f"{row_name(old.index[-1])}. Give only later rows."
         )
-    return old.index.append(new.index)
+    zone = getattr(old.index, "tz", None)
+    return old.index.append(new.index.tz_convert(zone) if zone else new.index)
 
 
 def updated(record: Record, new_rows: Any, x: Any, missing: Missing | None) -> Record:
