@@ -11,6 +11,8 @@ from mgarch_jax.fitted.fit import Fit, record_in
 from mgarch_jax.fitted.reports.printed import PrintedTable
 from mgarch_jax.models.means import LinearMean
 
+_LONGEST_HORIZON = 10_000
+
 
 @dataclass(frozen=True, repr=False)
 class Connectedness:
@@ -39,6 +41,8 @@ def connectedness(fit: Fit, horizon: int = 10) -> Connectedness:
     """
     record, names = record_in(fit), fit.columns
     check_count("horizon", horizon, 1)
+    if horizon > _LONGEST_HORIZON:
+        raise InputError(f"horizon is {horizon:,}; the limit is {_LONGEST_HORIZON:,}.")
     if record.plan.n < 2 or not isinstance(fit.model.mean, LinearMean):
         raise InputError(
             "Connectedness needs two or more series, and a constant, VAR or VARMA mean."
