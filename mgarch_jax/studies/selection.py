@@ -1,6 +1,5 @@
 """Rank candidate models on the same rows."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -13,7 +12,7 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.data.alerts import ConvergenceWarning, warn
+from mgarch_jax.data.alerts import ConvergenceWarning, silencing, warn
 from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host
@@ -137,8 +136,7 @@ def select(
     )
     for name in tqdm(order, "Models", disable=not progress):
         rows, own_x = samples[name][0], samples[name][1] if plans[name].k else None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with silencing(ConvergenceWarning):
             found = fit(named[name], rows, method, own_x, missing=missing, search=search)
             nested = _nested_start(plans[name], list(fits.values()))
             if nested is not None and not (found.converged and found.loglik >= nested[0] - 1e-3):
