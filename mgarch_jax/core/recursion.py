@@ -21,7 +21,7 @@ _FEW_LAGS = 8
 
 
 class _Unassuming:
-    linear = False
+    linear = elementwise = False
 
 
 class Recursion(Volatility):
@@ -34,12 +34,12 @@ class Recursion(Volatility):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        choose.keep_twins(cls, _Unassuming, {"linear": ("shock",)})
+        choose.keep_twins(cls, _Unassuming, {"linear": ("shock",), "elementwise": ("feedback",)})
 
     @property
     def elementwise(self) -> bool:
-        """Whether each entry of the level affects only its own future."""
-        return True
+        """Whether each entry of the level affects only its own future. A subclass may say so."""
+        return False
 
     @property
     def linear(self) -> bool:

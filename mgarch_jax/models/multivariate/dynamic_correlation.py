@@ -56,6 +56,10 @@ class DynamicCorrelation(Recursion):
     pairwise: bool = eqx.field(static=True)
 
     @property
+    def elementwise(self) -> bool:
+        return True
+
+    @property
     def linear(self) -> bool:
         return not self.corrected
 

@@ -85,6 +85,10 @@ class DVEC(_OptionallyTargeted, Quadratic):
         return jnp.diag(1 - vech(sums) ** 2 if self._is_loose else 1 - diagonal(sums))
 
     @property
+    def elementwise(self) -> bool:
+        return True
+
+    @property
     def _is_loose(self) -> bool:
         return "symmetric" in (self.a, self.b)
 

@@ -46,6 +46,10 @@ class Univariate(Recursion):
         check_columns(self.regressors)
 
     @property
+    def elementwise(self) -> bool:
+        return True
+
+    @property
     def room(self) -> float | None:
         """The bound on persistence."""
         return 1.0 if self.stationary else None
