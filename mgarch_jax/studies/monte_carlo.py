@@ -173,6 +173,22 @@ def _fingerprint(design: _Design) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
+def _holds_own_code(design: _Design) -> bool:
+    models = design.model, *(plan.model for plan in design.plans)
+    return '"custom":' in json.dumps(list(map(specs.encode, models)))
+
+
+def _check_unchanged(log: Checkpoint, design: _Design, again: np.ndarray) -> None:
+    """The fingerprint knows a user's code only by its name, so its results have to vouch for it."""
+    logliks = np.cumsum(_widths(design)) - 2
+    now, then = again[:, logliks], log.outcomes[: len(again), logliks]
+    if not np.allclose(now, then, rtol=0, atol=1e-4, equal_nan=True):
+        raise InputError(
+            f"Your model's code has changed since checkpoint={str(log.path)!r} was written: its "
+            "replications come out otherwise now. Choose another path."
+        )
+
+
 def _collect(design: _Design, outcomes: np.ndarray, x: Table) -> Study:
     like = Table(np.zeros((0, design.plans[0].n)))
     parts: dict[str, dict[str, Any]] = {field.name: {} for field in fields(Study)}
@@ -274,6 +290,9 @@ def monte_carlo(
         is_done[log.indices[is_wanted]] = True
     requests = [arguments.search_request(plan, {}, search, np.float64) for plan in plans]
     task, missing = partial(_replicate, design, requests), np.flatnonzero(~is_done)
+    if log is not None and len(log.indices) and _holds_own_code(design):
+        again = workers.gather(tqdm(disable=True), task, plans, n, log.indices[:3], _PER_CALL)
+        _check_unchanged(log, design, again)
     with tqdm(
         total=replications,
         initial=replications - len(missing),
