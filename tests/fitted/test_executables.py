@@ -4,6 +4,7 @@ import os
 import shutil
 import threading
 import time
+from functools import wraps
 from pathlib import Path
 
 import jax
@@ -105,6 +106,22 @@ def test_code_from_elsewhere_is_never_kept_or_served(entry, monkeypatch):
     persistence(CappedGARCH(), PARAMS | {"cap": 9.0})
     monkeypatch.setattr(mg.GARCH, "feedback", lambda _, coefs, level: coefs["beta"] * level / 2)
     assert persistence() == pytest.approx(0.5) and list(entry.parent.iterdir()) == [entry]
+
+
+def test_a_patch_that_borrows_a_methods_names_is_not_kept(place, monkeypatch):
+    feedback = mg.extend.Univariate.feedback
+    halved = wraps(feedback)(lambda *arguments: feedback(*arguments) / 2)
+    monkeypatch.setattr(mg.extend.Univariate, "feedback", halved)
+    assert persistence() == pytest.approx(0.5) and not place.exists()
+
+
+@pytest.mark.slow
+def test_jaxs_own_cache_spoils_no_kept_program(place, tmp_path):
+    program = "print(mg.fit(mg.GARCH(), mg.log_returns(mg.datasets.ecb_rates()).USD[:256]).loglik)"
+    theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    theirs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    first = run(program, MGARCH_JAX_CACHE="off", **theirs)
+    assert run(program, **theirs) == run(program) == first
 
 
 def test_source_that_changed_after_the_import_is_not_kept(place, monkeypatch):

@@ -40,12 +40,13 @@ def _is_patched(cls: type) -> bool:
     """Whether a method has been replaced by one from elsewhere."""
     members = (member for base in cls.__mro__ if _is_ours(base) for member in vars(base).values())
     functions = (getattr(member, "fget", member) for member in members)
+    # `functools.wraps` copies a function's names, but not the globals in which it was written.
     homes = {
-        f.__module__.partition(".")[0]
+        f.__globals__.get("__name__", "").partition(".")[0]
         for f in functions
         if isinstance(f, FunctionType) and f.__module__
     }
-    return not homes <= {_PACKAGE.name, "equinox", "dataclasses"}
+    return not homes <= {_PACKAGE.name, "equinox", "dataclasses", "reprlib"}
 
 
 def _identity(value: Any) -> Any:

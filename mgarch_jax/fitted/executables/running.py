@@ -93,6 +93,8 @@ def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: F
     # Tracing makes many objects that all stay alive.
     with collector.paused():
         lowered = signature.program.jitted(device.platform()).lower(*args)
+    # A program that comes out of JAX's own cache is serialised without its kernels.
+    key = None if jax.config.jax_compilation_cache_dir else key  # type: ignore[attr-defined]
 
     def finish() -> None:
         try:
