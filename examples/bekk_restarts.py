@@ -16,8 +16,8 @@ def random_start(y, rng):
 
 
 if __name__ == "__main__":
-    rng, dow = np.random.default_rng(0), mg.read_csv(data_folder() / "dow_30_1987_2009.csv")
-    panels = [mg.read_csv(data_folder() / "gold_stocks_bonds.csv")]
+    rng, dow = np.random.default_rng(0), mg.read_file(data_folder() / "dow_30_1987_2009.csv")
+    panels = [mg.read_file(data_folder() / "gold_stocks_bonds.csv")]
     for y in panels + [dow.iloc[:, first : first + 5] for first in range(0, 30, 5)]:
         fit = mg.fit(mg.BEKK(), y)
         best = max(mg.fit(mg.BEKK(), y, start=random_start(y, rng)).loglik for _ in range(5))

@@ -9,7 +9,7 @@ import mgarch_jax as mg
 
 warnings.simplefilter("ignore", mg.ConvergenceWarning)
 rates = mg.log_returns(mg.datasets.ecb_rates()).to_numpy()
-stocks = mg.read_csv(data_folder() / "us_stocks_250_daily_logret_2002_2012.csv").to_numpy()
+stocks = mg.read_file(data_folder() / "us_stocks_250_daily_logret_2002_2012.csv").to_numpy()
 firsts = np.random.default_rng(0).integers(len(stocks) - 500, size=1000)
 panels = {
     "ECB": [y[at : at + 500] for y in rates.T for at in range(0, len(y) - 499, 50)],

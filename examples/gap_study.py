@@ -24,7 +24,7 @@ def with_gaps(y, seed):
 
 
 def on_stocks():
-    stocks = mg.read_csv(data_folder() / "us_stocks_250_daily_logret_2002_2012.csv").to_numpy()
+    stocks = mg.read_file(data_folder() / "us_stocks_250_daily_logret_2002_2012.csv").to_numpy()
     for first in range(0, 250, 50):
         y = stocks[:, first : first + 5]
         whole, gapped = mg.fit(mg.DCC(), y), mg.fit(mg.DCC(), with_gaps(y, first), missing="keep")

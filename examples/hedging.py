@@ -19,8 +19,8 @@ MODELS = {
 
 if __name__ == "__main__":
     refit_every = int(sys.argv[1]) if sys.argv[1:] else 250
-    factors = mg.read_csv(data_folder() / "french_3_factors_daily_1994_2016.csv")
-    industries = mg.read_csv(data_folder() / "french_12_industry_vw_daily_1994_2016.csv")
+    factors = mg.read_file(data_folder() / "french_3_factors_daily_1994_2016.csv")
+    industries = mg.read_file(data_folder() / "french_12_industry_vw_daily_1994_2016.csv")
     rows, earlier = {}, None
     for name in industries:
         y = factors[["Mkt-RF", "SMB", "HML"]].assign(**{name: industries[name] - factors["RF"]})

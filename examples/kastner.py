@@ -60,7 +60,7 @@ THESIS = {
 
 def atx_dax(folder):
     """Decimal log returns, without the days on which the ATX close merely repeats."""
-    closes = mg.read_csv(folder / "atx_dax_close_1992_2006.csv")
+    closes = mg.read_file(folder / "atx_dax_close_1992_2006.csv")
     return mg.log_returns(closes[closes["ATX"].diff() != 0]) / 100
 
 

@@ -23,7 +23,7 @@ def read_table(name: str, data: Any) -> Table:
     if isinstance(data, jax.core.Tracer):
         raise InputError(f"{name} is traced by JAX. Inside jit, vmap or grad, use mg.estimate.")
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
-        raise InputError(f"{name} is text or a path. Read a file with mg.read_csv first.")
+        raise InputError(f"{name} is text or a path. Read a file with mg.read_file first.")
     shape: tuple[int, ...] = getattr(data, "shape", ())
     if len(shape) in (1, 2):
         limits.check_shape(name, shape[0], shape[1] if len(shape) == 2 else 1)

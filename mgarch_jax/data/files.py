@@ -131,6 +131,3 @@ def read_file(
     if percent is None:
         joining.check_units(parts)
     return parts[0][1].table if len(parts) == 1 else joining.join_series(parts, join)
-
-
-read_csv = read_file

@@ -1,7 +1,7 @@
 """Turn a caller's arguments into the engine's. Only shapes are checked, never values."""
 
-import re
 import math
+import re
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -26,7 +26,7 @@ Search = Literal["global", "local"]
 
 def _check_order(name: str, values: Tree) -> None:
     """Rows are taken as they come, so any dates that label them must rise."""
-    index: Any = getattr(values, "index", None)
+    index: Tree = getattr(values, "index", None)
     for level in range(index.nlevels if hasattr(index, "nlevels") and len(index) else 0):
         labels = index.get_level_values(level)
         is_dated = labels.inferred_type in ("datetime64", "datetime", "date", "period")

@@ -62,18 +62,18 @@ def test_each_case_gives_its_series(name):
 def test_r_leaves_its_row_names_out_of_the_header(separator, tmp_path):
     text = (CASES / "r_rownames.txt").read_text().replace("\t", separator)
     (tmp_path / "r").write_text(text)
-    assert list(mg.read_csv(tmp_path / "r")) == ["zinc", "cocoa", "timber"]
-    assert_holds(mg.read_csv(tmp_path / "r", columns=["cocoa"]), {"cocoa": COCOA})
+    assert list(mg.read_file(tmp_path / "r")) == ["zinc", "cocoa", "timber"]
+    assert_holds(mg.read_file(tmp_path / "r", columns=["cocoa"]), {"cocoa": COCOA})
     (tmp_path / "r").write_text('"a" "b"\n"1" 1.5 2.5\n"2" 3.5 NA\n'.replace(" ", separator))
-    assert_holds(mg.read_csv(tmp_path / "r"), {"a": [1.5, 3.5], "b": [2.5, np.nan]})
+    assert_holds(mg.read_file(tmp_path / "r"), {"a": [1.5, 3.5], "b": [2.5, np.nan]})
 
 
 def test_columns_picks_a_field_an_asset_or_both():
     path = CASES / "yfinance_two_tickers.csv"
-    assert_holds(mg.read_csv(path, columns="Open"), {"AAA": 100 + RISING, "BBB": 300 + RISING})
-    assert_holds(mg.read_csv(path, columns="BBB"), {"BBB": 303 + RISING})
-    assert_holds(mg.read_csv(path, columns="AAA.Low"), {"AAA.Low": 102 + RISING})
-    assert mg.read_csv(path, columns=["Open", "Low"]).shape == (4, 4)
+    assert_holds(mg.read_file(path, columns="Open"), {"AAA": 100 + RISING, "BBB": 300 + RISING})
+    assert_holds(mg.read_file(path, columns="BBB"), {"BBB": 303 + RISING})
+    assert_holds(mg.read_file(path, columns="AAA.Low"), {"AAA.Low": 102 + RISING})
+    assert mg.read_file(path, columns=["Open", "Low"]).shape == (4, 4)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_columns_picks_a_field_an_asset_or_both():
 )
 def test_relatives_of_the_cases(text, series, tmp_path):
     (tmp_path / "file").write_text(text)
-    assert_holds(mg.read_csv(tmp_path / "file"), series)
+    assert_holds(mg.read_file(tmp_path / "file"), series)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,7 @@ def test_relatives_of_the_cases(text, series, tmp_path):
 def test_an_ambiguous_layout_names_its_remedy(text, message, tmp_path):
     (tmp_path / "file").write_text(text)
     with pytest.raises(mg.InputError, match=message):
-        mg.read_csv(tmp_path / "file")
+        mg.read_file(tmp_path / "file")
 
 
 def test_ordered_prices_are_not_taken_for_quotes(tmp_path):
@@ -112,7 +112,7 @@ def test_ordered_prices_are_not_taken_for_quotes(tmp_path):
     curve = pd.DataFrame({f"y{n}": rates["USD"] + n / 1000 for n in range(4)})
     for table in (rates, rates.iloc[:10], curve):
         table.to_csv(tmp_path / "file")
-        assert mg.read_csv(tmp_path / "file").shape == table.shape
+        assert mg.read_file(tmp_path / "file").shape == table.shape
 
 
 @pytest.fixture

@@ -86,7 +86,7 @@ def changed(y, value):
         (lambda y: mg.fit(mg.BEKK(), y.iloc[:6]), "too few rows: 6"),
         (lambda y: mg.fit(mg.DCC(), y.to_numpy().T), "transpose"),
         (lambda y: mg.fit(mg.DCC(), pd.concat([y, y.iloc[:1]])), "two rows labelled 1999-01-05"),
-        (lambda y: mg.fit(mg.DCC(), "returns.csv"), "read_csv"),
+        (lambda y: mg.fit(mg.DCC(), "returns.csv"), "read_file"),
         (lambda y: mg.fit(mg.DCC(), np.broadcast_to(0.0, (10**8, 5))), "the limit is"),
         (lambda y: mg.fit(mg.GARCH(), y), "models one series"),
         (lambda y: mg.fit(mg.DCC, y), r"call it: DCC\(\)"),

@@ -9,17 +9,21 @@ import oracles
 import pytest
 from numpy.testing import assert_allclose
 from record_release import PATHS, STUDY, TRUTH
-from surface import breaks, surface
+from surface import ROOT, breaks, surface
 
 import mgarch_jax as mg
 
 RELEASED = Path(__file__).parent / "released"
+# Each has its upgrade step in the changelog.
+REMOVED = ["read_csv"]
 releases = pytest.mark.parametrize("release", sorted(RELEASED.iterdir()), ids=lambda at: at.name)
 
 
 def test_every_released_name_takes_the_same_calls():
     (interface,) = RELEASED.glob("*/interface.json")
-    assert not list(breaks(json.loads(interface.read_text()), surface()))
+    found = list(breaks(json.loads(interface.read_text()), surface()))
+    assert found == [f"{name} is gone" for name in REMOVED]
+    assert all(f"`{name}`" in (ROOT / "CHANGELOG.md").read_text() for name in REMOVED)
 
 
 @pytest.mark.parametrize(

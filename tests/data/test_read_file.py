@@ -47,7 +47,7 @@ LAYOUTS = {
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_each_layout_gives_the_clean_table(write, layout):
-    table = mg.read_csv(write(LAYOUTS[layout]))
+    table = mg.read_file(write(LAYOUTS[layout]))
     assert list(table.index) == list(DATES) and table.to_numpy().tolist() == [
         [price] for price in PRICES
     ]
@@ -62,7 +62,7 @@ def test_each_layout_gives_the_clean_table(write, layout):
 
 
 def test_gaps_and_missing_value_codes_become_nan(write):
-    table = mg.read_csv(
+    table = mg.read_file(
         write("DATE,a,b\n2024-01-02,.,-99.99\n2024-01-03,null,\n2024-01-04,1.5,-0.5\n")
     )
     np.testing.assert_array_equal(table, [[np.nan, np.nan], [np.nan, np.nan], [1.5, -0.5]])
@@ -89,11 +89,11 @@ def test_gaps_and_missing_value_codes_become_nan(write):
 )
 def test_an_unclear_file_is_refused_with_its_cause(write, content, message):
     with pytest.raises(mg.InputError, match=message):
-        mg.read_csv(write(content))
+        mg.read_file(write(content))
 
 
 def test_options_settle_what_a_file_leaves_open(write):
-    table = mg.read_csv(
+    table = mg.read_file(
         write("date;a\n01/02/2024;1,234\n03/02/2024;1,250\n"), dayfirst=True, decimal=","
     )
     assert list(table.index.month) == [2, 2] and list(table["a"]) == [1.234, 1.25]
@@ -102,8 +102,8 @@ def test_options_settle_what_a_file_leaves_open(write):
 def test_files_are_joined_on_their_dates(write):
     paths = [write(CLEAN, "x.csv"), write(CLEAN.replace("01-15", "01-16"), "y.csv")]
     with pytest.warns(mg.DataWarning, match="Kept the 2 dates"):
-        assert mg.read_csv(paths).to_dict("list") == {"x": PRICES[:2], "y": PRICES[:2]}
-    assert mg.read_csv(paths, join="outer").isna().to_numpy().sum() == 2
+        assert mg.read_file(paths).to_dict("list") == {"x": PRICES[:2], "y": PRICES[:2]}
+    assert mg.read_file(paths, join="outer").isna().to_numpy().sum() == 2
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_files_are_joined_on_their_dates(write):
     ],
 )
 def test_real_downloads(data_folder, name, day, column, value):
-    table = mg.read_csv(data_folder / "raw" / f"{name}.csv")
+    table = mg.read_file(data_folder / "raw" / f"{name}.csv")
     assert table.loc[day, column] == value and table.index.is_monotonic_increasing
 
 
@@ -127,4 +127,4 @@ def test_damaged_opening_rows_are_not_taken_for_a_header(tmp_path, rows):
     damaged = "".join(f"2024-01-0{day},about 12\n" for day in range(1, rows + 1))
     path.write_text(f"date,A\n{damaged}2024-01-08,12.5\n2024-01-09,13.5\n")
     with pytest.raises(mg.InputError, match=r"line 2.*about 12"):
-        mg.read_csv(path)
+        mg.read_file(path)
