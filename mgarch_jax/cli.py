@@ -139,6 +139,7 @@ def _parser() -> argparse.ArgumentParser:
     forecasting.add_argument("saved", metavar="SAVED")
     forecasting.add_argument("--horizon", type=int, default=10, metavar="N")
     for command in (fitting, forecasting):
+        command.add_argument("--force", action="store_true", help="forecast from a failed fit too")
         command.add_argument(
             "--x",
             metavar="FILE",
@@ -198,7 +199,8 @@ def _regressors(options: argparse.Namespace) -> pd.DataFrame | None:
 
 def _forecast(result: Fit, options: argparse.Namespace) -> Any:
     is_needless = result.model.volatility.unforeseen_columns and options.command == "fit"
-    return result.forecast(options.horizon, x_future=None if is_needless else _regressors(options))
+    x_future = None if is_needless else _regressors(options)
+    return result.forecast(options.horizon, x_future=x_future, force=options.force)
 
 
 def _fit(options: argparse.Namespace) -> tuple[Fit, list[str]]:
@@ -233,7 +235,8 @@ def _plain(value: Any) -> Any:
 
 
 def _report(result: Fit, options: argparse.Namespace) -> str:
-    ahead = None if options.horizon is None else _forecast(result, options)
+    is_wanted = options.horizon is not None and (result.converged or options.force)
+    ahead = _forecast(result, options) if is_wanted else None
     if not options.json:
         parts: list[Any] = [ahead] * (ahead is not None)
         if options.command == "fit":

@@ -1,14 +1,18 @@
-"""Labels, orders and threads that once gave a wrong number under the default options."""
+"""Under the default options, awkward input gives the right number or a refusal."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mgarch_jax as mg
+from mgarch_jax import cli
 from mgarch_jax.studies import selection
 
 MODEL = mg.ConstantCovariance()
@@ -77,6 +81,54 @@ def test_criteria_from_different_data_are_not_set_side_by_side(y, fit):
     assert "AIC" in mg.compare([fit, mg.fit(MODEL, y[["JPY", "USD"]])]).index
     for other in (y[1:], 2 * y):
         assert not {"AIC", "BIC"} & set(mg.compare([fit, mg.fit(MODEL, other)]).index)
+
+
+def test_rows_from_update_count_as_fitted_nowhere(y):
+    fit = mg.fit(MODEL, y[:-20])
+    later = fit.update(y[-20:])
+    expected = (
+        -2 * stats.multivariate_normal(y[:-20].mean(), y[:-20].cov(ddof=0)).logpdf(y[:-20]).sum()
+    )
+    assert_allclose([later.aic, later.bic], expected + 5 * np.array([2, np.log(480)]))
+    assert "480 (" in str(later) and f"{fit.loglik:.3f}" in str(later) and later.nobs == 500
+    assert mg.compare([later]).equals(mg.compare([fit]))
+
+
+def test_a_failed_fit_says_nothing_of_the_future_unless_forced(fit, tmp_path, capsys):
+    failed = mg.Fit(replace(fit._record, status=mg.Status.COLLAPSED))
+    calls = (
+        failed.forecast,
+        partial(failed.risk, [1, 1]),
+        partial(failed.simulate, 0, 2),
+        partial(mg.risk.long_run_mes, failed, "USD", given="JPY"),
+    )
+    for call in calls:
+        with pytest.raises(mg.InputError, match="force=True"):
+            call()
+    assert_allclose(failed.forecast(force=True).covariance[0], fit.params["volatility"]["H"])
+    failed.save(path := str(tmp_path / "failed.fit"))
+    for flags in ([], ["--force"]):
+        assert cli.main(["forecast", path, "--json", *flags]) == 1
+        assert ('"forecast"' in capsys.readouterr().out) == bool(flags)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mgarch_jax.ConvergenceWarning")
+def test_a_collapse_is_neither_back_tested_nor_selected(y):
+    stale, model = y["USD"].copy(), mg.Model(mg.GARCH(), dist=mg.StudentT())
+    stale[np.arange(500) % 100 >= 20] = 0.0
+    with pytest.raises(mg.InputError, match=r"first fit.*collapses"):
+        mg.backtest(model, stale, 480, refit_every=None, progress=False)
+    assert not mg.backtest(model, stale, 480, None, None, progress=False, force=True).converged
+    with pytest.raises(mg.InputError, match="No candidate converged"):
+        print(mg.select([model], stale).best)
+
+
+def test_a_value_at_risk_that_is_no_number_is_not_counted_as_no_breach(y):
+    test = mg.backtest(MODEL, y, 490, refit_every=None, progress=False)
+    test.error_covariance[3] = np.nan
+    with pytest.raises(mg.InputError, match="cannot be counted"):
+        test.risk([1, 1])
 
 
 def test_connectedness_refuses_a_vast_horizon(fit):

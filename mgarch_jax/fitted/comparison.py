@@ -60,7 +60,8 @@ def compare(
     fits = getattr(fits, "by_name", fits)
     if not isinstance(fits, Mapping | Sequence) or not len(fits):
         raise InputError("fits must be a list or dict of one or more fits.")
-    listed = list(fits.values() if isinstance(fits, Mapping) else fits)
+    given = fits.values() if isinstance(fits, Mapping) else fits
+    listed = [Fit(record_in(fit).as_estimated) for fit in given]
     names = [model_name(record_in(fit).plan.model) for fit in listed]
     if len(set(names)) < len(names):
         names = [f"({number})" for number in range(1, len(names) + 1)]

@@ -94,12 +94,12 @@ class Fit:
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. Lower is better."""
+        """Akaike's criterion, on the rows that were fitted. Lower is better."""
         return self._record.aic
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion. Lower is better."""
+        """Schwarz's criterion, on the rows that were fitted. Lower is better."""
         return self._record.bic
 
     @property
@@ -235,16 +235,21 @@ class Fit:
         key: Any = None,
         paths: int | None = None,
         level: float | None = None,
+        force: bool = False,
     ) -> LabelledForecast:
         """Forecasts from the last row. The options are those of `mg.forecast`.
 
         `method` is `"auto"`, `"formula"`, `"simulation"` or `"bootstrap"`.
         """
+        self._record.check_converged(force)
         return forecasts.forecast(self._record, horizon, x_future, method, key, paths, level)
 
-    def simulate(self, key: Any, n: int, *, x_future: Any = None) -> Simulation:
+    def simulate(
+        self, key: Any, n: int, *, x_future: Any = None, force: bool = False
+    ) -> Simulation:
         """`n` rows that carry on from the last."""
         check_count("n", n, 1)
+        self._record.check_converged(force)
         x = forecasts.future_rows(self._record, "x_future", x_future, n)
         with host.float64():
             found = passes.simulate(
@@ -319,12 +324,14 @@ class Fit:
     ) -> TestResult:
         """Test that the betas of a Cholesky GARCH do not move: all, or those of column `y`.
 
-        `method="wald"` rejects too often, since the null leaves `c` unidentified. A `kind` other
-        than `"robust"` also asks for it.
+        `method="wald"` rejects too often, since the null leaves `c` unidentified. Only it
+        takes a `kind`.
         """
         check_choice("method", method, ("sup-lm", "wald"))
-        if method == "wald" or kind != "robust":
+        if method == "wald":
             return restrictions.constant_betas(self._record, y, kind)
+        if kind != "robust":
+            raise InputError(f'kind={kind!r} is for method="wald".')
         return constant_betas(self._record, y)
 
     def diagnostics(self, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:
@@ -366,6 +373,7 @@ class Fit:
         key: Any = None,
         paths: int | None = None,
         x_future: Any = None,
+        force: bool = False,
     ) -> pd.DataFrame:
         """Mean, volatility, value at risk and expected shortfall of returns summed to each step.
 
@@ -375,6 +383,7 @@ class Fit:
 
         `method` may also be `"simulation"` or `"bootstrap"`, with your own `key` and `paths`.
         """
+        self._record.check_converged(force)
         return value_at_risk.risk(
             self._record, weights, horizon, level, method, key, paths, x_future
         )

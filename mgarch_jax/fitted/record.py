@@ -13,7 +13,7 @@ import pandas as pd
 
 from mgarch_jax.core import limits, trees
 from mgarch_jax.core.constraints import layouts
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
@@ -51,6 +51,15 @@ class Record:
     # What the search found; None for a fit that was saved without it.
     searched: list[Survey] | Landscape | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def check_converged(self, force: bool) -> None:
+        """Before anything is said of the future."""
+        check_flag("force", force)
+        if self.status and not force:
+            raise InputError(
+                f"This fit did not converge: {self.status.message}. To use it anyway, pass "
+                "force=True."
+            )
 
     def computing(self, paths: int = 0) -> AbstractContextManager[None]:
         """`host.float64`, on the device that suits this fit or so many simulated `paths` of it."""
@@ -122,13 +131,24 @@ class Record:
             return float(self.path("loglik").sum())
         return self.known_loglik
 
+    @cached_property
+    def as_estimated(self) -> "Record":
+        """Without the rows that came from `update`."""
+        if self.estimated_rows == len(self.data):
+            return self
+        y, x = (table.rows(slice(self.estimated_rows)) for table in (self.data, self.x))
+        return replace(self, data=y, x=x, known_loglik=np.nan)
+
     @property
     def aic(self) -> float:
-        return 2 * self.n_params - 2 * self.loglik
+        return 2 * self.n_params - 2 * self.as_estimated.loglik
 
     @property
     def bic(self) -> float:
-        return float(self.n_params * np.log(max(self.is_seen.any(1).sum(), 1)) - 2 * self.loglik)
+        fitted = self.as_estimated
+        return float(
+            self.n_params * np.log(max(fitted.is_seen.any(1).sum(), 1)) - 2 * fitted.loglik
+        )
 
     @property
     def innovations(self) -> np.ndarray:

@@ -13,7 +13,13 @@ from mgarch_jax.analysis.replication import forecast_after, target_tails
 from mgarch_jax.analysis.risk import has_portfolio_law
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
+from mgarch_jax.core.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_flag,
+    check_probability,
+)
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
@@ -148,6 +154,11 @@ class Backtest:
             tails = (self._simulated_tails if is_far else self._scaled_tails)(weights, 1 - level)
         held = weights != 0
         returns, (at_risk, shortfall) = self._realised.values[:, held] @ weights[held], -tails
+        if (is_unknown := np.isnan(at_risk) & ~np.isnan(returns)).any():
+            raise InputError(
+                f"The forecast for {row_name(self.targets[is_unknown.argmax()])} has no value at "
+                "risk, so breaches cannot be counted. See .refits and .covariance for the cause."
+            )
         columns = {"return": returns, "value_at_risk": at_risk, "expected_shortfall": shortfall}
         table = pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
         return table[~np.isnan(returns)]
@@ -225,6 +236,7 @@ def backtest(
     missing: Missing = "raise",
     progress: bool = True,
     search: Search = "global",
+    force: bool = False,
 ) -> Backtest:
     """Forecast out of sample, refitting every `refit_every` rows (None: only once).
 
@@ -234,9 +246,10 @@ def backtest(
     and slow variables only up to the origin.
 
     Each refit starts from the last. A global `search` also follows that fit's rivals, and searches
-    afresh once in 250 rows.
+    afresh once in 250 rows. The first fit must converge, unless you `force` its use.
     """
     check_choice("search", search, ("global", "local"))
+    check_flag("force", force)
     for name, value in (("window", window), ("refit_every", refit_every), ("horizon", horizon)):
         check_count(name, 1 if value is None and name != "horizon" else value, 1)
     table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
@@ -271,6 +284,11 @@ def backtest(
             afresh = end - searched_at >= _ROWS_PER_SEARCH
             searched_at = end if afresh else searched_at
             runs.append(_refit(plan, seen, fixed, runs[-1] if runs else None, search, afresh))
+            if (status := Status(int(runs[0].estimate.status))) and not force:
+                raise InputError(
+                    f"The first fit, up to {row_name(table.index[end - 1])}, did not converge: "
+                    f"{status.message}. Start later, or pass force=True to use it anyway."
+                )
             if plan.model.volatility.may_be_noninvertible and runs[-1].estimate.converged:
                 exponents.append(float(programs.invertibility(plan.model, runs[-1].params, seen)))  # type: ignore[arg-type]
             at = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)

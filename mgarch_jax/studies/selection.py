@@ -33,7 +33,9 @@ class Selection:
 
     @property
     def best(self) -> Fit:
-        """The fit that ranks first."""
+        """The fit that ranks first, among those that converged."""
+        if not self.table["converged"].any():
+            raise InputError("No candidate converged. Each one's fit, in .fits, says why.")
         return self.fits[self.table.index[0]]
 
     def __repr__(self) -> str:

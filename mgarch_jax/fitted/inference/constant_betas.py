@@ -27,7 +27,7 @@ _MEMORIES = (0.0, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99)
 
 
 def _under_the_null(record: Record) -> Record:
-    model, rows = record.plan.model, slice(record.estimated_rows)
+    model, record = record.plan.model, record.as_estimated
     constant = replace(model.volatility, beta="constant", beta_lags=(1, 1))  # type: ignore[call-arg]
     null = replace(model, volatility=constant)
     plan = plan_for(null, record.plan.method, record.plan.n, record.plan.k)
@@ -36,8 +36,7 @@ def _under_the_null(record: Record) -> Record:
     held = trees.rebuild(plan.template, fixed)
     request = search_request(plan, {}, None, np.float64)
     found, surveys = programs.estimate(plan, record.estimation_sample, request, held, None)
-    data, x = record.data.rows(rows), record.x.rows(rows)
-    return record_of(plan, host.to_numpy(found), surveys, held, data, x)
+    return record_of(plan, host.to_numpy(found), surveys, held, record.data, record.x)
 
 
 @compiled("betas")

@@ -118,6 +118,7 @@ def long_run_mes(
     paths: int = 50_000,
     key: Any = 0,
     x_future: Any = None,
+    force: bool = False,
 ) -> pd.Series:
     """The share of its value that `series` loses if `given` loses `fall` in `horizon` rows.
 
@@ -129,12 +130,13 @@ def long_run_mes(
     check_count("paths", paths, _FEWEST_FALLS)
     check_probability("fall", fall)
     check_choice("units", units, ("percent", "decimal"))
+    record.check_converged(force)
     forecasts.check_paths(record, horizon, paths)
     x = forecasts.future_rows(record, "x_future", x_future, horizon)
     labels = record.index[-1:] if at is None else at if pd.api.types.is_list_like(at) else [at]
     rows, losses = [record.row_at(label) for label in labels], []
     for row in rows:
-        with host.float64():
+        with record.computing(paths):
             draws = forecasts.draws_for(record, "bootstrap", key, row + 1)
             state = record.state_after(row + 1)
             sums = np.asarray(_summed(fit.model, paths, record.params, state, x, draws))

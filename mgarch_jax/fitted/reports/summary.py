@@ -107,7 +107,8 @@ def _one_line(text: object) -> str:
 
 
 def summarise(record: Record, kind: Kind) -> Summary:
-    model, notes = record.plan.model, []
+    model, notes, later = record.plan.model, [], len(record.data) - record.estimated_rows
+    record = record.as_estimated
     ends = (
         f"{row_name(record.index[0])} to {row_name(record.index[-1])}"
         if record.nobs > 0
@@ -127,6 +128,8 @@ def summarise(record: Record, kind: Kind) -> Summary:
         ("AIC / BIC", f"{record.aic:.2f} / {record.bic:.2f} ({record.n_params} parameters)"),
         ("Status", record.status.name.lower().replace("_", " ")),
     ]
+    if later:
+        facts.append(("Later rows", f"{later}, from update"))
     if record.data.has_gaps:
         counts = zip(record.data.columns, record.is_seen.sum(0), strict=True)
         facts.insert(6, ("Rows by series", ", ".join(f"{name} {rows}" for name, rows in counts)))
