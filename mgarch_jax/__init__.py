@@ -14,7 +14,7 @@ with _collector.paused():
         InvertibilityWarning,
         MGARCHWarning,
     )
-    from mgarch_jax.data.files import read_file
+    from mgarch_jax.data.reading.files import read_file
     from mgarch_jax.data.returns import log_returns
     from mgarch_jax.estimation.status import Status
     from mgarch_jax.fitted.comparison import compare

@@ -17,7 +17,7 @@ import pandas as pd
 from mgarch_jax import outputs
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.data.alerts import ConvergenceWarning
-from mgarch_jax.data.files import read_file
+from mgarch_jax.data.reading.files import read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit

@@ -11,7 +11,7 @@ import pytest
 from pyarrow import parquet
 
 import mgarch_jax as mg
-from mgarch_jax.data import layout
+from mgarch_jax.data.reading import layout
 
 TABLE = "date,a\n2021-01-04,1.5\n2021-01-05,2.5\n"
 

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, suggestion
-from mgarch_jax.data import quotes, sizes
-from mgarch_jax.data.cells import BLANKS, Column, Sheet, as_text, is_number
-from mgarch_jax.data.layout import ASIDE, Rows
+from mgarch_jax.data import sizes
+from mgarch_jax.data.reading import quotes
+from mgarch_jax.data.reading.cells import BLANKS, Column, Sheet, as_text, is_number
+from mgarch_jax.data.reading.layout import ASIDE, Rows
 
 _WORKBOOK_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+\d+)"[^>]*(?<!/)>')

@@ -10,9 +10,9 @@ import numpy as np
 
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.alerts import DataWarning, warn
-from mgarch_jax.data.cells import Column, Sheet, is_gap, is_number, plain
-from mgarch_jax.data.date_columns import is_time_name
 from mgarch_jax.data.dates import is_date_name, looks_like_date
+from mgarch_jax.data.reading.cells import Column, Sheet, is_gap, is_number, plain
+from mgarch_jax.data.reading.date_columns import is_time_name
 
 IDENTIFIERS = {"symbol", "ticker", "tic", "ric", "permno", "gvkey", "isin", "cusip", "id"}
 _TOTALS = ("total", "sum", "average")

@@ -9,12 +9,21 @@ import pandas as pd
 
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, suggestion
-from mgarch_jax.data import cells, quotes
 from mgarch_jax.data.alerts import DataWarning, warn
-from mgarch_jax.data.cells import Column, Options, Sheet, as_text, is_empty, is_gap, is_text, plain
-from mgarch_jax.data.date_columns import repeats_dates, take_dates
 from mgarch_jax.data.dates import Dates, is_ordered
-from mgarch_jax.data.layout import IDENTIFIERS
+from mgarch_jax.data.reading import cells, quotes
+from mgarch_jax.data.reading.cells import (
+    Column,
+    Options,
+    Sheet,
+    as_text,
+    is_empty,
+    is_gap,
+    is_text,
+    plain,
+)
+from mgarch_jax.data.reading.date_columns import repeats_dates, take_dates
+from mgarch_jax.data.reading.layout import IDENTIFIERS
 from mgarch_jax.data.table import row_name
 
 

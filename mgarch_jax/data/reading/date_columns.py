@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, suggestion
-from mgarch_jax.data.cells import Column, Options, as_text, is_number, is_text, plain
 from mgarch_jax.data.dates import (
     MONTHS,
     Dates,
@@ -19,6 +18,7 @@ from mgarch_jax.data.dates import (
     looks_like_date,
     read_dates,
 )
+from mgarch_jax.data.reading.cells import Column, Options, as_text, is_number, is_text, plain
 
 _PART_NAMES = {
     "year": "year yr yyyy yy jahr année annee año ano anno rok год 年",

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data.cells import plain
+from mgarch_jax.data.reading.cells import plain
 
 # The first of these that quotes have is the price.
 _PRICES = (

@@ -8,9 +8,9 @@ import pandas as pd
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.alerts import DataWarning, warn
-from mgarch_jax.data.cells import PERCENT_REMEDY
-from mgarch_jax.data.columns import Found
 from mgarch_jax.data.dates import Dates
+from mgarch_jax.data.reading.cells import PERCENT_REMEDY
+from mgarch_jax.data.reading.columns import Found
 
 
 def check_units(parts: list[tuple[str, Found]]) -> None:

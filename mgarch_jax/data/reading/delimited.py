@@ -13,9 +13,9 @@ import pandas as pd
 
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data import sizes
-from mgarch_jax.data.cells import BLANKS, Options, decimal_mark, is_gap, is_number
 from mgarch_jax.data.dates import looks_like_date
-from mgarch_jax.data.layout import ASIDE, Rows
+from mgarch_jax.data.reading.cells import BLANKS, Options, decimal_mark, is_gap, is_number
+from mgarch_jax.data.reading.layout import ASIDE, Rows
 
 # The likely encodings, each with a handicap: a table has too few letters to rank them by alone.
 _ENCODINGS = {

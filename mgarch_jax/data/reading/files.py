@@ -15,11 +15,12 @@ from pandas.io.common import get_handle, infer_compression
 
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.data import delimited, joining, sizes, typed_files
+from mgarch_jax.data import sizes
 from mgarch_jax.data.alerts import DataWarning, warn
-from mgarch_jax.data.cells import Options, as_text
-from mgarch_jax.data.columns import Found, read_series
-from mgarch_jax.data.layout import find_table
+from mgarch_jax.data.reading import delimited, joining, typed_files
+from mgarch_jax.data.reading.cells import Options, as_text
+from mgarch_jax.data.reading.columns import Found, read_series
+from mgarch_jax.data.reading.layout import find_table
 
 PathLike = str | os.PathLike[str]
 _DAMAGE = (EOFError, ValueError, ImportError, RuntimeError, zlib.error, lzma.LZMAError)
