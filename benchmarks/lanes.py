@@ -15,7 +15,7 @@ from optima import FAMILIES, windows_of
 import mgarch_jax as mg
 from mgarch_jax.core import device
 from mgarch_jax.core.kernels import sweeps
-from mgarch_jax.estimation import quasi_newton
+from mgarch_jax.estimation.solvers import quasi_newton
 
 
 def watched(x, note):

@@ -13,7 +13,7 @@ from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.estimation.equations import linearise, pinned
 from mgarch_jax.estimation.plan import Plan, Setting
-from mgarch_jax.estimation.problem import FLAT, restrict
+from mgarch_jax.estimation.solvers.problem import FLAT, restrict
 from mgarch_jax.models.model import Model
 
 _PATHS, _WHOLE_PATHS = 20_000, 100_000

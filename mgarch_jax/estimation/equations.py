@@ -21,7 +21,7 @@ from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation.directions import Directions
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, weighted
-from mgarch_jax.estimation.problem import Coordinates, Mask, restrict
+from mgarch_jax.estimation.solvers.problem import Coordinates, Mask, restrict
 
 _RIDGE = 1e-9
 

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.types import Scalar
 from mgarch_jax.estimation.optima import Optima
-from mgarch_jax.estimation.problem import Coordinates, Errand, Problem, Solution
-from mgarch_jax.estimation.warp import Warp
+from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Problem, Solution
+from mgarch_jax.estimation.solvers.warp import Warp
 
 # An optimum no further below the best than this is worth finishing, and is a sign of others.
 _RIVAL = 10.0

@@ -13,7 +13,7 @@ from mgarch_jax.core.kernels.linalg import small_product
 from mgarch_jax.core.passes import choose
 from mgarch_jax.estimation.equations import Linearisation
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.problem import Mask, restrict
+from mgarch_jax.estimation.solvers.problem import Mask, restrict
 
 Kind = Literal["robust", "hessian", "opg", "hac", "expected"]
 KINDS: tuple[Kind, ...] = ("robust", "hessian", "opg", "hac", "expected")

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.types import Scalar
-from mgarch_jax.estimation.problem import Coordinates
+from mgarch_jax.estimation.solvers.problem import Coordinates
 
 KEPT = 8
 # Optima are told apart by their height, which sign flips and flat directions do not change.

@@ -23,7 +23,7 @@ from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation.directions import Directions
-from mgarch_jax.estimation.problem import Coordinates
+from mgarch_jax.estimation.solvers.problem import Coordinates
 from mgarch_jax.models.joint import Joint
 from mgarch_jax.models.model import Model, structure
 

@@ -22,7 +22,7 @@ from mgarch_jax.estimation.equations import linearise, pinned, tilted
 from mgarch_jax.estimation.estimate import normalised
 from mgarch_jax.estimation.influence import Kind, coordinate_influence
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten
-from mgarch_jax.estimation.problem import FLAT
+from mgarch_jax.estimation.solvers.problem import FLAT
 
 
 class Reason(IntEnum):

@@ -16,8 +16,8 @@ from mgarch_jax.estimation.attempts import Attempts
 from mgarch_jax.estimation.exploration import Explorer, Tally
 from mgarch_jax.estimation.lanes import Loop, run_in_lanes
 from mgarch_jax.estimation.optima import Optima
-from mgarch_jax.estimation.problem import Coordinates, Errand, Mask, Solution
-from mgarch_jax.estimation.quasi_newton import Descent, Round, select
+from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Mask, Solution
+from mgarch_jax.estimation.solvers.quasi_newton import Descent, Round, select
 from mgarch_jax.estimation.status import Status
 
 # A failed attempt displaces a verified optimum only if it is clearly higher.

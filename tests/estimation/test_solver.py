@@ -2,10 +2,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from mgarch_jax.estimation import quasi_newton
 from mgarch_jax.estimation.directions import Directions
-from mgarch_jax.estimation.objectives import ByRows
-from mgarch_jax.estimation.problem import Errand, Problem
+from mgarch_jax.estimation.solvers import quasi_newton
+from mgarch_jax.estimation.solvers.objectives import ByRows
+from mgarch_jax.estimation.solvers.problem import Errand, Problem
 
 SIGNS = np.resize([1.0, -1.0], 100)
 

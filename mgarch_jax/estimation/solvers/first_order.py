@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from mgarch_jax.core.constraints.transforms import squash, unsquash
 from mgarch_jax.core.types import Scalar, Tree
-from mgarch_jax.estimation.problem import (
+from mgarch_jax.estimation.solvers.problem import (
     FLAT,
     Coordinates,
     Errand,

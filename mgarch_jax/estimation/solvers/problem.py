@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.kernels.linalg import small_product, solve_definite
 from mgarch_jax.core.types import Numbers, Scalar, Tree
-from mgarch_jax.estimation.objectives import Objective
+from mgarch_jax.estimation.solvers.objectives import Objective
 
 Coordinates = Float[Array, " P"]
 Curvature = Float[Array, "P P"]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from mgarch_jax.estimation.problem import Coordinates, Mask, Problem
+from mgarch_jax.estimation.solvers.problem import Coordinates, Mask, Problem
 
 _OVERHANG = 0.01
 

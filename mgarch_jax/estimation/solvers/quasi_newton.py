@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 from mgarch_jax.core.kernels.linalg import small_product
 from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.lanes import if_any
-from mgarch_jax.estimation.objectives import FEW_COORDINATES
-from mgarch_jax.estimation.problem import (
+from mgarch_jax.estimation.solvers.objectives import FEW_COORDINATES
+from mgarch_jax.estimation.solvers.problem import (
     DAMPING,
     FLAT,
     Coordinates,
@@ -25,8 +25,8 @@ from mgarch_jax.estimation.problem import (
     newton_step,
     score_statistic,
 )
+from mgarch_jax.estimation.solvers.warp import Warp
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.estimation.warp import Warp
 
 _ROUNDS = 12
 _REJECTIONS = 20

@@ -1,0 +1,1 @@
+"""One run from one start: what a solver is given, and the solvers."""
