@@ -20,7 +20,7 @@ from mgarch_jax.core import device
 SHORT, NEXT = 120, 30
 # Some stage of these has no wide pass.
 BY_ROWS = {
-    *("figarch", "realized", "dcc-copula", "cdcc-composite", "vec", "cholesky-triangular"),
+    *("realized", "dcc-copula", "cdcc-composite", "vec", "cholesky-triangular"),
     *("eccc-regressor", "vec-regressor", "dvec-symmetric-regressor", "cholesky-function"),
 }
 
