@@ -84,7 +84,9 @@ class RowFilter(NamedTuple):
 
 
 def is_last_row(weights: Rows) -> Array:
-    return jnp.arange(len(weights)) == len(weights) - 1 - jnp.argmax(weights[::-1] > 0)
+    # Of a batch's constant weights, XLA would fold an `argmax` for each member, for seconds.
+    rows = jnp.arange(len(weights))
+    return rows == jnp.where(weights > 0, rows, 0).max()
 
 
 def edge_cost(left: Scalar, weights: Rows) -> Scalar:
