@@ -90,10 +90,9 @@ class Record:
             self.data.values, self.x.values, self.estimated_rows, has_gaps=has_gaps
         )
 
-    @cached_property
+    @property
     def estimation_sample(self) -> Observations:
-        y, x = (part.values[: self.estimated_rows] for part in (self.data, self.x))
-        return padding.observe(y, x, has_gaps=self.is_usable and bool(np.isnan(y).any()))
+        return self.as_estimated.seen
 
     @property
     def is_seen(self) -> np.ndarray:
@@ -131,11 +130,14 @@ class Record:
             return float(self.path("loglik").sum())
         return self.known_loglik
 
-    @cached_property
+    @property
     def as_estimated(self) -> "Record":
         """Without the rows that came from `update`."""
-        if self.estimated_rows == len(self.data):
-            return self
+        # A record that cached itself would hold its paths until the collector ran.
+        return self if self.estimated_rows == len(self.data) else self._before_updates
+
+    @cached_property
+    def _before_updates(self) -> "Record":
         y, x = (table.rows(slice(self.estimated_rows)) for table in (self.data, self.x))
         return replace(self, data=y, x=x, known_loglik=np.nan)
 
