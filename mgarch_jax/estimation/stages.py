@@ -82,7 +82,11 @@ def _solve_member(
         import optax  # slow to import, and seldom needed
 
         solver = optax.lbfgs()
-    wide_pass = choose.sums(lambda: stage.recurrence(blank.params, inputs, weights[0]), block.size)
+    wide_pass = None
+    # An optax solver differentiates the loss itself, which a wide pass does not allow.
+    if solver is None:
+        recurrence = partial(stage.recurrence, blank.params, inputs, weights[0])
+        wide_pass = choose.sums(recurrence, block.size)
     minimise = (
         partial(quasi_newton.minimise, screens=plan.n == 1 and block.size <= _SCREENED_SIZE)
         if solver is None
