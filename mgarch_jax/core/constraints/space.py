@@ -104,7 +104,7 @@ class Space:
     def share(
         self,
         name: str,
-        shape: Shape,
+        shape: Shape | Layout,
         room: Numbers | None,
         *,
         cost: Numbers = 1.0,
@@ -118,7 +118,7 @@ class Space:
         """
         if room is None:
             return self.above(name, shape, lower=lower)
-        fixed = self.fixed(name, shape)
+        fixed = self.fixed(name, layouts.as_layout(shape).shape)
         held = ~jnp.isnan(fixed)
         taken = cost * (jnp.where(held, fixed, lower) - lower)
         left = room - taken.sum(0)

@@ -25,7 +25,7 @@ from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_
 from mgarch_jax.models.model import as_model
 from mgarch_jax.models.multivariate.dcc import DCC
 
-FORMAT = 2
+FORMAT = 3
 _KIND = "mgarch-jax fit"
 _MANIFEST = "fit.json"
 _PEAK = ("shortfall", "hits", "starts", "stage", "member")
@@ -43,7 +43,7 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
     manifest = {
         "kind": _KIND,
         "format": FORMAT,
-        "model": specs.encode(record.plan.model),
+        "model": specs.encode(record.plan.model, in_full=True),
         "method": record.plan.method,
         "status": record.status.name,
         "on_boundary": record.on_boundary,
@@ -146,7 +146,7 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
             f"it has format {manifest['format']}, and this version reads up to {FORMAT}. "
             "Upgrade mgarch-jax"
         )
-    if model is not None and specs.encode(as_model(model)) != manifest["model"]:
+    if model is not None and not specs.describes(manifest["model"], as_model(model)):
         raise InputError("model= is not the model that was saved")
 
     names = {name: decode_label(stored) for name, stored in manifest["columns"].items()}

@@ -25,13 +25,18 @@ from mgarch_jax.core.recursion import add_lags, still_to_come
 from mgarch_jax.core.types import Matrix, Params, Vector
 
 Driver = Callable[[Vector, Vector, Matrix], Array]
-BetaForm = Literal["constant", "own", "product", "triangular"] | Driver
+BetaForm = Literal["stable", "constant", "own", "product", "triangular"] | Driver
 RowIndex = np.ndarray | Array
 BetaRows = Float[Array, "R N"]
 
 BETA_NAMES = ("w", "tau", "c", "s_plus", "s_minus")
+_STARTS = ((0.0, 0.8), (0.0, 0.98), (0.0, 0.3))
 _MEMORIES = (0.995, -0.7, 0.95, -0.92, 0.6, -0.1, -0.985)
 _RESPONSES = (0.0, 0.08, -0.08)
+# A stable filter's `tau` and `c`: typical of daily returns, and where its other optima lie.
+_STABLE_STARTS = ((0.01, 0.98), (0.03, 0.8), (0.005, 0.998))
+_STABLE_RESTARTS = ((0.002, 0.9995), (0.02, 0.995), (0.02, 0.93), (0.1, 0.6), (0.05, 0.05))
+_USUAL_STABLE_RESPONSE = 0.1
 
 
 def row_layout(present: np.ndarray, rows: RowIndex, lags: int | None = 1) -> layouts.Layout:
@@ -56,7 +61,20 @@ class Betas(eqx.Module):
     def is_constant(self) -> bool:
         return self.form == "constant"
 
-    def drivers(self, v: Vector, own: Float[Array, " R"]) -> Params:
+    @property
+    def is_stable(self) -> bool:
+        return self.form == "stable"
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether estimation has to keep its filter invertible."""
+        return self.form in ("own", "product", "triangular")
+
+    @property
+    def reads_variances(self) -> bool:
+        return self.is_stable or callable(self.form)
+
+    def drivers(self, v: Vector, g: Vector | None, own: Float[Array, " R"]) -> Params:
         """What each coefficient of a built-in form multiplies, in rows whose own factors are `own`.
 
         Each is `(R, N)`, or `(R, N, M)` for M terms.
@@ -69,10 +87,13 @@ class Betas(eqx.Module):
                 "tau": jnp.broadcast_to(v, (*shape, len(v))),
             }
         own = jnp.broadcast_to(own[:, None], shape)
+        if self.is_stable:
+            assert g is not None
+            return {"tau": own * (v / g)[None]}
         return {} if self.is_constant else {"tau": own * v[None] if self.form == "product" else own}
 
     def all_drivers(self, v: Vector, g: Vector, beta: Matrix) -> Params:
-        return {"tau": self.form(v, g, beta)} if callable(self.form) else self.drivers(v, v)
+        return {"tau": self.form(v, g, beta)} if callable(self.form) else self.drivers(v, g, v)
 
     def declare(self, space: Space, scale: Scale, rows: RowIndex) -> None:
         n = len(scale.y)
@@ -80,11 +101,16 @@ class Betas(eqx.Module):
         ratio = scale.y[:, None] / scale.y[None, :]
         # The coordinate of w is the long-run beta, which the data pins down however near one c is.
         pull: Array | float = 1.0
-        if self.q > 1:
+        if self.is_stable:
+            pull = 1 - space.share("c", row_layout(below, rows, self.q), 1.0).sum(0)
+        elif self.q > 1:
             pull = 1 - stable_lags(space, "c", row_layout(below, rows, self.q)).sum(0)
         elif not self.is_constant:
             pull = 1 - space.between("c", row_layout(below, rows), lower=-1.0, upper=1.0)[0]
         space.real("w", row_layout(below, rows, None), unit=pull * ratio[rows])
+        if self.is_stable:
+            space.above("tau", row_layout(below, rows, self.p), unit=_USUAL_STABLE_RESPONSE)
+            return
         for name, unit in self._units(scale.y, rows).items():
             present = below
             if unit.ndim == 3:
@@ -109,13 +135,15 @@ class Betas(eqx.Module):
             unit, *(self.all_drivers(v, spread**2, ratio) for v in (spread, -spread))
         )
 
-    def guess(self, long_run: BetaRows, memory: float) -> Params:
+    def guess(self, long_run: BetaRows, number: int) -> Params:
+        """One of three, the most promising first."""
         if self.is_constant:
             return {"w": long_run}
+        response, memory = (_STABLE_STARTS if self.is_stable else _STARTS)[number]
         return {
             "w": (1 - memory) * long_run,
             "c": memory * np.eye(self.q, 1)[..., None],
-            "tau": 0.0,
+            "tau": response * np.eye(self.p, 1)[..., None] if self.is_stable else 0.0,
             "s_plus": 0.0,
             "s_minus": 0.0,
         }
@@ -124,10 +152,14 @@ class Betas(eqx.Module):
         """Betas of every memory, which respond to their drivers with either sign or not at all."""
         if self.is_constant:
             return None
-        response, memory = np.array(list(product(_RESPONSES, _MEMORIES)), spread.dtype).T
-        # A longer memory adds up more responses.
-        response *= np.sqrt(1 - memory**2)
-        units = self._units(spread, rows)
+        if self.is_stable:
+            response, memory = np.array(_STABLE_RESTARTS, spread.dtype).T
+            units = {"tau": jnp.ones_like(long_run)}
+        else:
+            response, memory = np.array(list(product(_RESPONSES, _MEMORIES)), spread.dtype).T
+            # A longer memory adds up more responses.
+            response *= np.sqrt(1 - memory**2)
+            units = self._units(spread, rows)
         # With several lags, the starts take turns to put their weight on each.
         shocks, memories = (
             values[:, None] * (np.arange(len(values))[:, None] // 2 % lags == np.arange(lags))
@@ -146,19 +178,29 @@ class Betas(eqx.Module):
         unused = jnp.zeros((max(self.p - self.q, 0), *beta.shape[1:]), beta.dtype)
         return jnp.concatenate([beta, pending, unused])
 
-    def step(self, params: Params, state: Array, drivers: Params) -> Array:
+    def step(
+        self, params: Params, state: Array, v: Vector, g: Vector | None, own: Float[Array, " R"]
+    ) -> Array:
         if self.is_constant:
             return state
+        if self.is_stable:
+            # However large a row's factors are, the betas then move only part of the way to fit it.
+            own = own / (1 + (params["tau"] * (v**2 / g)[None, None]).sum((0, 2)))  # type: ignore[operator]
+        if callable(self.form):
+            assert g is not None
+            drivers = self.all_drivers(v, g, state[0])
+        else:
+            drivers = self.drivers(v, g, own)
         terms = [params[name] * driver[None] for name, driver in drivers.items()]
         push: Any = sum(term.sum(-1) if term.ndim == 4 else term for term in terms)
         return reduce(add_lags, (params["w"][None], push, params["c"] * state[:1], state[1:]))
 
     def run(self, params: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        """The last state of the whole triangle, and that before each row. For built-in forms."""
+        """The last state of the whole triangle, and those before each row, from `e` alone."""
 
         def step(params: Params, beta: Array, e: Vector) -> Array:
             v = e - matvec(beta[0], e)
-            return self.step(params, beta, self.drivers(v, v))
+            return self.step(params, beta, v, None, v)
 
         if not sample.parallel:
             return nonlinear_scan(step, params, state, sample.e)

@@ -22,7 +22,7 @@ from mgarch_jax.models.distributions import Independent, Normal
 from mgarch_jax.models.joint import barrier, under, with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
 from mgarch_jax.models.multivariate.cholesky.betas import Driver
-from mgarch_jax.models.multivariate.cholesky.row_filter import RowFilter, driving, own_factor
+from mgarch_jax.models.multivariate.cholesky.row_filter import Earlier, RowFilter, driving, own_factor
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.starts import crossed
 
@@ -30,7 +30,6 @@ from mgarch_jax.models.starts import crossed
 _BOUNDED_SHOCKS = (Phase(1.0), Phase(0.1))
 # For samples with an explosive stretch. Alone, it misses more optima on stocks than the above.
 _BOUNDED_FACTOR = (Phase(-1.0), Phase(-0.1))
-_MEMORIES = (0.8, 0.98, 0.3)
 _ROW_AXES = {**triangular.ROW_AXES, "w": 0, "c": 1, "tau": 1, "s_plus": 1, "s_minus": 1}
 
 
@@ -59,7 +58,7 @@ def check_triangular(driver: Driver, n: int) -> None:
 class _Inputs(NamedTuple):
     given: Params
     sample: Sample
-    factors: Panel  # v from the earlier equations
+    earlier: Earlier
     row: Array
 
 
@@ -109,15 +108,14 @@ class Equations(Stage):
 
         space.nest("volatility", declare_row)
 
-    def share(self, given: Params, data: Data) -> tuple[Params, Sample, Panel]:
+    def share(self, given: Params, data: Data) -> tuple[Params, Sample, Earlier]:
         sample = self.model.residuals(given, data)
-        return given, sample, self._run_all(given, sample)[0] if self.sequential else sample.e
+        v, g = self._run_all(given, sample) if self.sequential else (sample.e, None)
+        return given, sample, Earlier(v, g if self.model.volatility.betas.is_stable else None)
 
-    def prepare(self, shared: tuple[Params, Sample, Panel], member: Array) -> _Inputs:
+    def prepare(self, shared: tuple[Params, Sample, Earlier], member: Array) -> _Inputs:
         given, sample, factors = shared
-        return _Inputs(
-            given, sample, jnp.where((jnp.arange(self.n) < member)[None], factors, 0), member
-        )
+        return _Inputs(given, sample, factors.before(member), member)
 
     def _run_all(self, params: Params, sample: Sample) -> tuple[Panel, Panel]:
         process, law = self.model.volatility, self.model.law(params["dist"], sample.e.dtype)
@@ -152,7 +150,7 @@ class Equations(Stage):
         process, sample, row = self.model.volatility, inputs.sample, inputs.row
         beta, v = self._regression(inputs)
         if self._margin is None:
-            factors = sample.with_residuals(inputs.factors.at[:, row].set(v))
+            factors = sample.with_residuals(inputs.earlier.v.at[:, row].set(v))
             variances = [row_of(guess.params, row) for guess in process.factors.guesses(factors)]
         else:
             variances = [
@@ -161,12 +159,12 @@ class Equations(Stage):
             ]
         guesses = [
             Guess(
-                {**variance, **process.betas.guess(beta[None], memory)},
-                phases=() if process.betas.is_constant else _BOUNDED_SHOCKS,
+                {**variance, **process.betas.guess(beta[None], number)},
+                phases=_BOUNDED_SHOCKS if process.betas.is_limited else (),
             ).under("volatility", dist=self._dist.guess(1))
-            for variance, memory in zip(variances, _MEMORIES, strict=False)
+            for number, variance in enumerate(variances[:3])
         ]
-        if process.betas.is_constant or callable(process.beta):
+        if not process.betas.is_limited:
             return guesses
         return [*guesses, guesses[0]._replace(always=True, phases=_BOUNDED_FACTOR)]
 
@@ -175,7 +173,7 @@ class Equations(Stage):
         return self._law(own, inputs).log_likelihood(v[:, None], g[:, None, None]) - cost
 
     def recurrence(self, own: Params, inputs: _Inputs, ease: Scalar) -> Recurrence | None:
-        process, (_, sample, factors, row) = self.model.volatility, inputs
+        process, (_, sample, earlier, row) = self.model.volatility, inputs
         if self._margin is None or callable(process.beta):
             return None
         params, law, target = own["volatility"], self._law(own, inputs), sample.e[:, row]
@@ -183,8 +181,8 @@ class Equations(Stage):
         share = barrier(self._margin.slack(coefs), sample.weights, abs(ease))
         alone = sample.with_residuals(target[:, None])
         variance = likelihood.of_residuals(self._margin, coefs, state, alone, law, share)
-        betas = RowFilter.of(params, sample, row, 0.0 if process.betas.is_constant else ease)
-        return variance and driving(variance, process.betas, betas, (target, sample.e, factors))
+        betas = RowFilter.of(params, sample, row, ease)
+        return variance and driving(variance, process.betas, betas, (target, sample.e, earlier))
 
     def conditional(self, own: Params, inputs: _Inputs) -> Conditional:
         v, g, _ = self._path(own, inputs, jnp.zeros((), inputs.sample.e.dtype))
@@ -195,7 +193,7 @@ class Equations(Stage):
 
     def _path(self, own: Params, inputs: _Inputs, ease: Scalar) -> tuple[Rows, Rows, Numbers]:
         """The equation's `v` and `g`, and what their limits cost."""
-        process, (given, sample, factors, row) = self.model.volatility, inputs
+        process, (given, sample, earlier, row) = self.model.volatility, inputs
         params, law = own["volatility"], self._law(own, inputs)
         whole = {
             "volatility": _with_row(given["volatility"], params, row),
@@ -208,13 +206,13 @@ class Equations(Stage):
             v, g = self._run_all(whole, sample)
             return v[:, row], g[:, row], 0.0
 
-        v, edge = own_factor(process.betas, params, sample, factors, row, ease)
+        v, edge = own_factor(process.betas, params, sample, earlier, row, ease)
         if self._margin is None:
             full_law = self.model.law(whole["dist"], law.dtype)
             coefs = process.prepare(whole["volatility"], full_law)
             state = process.start(coefs, sample)[0]
             _, states = process.factors.run(
-                coefs["g"], state, sample.with_residuals(factors.at[:, row].set(v))
+                coefs["g"], state, sample.with_residuals(earlier.v.at[:, row].set(v))
             )
             return v, states[:, 0, row], edge
         coefs, state = self._margin_start(params, sample, row, law)

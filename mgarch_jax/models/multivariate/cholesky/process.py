@@ -33,7 +33,7 @@ from mgarch_jax.core.types import (
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, BetaForm, Betas
 from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular, row_of
-from mgarch_jax.models.multivariate.cholesky.row_filter import EDGE, own_factor
+from mgarch_jax.models.multivariate.cholesky.row_filter import EDGE, Earlier, own_factor
 from mgarch_jax.models.multivariate.cholesky.triangular import Triangular
 from mgarch_jax.models.multivariate.margins import Margins, Variances, refuse_measures
 from mgarch_jax.models.multivariate.spillover import SplitSpillover
@@ -47,11 +47,14 @@ class CholeskyGARCH(Volatility):
     """Each series regressed on those before it, with moving betas (Darolles, Francq and Laurent).
 
     `v_i = e_i - sum_{j<i} beta_ij e_j` has variance `g_i`, and
-    `beta_ij = w_ij + tau_ij d_ij + c_ij beta_ij`, lagged once. The driver `d_ij` is `v_i` under
-    `beta="own"` and `v_i v_j` under `"product"`. `"triangular"` has a term for each of `v_2..v_i`
-    and two for the signs of `e_1`; `"constant"` has only `w`. A function `d(v, g, beta)` that
-    returns `(N, N)`, or `(N, N, M)` for M terms, gives your own driver. `beta_lags` counts
-    the lags of the driver and of the betas themselves.
+    `beta_ij = w_ij + tau_ij d_ij + c_ij beta_ij`, lagged once. Under `beta="stable"` the driver
+    `d_ij` is `v_i v_j / g_j` over `1 + sum_k tau_ik v_k^2 / g_k`, with `tau >= 0` and `0 <= c < 1`.
+
+    The paper's drivers can explode when volatility rises. They are `v_i` under `"own"`, `v_i v_j`
+    under `"product"`, and under `"triangular"` a term for each of `v_2..v_i` and two for the signs
+    of `e_1`. `"constant"` has only `w`. A function `d(v, g, beta)` that returns `(N, N)`, or
+    `(N, N, M)` for M terms, gives your own driver. `beta_lags` counts the lags of the driver and
+    of the betas themselves.
 
     `variance` is `"own"` (a GARCH for each `v_i`), any one-series model in its place,
     `"triangular"`, or `"full"` with `p` and `q` lags. Forecasts beyond a row plug in expected
@@ -64,7 +67,7 @@ class CholeskyGARCH(Volatility):
         "tau": "#ss#",
     }
 
-    beta: BetaForm = option("product")
+    beta: BetaForm = option("stable")
     variance: Literal["own", "triangular", "full"] | Volatility = option("own")
     p: int = option(1, kw_only=True)
     q: int = option(1, kw_only=True)
@@ -72,7 +75,7 @@ class CholeskyGARCH(Volatility):
 
     def __check_init__(self) -> None:
         if not callable(self.beta):
-            check_choice("beta", self.beta, ("constant", "own", "product", "triangular"))
+            check_choice("beta", self.beta, ("stable", "constant", "own", "product", "triangular"))
         if not isinstance(self.variance, Volatility):
             check_choice("variance", self.variance, ("own", "triangular", "full"))
         check_lags("p", self.p, 1)
@@ -138,7 +141,7 @@ class CholeskyGARCH(Volatility):
         identity = jnp.eye(len(root), dtype=root.dtype)
         beta = identity - solve_triangular(root / diagonal(root)[None], identity, lower=True)
         return [
-            guess._replace(params={**guess.params, **self.betas.guess(beta, 0.8)})
+            guess._replace(params={**guess.params, **self.betas.guess(beta, 0)})
             for guess in self.factors.guesses(_factor_sample(beta, sample))
         ]
 
@@ -200,20 +203,19 @@ class CholeskyGARCH(Volatility):
         return self.factors.slack(coefs["g"])
 
     def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
-        is_limited = not (callable(self.beta) or self.betas.is_constant)
+        is_limited = self.betas.is_limited
         if not (is_limited or isinstance(self.variance, Volatility)):
             return {}
         factors = _factor_sample(self.run(coefs, state, sample)[1][1][:, 0], sample)
         strains = self.factors.strain(coefs["g"], state[0], factors)
         if not is_limited:
             return strains
-        series = jnp.arange(sample.e.shape[1])
 
         def cost(row: Array) -> Numbers:
-            earlier = jnp.where((series < row)[None], factors.e, 0)
+            earlier = Earlier(factors.e, None).before(row)
             return own_factor(self.betas, row_of(coefs["betas"], row), sample, earlier, row)[1]
 
-        total = jnp.sum(jax.vmap(cost)(series[1:]))
+        total = jnp.sum(jax.vmap(cost)(jnp.arange(1, sample.e.shape[1])))
         return {**strains, EDGE: jnp.broadcast_to(total, sample.weights.shape)}
 
     def start(self, coefs: Params, sample: Sample) -> Tree:
@@ -240,27 +242,26 @@ class CholeskyGARCH(Volatility):
             "factor_variance": self.factors.variances(coefs["g"], state[0]),
         }
 
-    def _drivers(self, coefs: Params, state: Tree, v: Vector) -> Params:
-        return self.betas.all_drivers(v, self.factors.variances(coefs["g"], state[0]), state[1][0])
+    def _betas_after(self, coefs: Params, state: Tree, v: Vector) -> Array:
+        g = self.factors.variances(coefs["g"], state[0])
+        return self.betas.step(coefs["betas"], state[1], v, g, v)
 
     def step(self, coefs: Params, state: Tree, e: Vector) -> Tree:
         v = e - matvec(state[1][0], e)
-        beta = self.betas.step(coefs["betas"], state[1], self._drivers(coefs, state, v))
-        return self.factors.step(coefs["g"], state[0], v), beta
+        return self.factors.step(coefs["g"], state[0], v), self._betas_after(coefs, state, v)
 
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
         # Averaging over plus and minus E|v_1| is exact for the built-in drivers under normality.
         g = self.factors.variances(coefs["g"], state[0])
         v = jnp.zeros_like(g).at[0].set(jnp.sqrt(2 / jnp.pi * g[0]) * (self.beta == "triangular"))
-        drivers = jax.vmap(lambda v: self._drivers(coefs, state, v))(jnp.stack([v, -v]))
-        beta = self.betas.step(coefs["betas"], state[1], jax.tree.map(lambda d: d.mean(0), drivers))
+        beta = jax.vmap(lambda v: self._betas_after(coefs, state, v))(jnp.stack([v, -v])).mean(0)
         return self.factors.expected_step(coefs["g"], state[0]), beta
 
     def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
-        if callable(self.beta):
+        if self.betas.reads_variances:
             return super().run(coefs, state, sample)
 
-        # The built-in betas ignore the variances, which leaves those their own fast path.
+        # These betas ignore the variances, which leaves those their own fast path.
         last_beta, betas = self.betas.run(coefs["betas"], state[1], sample)
         last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas[:, 0], sample))
         return (last, last_beta), (states, betas)

@@ -1,5 +1,6 @@
 """One equation's betas along the data, and the limit that keeps their filter invertible."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -26,8 +27,20 @@ def _bounded(v: Array, damping: Scalar) -> Array:
     return v / jnp.sqrt(1 + damping * v**2)
 
 
+class Earlier(NamedTuple):
+    """The earlier equations' factors, and their variances if the driver reads them."""
+
+    v: Panel
+    g: Panel | None
+
+    def before(self, row: Array) -> "Earlier":
+        is_earlier = (jnp.arange(self.v.shape[1]) < row)[None]
+        g = None if self.g is None else jnp.where(is_earlier, self.g, 1)
+        return Earlier(jnp.where(is_earlier, self.v, 0), g)
+
+
 class RowFilter(NamedTuple):
-    """The betas of one equation, whose rows are `(target, e, earlier factors)`.
+    """The betas of one equation, whose rows are `(target, e, earlier)`.
 
     Outside the invertible region the likelihood is too rough to have an optimum. While eased, the
     shock that moves the betas is bounded, and so is the filter.
@@ -66,16 +79,19 @@ class RowFilter(NamedTuple):
             (z * units / ((z**2).sum() + _RIDGE))[None, None], ((0, lags - 1), (0, 0), (0, 0))
         )
 
-    def step(self, betas: Betas, beta: Array, row: tuple[Scalar, Vector, Vector, Array]) -> Array:
+    def step(self, betas: Betas, beta: Array, row: tuple[Scalar, Vector, Earlier, Array]) -> Array:
         """The `row` ends with its `gain`."""
-        target, e, factors, gain = row
+        target, e, earlier, gain = row
         v = target - (beta[0, 0] * e).sum()
+        if not betas.is_limited:
+            return betas.step(self.params, beta, *earlier, v[None])
         shock = _bounded(v, self.damping)
-        drivers = betas.drivers(factors + self.is_own * shock, shock[None])
-        return betas.step(self.params, beta + (v - shock) * gain, drivers)
+        factors = earlier.v + self.is_own * shock
+        return betas.step(self.params, beta + (v - shock) * gain, factors, None, shock[None])
 
-    def factor(self, beta: Array, target: Scalar, e: Vector) -> Scalar:
-        return _bounded(target - (beta[0, 0] * e).sum(), self.absorbs * self.damping)
+    def factor(self, betas: Betas, beta: Array, target: Scalar, e: Vector) -> Scalar:
+        v = target - (beta[0, 0] * e).sum()
+        return _bounded(v, self.absorbs * self.damping) if betas.is_limited else v
 
     def left_of(self, error: Array) -> Scalar:
         """The mean square of an error in the betas, which was one before the first row."""
@@ -95,15 +111,15 @@ def edge_cost(left: Scalar, weights: Rows) -> Scalar:
 
 
 def own_factor(
-    betas: Betas, params: Params, sample: Sample, factors: Panel, row: Array, ease: Numbers = 0.0
+    betas: Betas, params: Params, sample: Sample, earlier: Earlier, row: Array, ease: Numbers = 0.0
 ) -> tuple[Rows, Numbers]:
-    """`v_i` from its row of `params` and the earlier `factors`, and what the limit costs a row."""
+    """`v_i` from its row of `params` and the `earlier` factors, and what the limit costs a row."""
     target = sample.e[:, row]
     if betas.is_constant:
         return target - sample.e @ params["w"][0], 0.0
     own = RowFilter.of(params, sample, row, ease)
     start = betas.start(own.params)
-    rows = target, sample.e, factors, jax.vmap(lambda e: own.gain(e, len(start)))(sample.e)
+    rows = target, sample.e, earlier, jax.vmap(lambda e: own.gain(e, len(start)))(sample.e)
 
     def step(own: RowFilter, beta: Array, row: Tree) -> Array:
         return own.step(betas, beta, row)
@@ -111,35 +127,40 @@ def own_factor(
     def path_from(start: Array) -> Array:
         return nonlinear_scan(step, own, start, rows, parallel=sample.parallel)[1]
 
+    factors = jax.vmap(partial(own.factor, betas))
+    if not betas.is_limited:
+        return factors(path_from(start), target, sample.e), 0.0
     path, errors = jax.jvp(path_from, (start,), (jnp.broadcast_to(own.first_error, start.shape),))
     last = jnp.where(is_last_row(sample.weights)[:, None, None, None], errors, 0).sum(0)
-    v = jax.vmap(own.factor)(path, target, sample.e)
-    return v, edge_cost(own.left_of(last), sample.weights)
+    return factors(path, target, sample.e), edge_cost(own.left_of(last), sample.weights)
 
 
 def driving(
-    variance: Recurrence, betas: Betas, own: RowFilter, rows: tuple[Rows, Panel, Panel]
+    variance: Recurrence, betas: Betas, own: RowFilter, rows: tuple[Rows, Panel, Earlier]
 ) -> Recurrence:
     """The likelihood of `variance` on the factor that the filter leaves of each row."""
 
     def step(coefs: Tree, carry: Tree, row: Tree) -> tuple[Tree, Terms]:
-        (own, inner), (beta, error, state), ((target, e, factors), x, is_last) = coefs, carry, row
-        state, terms = variance.step(inner, state, (own.factor(beta, target, e)[None], x, None))
+        (own, inner), (beta, error, state), ((target, e, earlier), x, is_last) = coefs, carry, row
+        v = own.factor(betas, beta, target, e)
+        state, terms = variance.step(inner, state, (v[None], x, None))
+        moved = partial(own.step, betas, row=(target, e, earlier, own.gain(e, len(beta))))
+        if error is None:
+            return (moved(beta), None, state), Terms(terms.loglik, (terms.figures, None))
         figures = terms.figures, jnp.where(is_last, own.left_of(error), 0)
-        given = target, e, factors, own.gain(e, len(beta))
-        beta, error = jax.jvp(lambda beta: own.step(betas, beta, given), (beta,), (error,))
-        return (beta, error, state), Terms(terms.loglik, figures)
+        return (*jax.jvp(moved, (beta,), (error,)), state), Terms(terms.loglik, figures)
 
     def cost(coefs: Tree, sums: Tree) -> Scalar:
-        edge = edge_cost(sums[1], weights) * (not betas.is_constant)
+        edge = edge_cost(sums[1], weights) if betas.is_limited else jnp.zeros((), weights.dtype)
         return edge if variance.cost is None else edge + variance.cost(coefs[1], sums[0])
 
     start, weights = betas.start(own.params), variance.weights
+    error = jnp.broadcast_to(own.first_error, start.shape) if betas.is_limited else None
     return Recurrence(
         step,
         (own, variance.coefs),
-        (start, jnp.broadcast_to(own.first_error, start.shape), variance.state),
+        (start, error, variance.state),
         (rows, variance.rows[1], is_last_row(weights)),
         weights,
-        cost,
+        cost if betas.is_limited or variance.cost else None,
     )
