@@ -34,8 +34,6 @@ class Scale(NamedTuple):
 
     @staticmethod
     def of(y: Panel, x: Regressors, weights: Rows, seen: Seen | None = None) -> "Scale":
-        y, x, weights = lax.stop_gradient((y, x, weights))
-
         def mean(values: Panel) -> Vector:
             if seen is None:
                 return weighted_mean(values, weights)
@@ -100,7 +98,8 @@ class Data(eqx.Module):
 
 def aligned(y: Panel, x: Regressors, weights: Rows, seen: Seen | None) -> Data:
     """Data whose rows of zero weight are all at the end already."""
-    scale = Scale.of(y, x, weights, seen)
+    # No estimate depends on the units of its coordinates.
+    scale = Scale.of(*lax.stop_gradient((y, x, weights)), seen)
     if seen is None:
         return Data(y, x, weights, scale)
     y = jnp.where(seen, y, jnp.nan_to_num(scale.center)[None])

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import lru_cache, partial, wraps
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from mgarch_jax.core.constraints.space import Space
+from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.kernels.linalg import (
     Scalars,
@@ -25,7 +27,7 @@ from mgarch_jax.core.kernels.linalg import (
     mahalanobis,
     solve_lower,
 )
-from mgarch_jax.core.types import Params, Scalar, Shape
+from mgarch_jax.core.types import Params, Scalar, Shape, Tree
 
 
 def half_line(dtype: DTypeLike, spread: float = 1.0) -> tuple[Array, Array]:
@@ -72,13 +74,23 @@ class Distribution(eqx.Module):
 
     def quantile(self, params: Params, probability: Array) -> Array:
         """The inverse of `cdf`."""
-
-        def bisect(step: Array, point: Array) -> Array:
-            below = self.cdf(params, jnp.sinh(point)) < probability
-            return point + jnp.where(below, 16, -16) * 0.5 ** step.astype(point.dtype)
-
-        point = jnp.sinh(lax.fori_loop(0, 58, bisect, jnp.zeros_like(probability)))
+        probability = jnp.asarray(probability, jnp.result_type(float, probability))
         inside = (probability > 0) & (probability < 1)
+
+        def excess(z: Array) -> Array:
+            return self.cdf(params, z) - jnp.where(inside, probability, 0.5)
+
+        def bisect(excess: Callable[[Array], Array], first: Array) -> Array:
+            def halve(step: Array, point: Array) -> Array:
+                is_below = excess(jnp.sinh(point)) < 0
+                return point + jnp.where(is_below, 16, -16) * 0.5 ** step.astype(point.dtype)
+
+            return jnp.sinh(lax.fori_loop(0, 58, halve, first))
+
+        def divide(slope: Callable[[Array], Array], change: Array) -> Array:
+            return change / slope(jnp.ones_like(change))
+
+        point = lax.custom_root(excess, jnp.zeros_like(probability), bisect, divide)
         return jnp.where(inside, point, jax.scipy.special.ndtri(probability))
 
     def quadrature(self, params: Params, dtype: DTypeLike) -> tuple[Array, Array]:
@@ -100,8 +112,25 @@ class Distribution(eqx.Module):
         return negative / (negative + positive)
 
     def component(self, params: Params, index: int | Array) -> tuple["Distribution", Params]:
-        """The law of one component, and its parameters."""
-        return self, params
+        """The law of one component, and its parameters.
+
+        By default it is this law for one series, at that series' entry of each parameter.
+        """
+        if not self.multivariate:
+            return self, params
+
+        def own(leaf: Array, alone: Any, in_pair: Any) -> Array:
+            for axis, sizes in enumerate(zip(alone.shape, in_pair.shape, strict=True)):
+                if sizes == (1, 2):
+                    leaf = lax.dynamic_index_in_dim(jnp.asarray(leaf), index, axis)
+                elif sizes[0] != sizes[1]:
+                    raise InputError(f"{self} must say what one series' law is. Write component.")
+            return leaf
+
+        shapes = _declared_shapes(self, 1), _declared_shapes(self, 2)
+        return self, {
+            name: jax.tree.map(own, params[name], *(s[name] for s in shapes)) for name in params
+        }
 
     def log_likelihood(self, params: Params, e: Vectors, covariance: Stack) -> Scalars:
         """The log density of `e = L z`, with `L` the Cholesky factor of `covariance`."""
@@ -123,6 +152,48 @@ class Distribution(eqx.Module):
         return (direction @ (weighted @ weighted.T) * direction).sum(-1)
 
 
+@lru_cache(maxsize=64)
+def _declared_shapes(dist: Distribution, n: int) -> Params:
+    def trace() -> Params:
+        space = Space(jnp.result_type(float))
+        dist.declare(space, n)
+        return space.chart.params
+
+    return jax.eval_shape(trace)
+
+
+def by_density(cdf: Callable[[Any, Params, Array], Array]) -> Callable[[Any, Params, Array], Array]:
+    """Give a symmetric law's `cdf` its derivatives from the density.
+
+    JAX's incomplete beta function has none in its parameters, and loses that in `z` at zero.
+    """
+
+    @wraps(cdf)
+    def smooth(dist: Distribution, params: Params, z: Array) -> Array:
+        def density(params: Params, z: Array) -> Array:
+            return jnp.exp(dist.log_density(params, z[..., None]))
+
+        def by_quadrature(params: Params, z: Array) -> Array:
+            nodes, weights = (lax.expand_dims(a, range(z.ndim)) for a in half_line(z.dtype))
+            side = jnp.where(z < 0, 1, -1).astype(z.dtype)
+            reach = 1 - side * z
+            beyond = density(params, (side * z)[..., None] - reach[..., None] * nodes)
+            return side * reach * (weights * beyond).sum(-1)
+
+        found = jax.custom_jvp(lambda params, z: cdf(dist, params, z))
+
+        @found.defjvp
+        def rule(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+            (params, z), (d_params, d_z) = primals, tangents
+            moved = jax.jvp(partial(by_quadrature, z=z), (params,), (d_params,))[1]
+            return found(params, z), moved + density(params, z) * d_z
+
+        dtype = jnp.result_type(float, z, *jax.tree.leaves(params))
+        return found(*jax.tree.map(partial(jnp.asarray, dtype=dtype), (params, z)))
+
+    return smooth
+
+
 class Spherical(Distribution):
     """A law whose density depends on `z` through `z'z` alone, in any dimension."""
 
@@ -134,6 +205,9 @@ class Spherical(Distribution):
 
     def negative_share(self, params: Params, dtype: DTypeLike) -> Scalar | float:
         return 0.5
+
+    def component(self, params: Params, index: int | Array) -> tuple[Distribution, Params]:
+        return self, params
 
     def log_density(self, params: Params, z: Vectors) -> Scalars:
         return self.log_radial(params, (z**2).sum(-1), z.shape[-1])

@@ -48,8 +48,8 @@ def sum_seen(values: Panel, presence: Presence | None) -> Rows:
 
 def lifted(correlation: Matrix) -> Matrix:
     """Correlations that were estimated pair by pair, shrunk until they are positive definite."""
-    least = jnp.linalg.eigvalsh(lax.stop_gradient(correlation))[0]
-    lift = jnp.maximum(_LEAST_EIGENVALUE - least, 0)
+    weakest = jnp.linalg.eigh(lax.stop_gradient(correlation))[1][:, 0]
+    lift = jnp.maximum(_LEAST_EIGENVALUE - weakest @ correlation @ weakest, 0)
     return (correlation + lift * jnp.eye(len(correlation), dtype=lift.dtype)) / (1 + lift)
 
 

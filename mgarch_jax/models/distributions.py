@@ -10,11 +10,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.core.constraints.space import Space
-from mgarch_jax.core.distribution import Distribution, Law, Spherical, half_line
+from mgarch_jax.core.distribution import Distribution, Law, Spherical, by_density, half_line
 from mgarch_jax.core.errors import InputError, check_instance
 from mgarch_jax.core.kernels.linalg import Scalars, Stack, Vectors, diagonal
 from mgarch_jax.core.kernels.special import abs_power, log1p
-from mgarch_jax.core.types import Params, Scalar, Shape
+from mgarch_jax.core.types import Params, Scalar, Shape, Tree
 
 _LOG_PI = 1.1447298858494002
 _LOG_2 = 0.6931471805599453
@@ -72,6 +72,7 @@ class StudentT(Spherical):
         mixing = jax.random.chisquare(mixing_key, nu, (*shape[:-1], 1), dtype)
         return jax.random.normal(normal_key, shape, dtype) * jnp.sqrt((nu - 2) / mixing)
 
+    @by_density
     def cdf(self, params: Params, z: Array) -> Array:
         nu = params["nu"]
         total = nu - 2 + z**2
@@ -109,6 +110,7 @@ class GED(Distribution):
     def sample(self, params: Params, key: PRNGKeyArray, shape: Shape, dtype: DTypeLike) -> Array:
         return self._spread(params) * jax.random.generalized_normal(key, params["nu"], shape, dtype)
 
+    @by_density
     def cdf(self, params: Params, z: Array) -> Array:
         nu = params["nu"]
         return _cdf_from_tails(z, gammaincc(1 / nu, abs_power(z / self._spread(params), nu)))
@@ -146,6 +148,7 @@ class GeneralizedT(Distribution):
         bottom = jax.random.loggamma(keys[1], params["nu"] / eta, shape, dtype)
         return _random_signs(keys[2], self._spread(params) * jnp.exp((top - bottom) / eta))
 
+    @by_density
     def cdf(self, params: Params, z: Array) -> Array:
         peak, tail = 1 / params["eta"], params["nu"] / params["eta"]
         odds = abs_power(z / self._spread(params), params["eta"])
@@ -164,6 +167,23 @@ class GeneralizedT(Distribution):
 
     def _spread(self, params: Params) -> Scalar:
         return jnp.exp((self._log_beta(params, 0) - self._log_beta(params, 2)) / 2)
+
+
+@jax.custom_jvp
+def _keeping_rank(size: Array, width: Array, nu: Scalar) -> Array:
+    """`size`, which moves with its side's `width` so that the mass beyond it stays the same.
+
+    That stands for the draws that change sides, which a comparison hides from the derivative.
+    """
+    return size
+
+
+@_keeping_rank.defjvp
+def _keeping_rank_jvp(primals: Tree, tangents: Tree) -> tuple[Array, Array]:
+    size, (_, width, nu) = _keeping_rank(*primals), primals
+    law, params = StudentT(), {"nu": nu}
+    slope = law.cdf(params, -size) / (width * jnp.exp(law.log_density(params, size[..., None])))
+    return size, tangents[0] + slope * tangents[1]
 
 
 class SkewT(Distribution):
@@ -185,15 +205,17 @@ class SkewT(Distribution):
         size_key, side_key = jax.random.split(key)
         size = jnp.abs(StudentT().sample(params, size_key, shape, dtype))
         is_left = jax.random.uniform(side_key, shape, dtype) < (1 - params["skew"]) / 2
-        raw = jnp.where(is_left, -size, size)
+        side = jnp.where(is_left, -1, 1).astype(dtype)
+        width = self._width(params, side)
+        size = _keeping_rank(size, width, jnp.asarray(params["nu"], dtype))
         shift, stretch = self._standardisers(params)
-        return (raw * self._width(params, raw) - shift) / stretch
+        return (side * size * width - shift) / stretch
 
     def cdf(self, params: Params, z: Array) -> Array:
         shift, stretch = self._standardisers(params)
         raw = stretch * z + shift
         width = self._width(params, raw)
-        tail = width * StudentT().cdf(params, -jnp.abs(raw) / width)
+        tail = width * StudentT().cdf(params, jnp.where(raw < 0, raw, -raw) / width)
         return jnp.where(raw < 0, tail, 1 - tail)
 
     def quadrature(self, params: Params, dtype: DTypeLike) -> tuple[Array, Array]:

@@ -1,11 +1,15 @@
 """Estimation, standard errors and the unconstrained parameters."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from mgarch_jax.core import trees
 from mgarch_jax.core.compilation import compiled
-from mgarch_jax.core.constraints.transforms import squash, unsquash
+from mgarch_jax.core.constraints.transforms import margin, squash, unsquash
+from mgarch_jax.core.data import Scale
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Tree
@@ -16,7 +20,7 @@ from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.influence import KINDS, Kind
 from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
-from mgarch_jax.estimation.sandwich import Inference
+from mgarch_jax.estimation.sandwich import Inference, distinct
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model, as_model
@@ -140,7 +144,10 @@ def std_errors(
 
 
 def _box(plan: Plan, seen: Observations) -> tuple[Setting, Array, Array, Tree]:
-    setting = Setting(seen.data, {})
+    data = seen.data
+    # Here, unlike in a fit, the result does depend on the units.
+    scale = Scale.of(data.y, data.x, data.weights, data.presence and data.presence.seen)
+    setting = Setting(replace(data, scale=scale), {})
     point = plan.locate({}, setting)
     lower, upper, _ = plan.box(point, setting)
     return setting, lower, upper, ravel_pytree(point)[1]
@@ -149,11 +156,22 @@ def _box(plan: Plan, seen: Observations) -> tuple[Setting, Array, Array, Tree]:
 def unconstrain(
     model: Model | Volatility, params: Tree, y: Tree, *, x: Tree = None, observed: Tree = None
 ) -> Float[Array, " P"]:
-    """The parameters as one unconstrained vector, free of the units of `y`. It has no targets."""
+    """The parameters as one unconstrained vector, free of the units of `y`. It has no targets.
+
+    It is NaN if `params` break the model's constraints, since no vector then leads back to them.
+    """
     plan, seen = _plan(model, y, None, x, None, None, observed)
-    setting, lower, upper, _ = _box(plan, seen)
+    setting, lower, upper, unravel = _box(plan, seen)
     params = arguments.parameters(plan.model, params, *seen.sizes, seen.y.dtype)
-    return unsquash(flatten(plan.locate(params, setting)), lower, upper)
+    point = plan.locate(params, setting)
+    inside = unravel(squash(jnp.full_like(lower, 0.5), lower, upper))
+    # Sizes alone, since some matrices' signs are arbitrary.
+    given, kept, usual = (
+        jnp.abs(distinct(plan.layouts, trees.leaves_by_path(tree)))
+        for tree in (params, plan.given(point, setting), plan.given(inside, setting))
+    )
+    is_kept = (jnp.abs(given - kept) <= 100 * margin(lower.dtype) * (given + usual)).all()
+    return jnp.where(is_kept, unsquash(flatten(point), lower, upper), jnp.nan)
 
 
 def constrain(
