@@ -141,10 +141,16 @@ class Process(eqx.Module):
         mean_state, rows = _mean_start(self.mean, self.mean_params, data)
         return State(mean_state, self.volatility.start(self.coefs, sample)), rows
 
-    def long_run_state(self) -> State:
-        volatility = self.volatility.long_run_state(self.coefs)
-        covariance = self.volatility.covariance(self.coefs, volatility)
-        return State(self.mean.long_run_state(self.mean_params, covariance), volatility)
+    def long_run_state(self, x: Regressors | None = None) -> State:
+        """Amid the regressors `x`, or else where they are zero."""
+        process, coefs = self.volatility, self.coefs
+        if x is None or set(process.columns(x.shape[1])) <= set(process.unforeseen_columns):
+            state = entered = process.long_run_state(coefs)
+        else:
+            state = process.long_run_state(process.amid(coefs, x, jnp.ones(len(x), x.dtype)))
+            entered = process.enter(coefs, state, x.mean(0))
+        covariance = process.covariance(coefs, entered)
+        return State(self.mean.long_run_state(self.mean_params, covariance), state)
 
     def predict(self, state: State, x: RegressorRow) -> tuple[State, Vector, Matrix]:
         """The state once it has the row's regressors, `mu_t` and `H_t`."""

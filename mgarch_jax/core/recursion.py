@@ -10,14 +10,27 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Sample
-from mgarch_jax.core.kernels.linalg import cholesky
+from mgarch_jax.core.data import Sample, weighted_mean
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal
 from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.passes import choose
-from mgarch_jax.core.types import Matrix, Params, RegressorRow, Scalar, Tree, Vector
+from mgarch_jax.core.types import (
+    Matrix,
+    Params,
+    RegressorRow,
+    Regressors,
+    Rows,
+    Scalar,
+    Tree,
+    Vector,
+)
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.implications import Reach
 
 _FEW_LAGS = 8
+# Among the coefs: what the regressors add to the level on average.
+_USUAL = "usual_exogenous"
 
 
 class _Unassuming:
@@ -52,8 +65,16 @@ class Recursion(Volatility):
         return True
 
     @property
+    def can_vanish(self) -> bool:
+        """Whether only the likelihood keeps its variances positive."""
+        return False
+
+    @property
     def exact_forecasts(self) -> bool:
         return self.affine
+
+    def formula_reach(self, coefs: Params, state: Array, law: Law) -> Reach:
+        return "all" if self.is_affine(coefs, state) else "nothing"
 
     @abstractmethod
     def intercept(self, coefs: Params) -> Array: ...
@@ -93,11 +114,18 @@ class Recursion(Volatility):
         """What a level adds, in expectation, to all later ones together."""
         return self.expected_impulse(coefs, level).sum(0) + self.feedback(coefs, level).sum(0)
 
+    def amid(self, coefs: Params, x: Regressors, weights: Rows) -> Params:
+        extra = jax.vmap(partial(self.exogenous, coefs))(x)
+        return coefs if extra is None else {**coefs, _USUAL: weighted_mean(extra, weights)}
+
+    def _usual_intercept(self, coefs: Params) -> Array:
+        return self.intercept(coefs) + coefs[_USUAL] if _USUAL in coefs else self.intercept(coefs)
+
     def long_run_level(self, coefs: Params) -> Array:
         """The fixed point of the expected recursion. It is a mean only under stationarity."""
 
         def expected(level: Array) -> Array:
-            return self.intercept(coefs) + self.carried(coefs, level)
+            return self._usual_intercept(coefs) + self.carried(coefs, level)
 
         if self.affine:
             return self._newton(expected, self.intercept(coefs))
@@ -113,7 +141,8 @@ class Recursion(Volatility):
     def long_run_state(self, coefs: Params) -> Array:
         """At the long-run level or, if there is none, at the level after no shocks."""
         state = self.steady_state(coefs, self.long_run_level(coefs))
-        exists = jnp.isfinite(cholesky(self.covariance(coefs, state))).all()
+        entered = add_lags(state, coefs[_USUAL][None]) if _USUAL in coefs else state
+        exists = jnp.isfinite(cholesky(self.covariance(coefs, entered))).all()
         calm = self._calm_level(coefs)
         quiet = jnp.zeros_like(self.expected_impulse(coefs, calm))
         return jnp.where(exists, state, self.steady_state(coefs, calm, quiet))
@@ -134,12 +163,17 @@ class Recursion(Volatility):
 
     def start(self, coefs: Params, sample: Sample) -> Array:
         if sample.init == "unconditional":
+            coefs = self.amid(coefs, sample.x, sample.weights)
             return self.steady_state(coefs, self.long_run_level(coefs))
         level = self.to_level(coefs, sample.opening_covariance)
         if sample.init == "backcast":
             return self.steady_state(coefs, level)
         state = self.steady_state(coefs, level, self.mean_impulse(coefs, sample))
-        return jnp.concatenate([level[None], state[1:]]) if sample.init == "first" else state
+        if sample.init != "first":
+            return state
+        # The first row's regressors are yet to enter.
+        extra = self.exogenous(coefs, sample.x[0])
+        return jnp.concatenate([(level if extra is None else level - extra)[None], state[1:]])
 
     def enter(self, coefs: Params, state: Array, x: RegressorRow) -> Array:
         extra = self.exogenous(coefs, x)
@@ -154,8 +188,18 @@ class Recursion(Volatility):
         return add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
 
     def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        if not self.linear or sample.presence is not None:
-            return super().run(coefs, state, sample)
+        is_linear = self.linear and sample.presence is None
+        last, states = (self._linear_run if is_linear else super().run)(coefs, state, sample)
+        if not self.can_vanish:
+            return last, states
+        # Nothing keeps a row of padding positive, and a weight of zero does not stop its NaN.
+        variances = diagonal(self.covariances(coefs, lax.stop_gradient(states), len(states)))
+        is_lost = (sample.weights == 0) & ~(variances > 0).all(1)
+        usual = self.to_level(coefs, jnp.eye(variances.shape[1], dtype=variances.dtype))
+        mended = jax.vmap(jnp.where, (0, None, 0))(is_lost, usual, states[:, 0])
+        return last, states.at[:, 0].set(mended)
+
+    def _linear_run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
         empty = jnp.zeros_like(state)
 
         def drive(e: Vector, x: RegressorRow) -> Array:
@@ -176,7 +220,7 @@ class Recursion(Volatility):
         return last, jax.vmap(self.enter, (None, 0, 0))(coefs, states, sample.x)
 
     def _calm_level(self, coefs: Params) -> Array:
-        intercept = self.intercept(coefs)
+        intercept = self._usual_intercept(coefs)
         return self._newton(lambda level: intercept + self.feedback(coefs, level).sum(0), intercept)
 
     def _newton(self, update: Callable[[Array], Array], level: Array) -> Array:

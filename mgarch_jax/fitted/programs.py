@@ -102,6 +102,8 @@ def path(model: Model, params: Params, seen: Observations, field: str, pairs: Tr
     """
     process = model.bind(params, seen.y.dtype)
     state, data = process.start(seen.data)
+    # Rows from an update have no weight, but are no padding.
+    data = replace(data, weights=jnp.ones_like(data.weights))
     if field == "loglik":
         return process.loglik(state, data)
 

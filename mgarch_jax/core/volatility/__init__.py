@@ -3,7 +3,6 @@
 from typing import Any
 
 from mgarch_jax.core.passes import choose
-from mgarch_jax.core.volatility.fast_paths import FastPaths
 from mgarch_jax.core.volatility.implications import Implications
 from mgarch_jax.core.volatility.staging import Staging
 from mgarch_jax.core.volatility.targeting import Targeting
@@ -17,7 +16,7 @@ _BUILT_ON = {
 }
 
 
-class Volatility(FastPaths, Targeting, Staging, Implications):
+class Volatility(Targeting, Staging, Implications):
     """A recursion for `H_t`. Its state before row t holds all that `H_t` depends on.
 
     A subclass writes the six methods of `Essentials`: `declare`, `guesses`, `start`, `step`,

@@ -1,5 +1,7 @@
 """Passes over all rows, which a process with structure can run faster."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 
@@ -55,8 +57,14 @@ class FastPaths(PartialRows, Covariates):
     def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
         """Each row's log density, in memory that does not grow as `T N^2`."""
 
-        def one_block(state: Tree, block: Sample) -> tuple[Tree, Rows]:
-            state, states = self.run(coefs, state, block)
-            return state, self.log_density(coefs, states, block, law)
+        length = len(sample.e)
 
-        return blockwise(one_block, state, sample, sample.e.shape[1] ** 2)
+        def one_block(carry: Tree, block: Sample) -> tuple[Tree, Rows]:
+            state, done = carry
+            # The rows that fill up the last block are padding too.
+            is_real = done + jnp.arange(len(block.e)) < length
+            block = replace(block, weights=jnp.where(is_real, block.weights, 0))
+            state, states = self.run(coefs, state, block)
+            return (state, done + len(block.e)), self.log_density(coefs, states, block, law)
+
+        return blockwise(one_block, (state, 0), sample, sample.e.shape[1] ** 2)

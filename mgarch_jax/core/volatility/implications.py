@@ -1,7 +1,10 @@
 """What a process can say about its forecasts, its persistence and its filter."""
 
-from typing import TYPE_CHECKING, cast
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal, cast
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -9,15 +12,15 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.types import (
-    Params,
-    Scalar,
-    Tree,
-)
+from mgarch_jax.core.passes.probing import is_affine
+from mgarch_jax.core.types import Panel, Params, Regressors, Rows, Scalar, Tree, Vector
 from mgarch_jax.core.volatility.refinements import Refinements
 
 if TYPE_CHECKING:
     from mgarch_jax.core.volatility import Volatility
+
+# What of `E[H]` beyond one row the recursion on expected shocks gives. The rest is simulated.
+Reach = Literal["all", "variances", "nothing"]
 
 
 class Implications(Refinements):
@@ -27,6 +30,13 @@ class Implications(Refinements):
     def exact_forecasts(self) -> bool:
         """Whether `expected_step` gives `E[H]` exactly."""
         return False
+
+    def formula_reach(self, coefs: Params, state: Tree, law: Law) -> Reach:
+        return "all" if self.exact_forecasts or self.is_affine(coefs, state) else "nothing"
+
+    def is_affine(self, coefs: Params, state: Tree) -> bool:
+        """Whether the mean of the next state and `H` are both affine in the state."""
+        return is_affine(lambda s: (self.expected_step(coefs, s), self.covariance(coefs, s)), state)
 
     def under_law(self, coefs: Params, params: Params, law: Law) -> Params:
         """The coefs of the same recursion, for expectations when its shocks follow another law.
@@ -43,9 +53,21 @@ class Implications(Refinements):
         """The part of the state that belongs to `scale_process`."""
         return state
 
+    def scale_shock(self, coefs: Params, state: Tree, e: Vector) -> Vector:
+        """What `scale_process` takes for its shock."""
+        return e
+
     def scale_process(self, coefs: Params) -> tuple["Volatility", Params]:
         """The part that sets the size of the shocks, and so decides stationarity and moments."""
         return cast("Volatility", self), coefs
+
+    def amid(self, coefs: Params, x: Regressors, weights: Rows) -> Params:
+        """The coefs whose long-run values are those amid such regressors, and not at `x = 0`."""
+        process, own = self.scale_process(coefs)
+        if process is self:
+            return coefs
+        moved = process.amid(own, x, weights)
+        return eqx.tree_at(lambda coefs: self.scale_process(coefs)[1], coefs, moved)
 
     def persistence(self, coefs: Params) -> Scalar:
         """The slowest rate at which a shock fades from the forecasts."""
@@ -57,6 +79,17 @@ class Implications(Refinements):
             return jnp.zeros(())
         slope = jax.jacfwd(lambda s: ravel_pytree(self.expected_step(coefs, unravel(s)))[0])(state)
         return jnp.abs(jnp.linalg.eigvals(slope)).max()
+
+    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
+        """On each row, the log growth of an error in each filter that the data can blow up."""
+        process, own = self.scale_process(coefs)
+        if process is self:
+            return None
+        states = cast("Volatility", self).run(coefs, state, sample)[1]
+        shocks = jax.vmap(partial(self.scale_shock, coefs))(states, sample.e)
+        presence = sample.presence if shocks.shape == sample.e.shape else None
+        sample = replace(sample, e=shocks, presence=presence)
+        return process.error_growth(own, self.scale_state(state), sample)
 
     @property
     def may_be_noninvertible(self) -> bool:

@@ -9,6 +9,7 @@ from jax import lax
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.trees import Path
@@ -20,10 +21,10 @@ from mgarch_jax.core.types import (
     Shape,
     Tree,
 )
-from mgarch_jax.core.volatility.refinements import Refinements
+from mgarch_jax.core.volatility.fast_paths import FastPaths
 
 
-class Targeting(Refinements):
+class Targeting(FastPaths):
     """A process with targets overrides `targets`. The other defaults serve most."""
 
     def targets(self, params: Params, sample: Sample, law: Law) -> Params:
@@ -40,15 +41,41 @@ class Targeting(Refinements):
         return sum(distinct.values())
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
-        """`a` and `b` of the GARCH(1,1) filter that comes closest to predicting `e e'`."""
+        """`a` and `b` of the GARCH(1,1) filter that comes closest to predicting `e e'`.
+
+        With None they are measured from how the filter responds to larger shocks.
+        """
         return None
+
+    def _measured_memory(self, coefs: Params, sample: Sample) -> tuple[Scalar, Scalar] | None:
+        first, units = self.start(coefs, sample), diagonal(sample.covariance)
+        if not jax.tree.leaves(first):
+            return None
+
+        def size(states: Tree) -> Scalar:
+            variances = diagonal(self.covariances(coefs, states, len(sample.e)))
+            return (variances / units[None]).mean()
+
+        def responses(factor: Scalar) -> tuple[Scalar, Scalar]:
+            larger = sample.with_residuals(jnp.sqrt(factor) * sample.e)
+            states = self.run(coefs, first, sample)[1]
+            at_once = jax.vmap(self.step, (None, 0, 0))(coefs, states, larger.e)
+            # A second lap has no start-up to forget.
+            in_the_end = self.run(coefs, self.run(coefs, first, larger)[0], larger)[1]
+            return size(at_once), size(in_the_end)
+
+        one = jnp.ones((), sample.e.dtype)
+        shock, total = jax.jvp(responses, (one,), (one / (sample.e**2 / units[None]).mean(),))[1]
+        memory = 1 - shock / jnp.where(total == 0, 1, total)
+        return shock, jnp.where(total == 0, 0, memory.clip(0, 1 - 1 / len(sample.e)))
 
     def target_error(self, params: Params, sample: Sample, law: Law, tilt: Rows) -> Params:
         """`sum_t tilt[t] m_t`, where the targets' sampling error is the sum of uncorrelated `m_t`.
 
         This default takes the rows' own contributions, less what `memory` predicts of them.
         """
-        memory = self.memory(self.prepare(params, law))
+        coefs = self.prepare(params, law)
+        memory = self.memory(coefs) or self._measured_memory(coefs, replace(sample, tilt=None))
         if memory is not None:
             tilt = _whiten(tilt, sample.weights, *memory)
 

@@ -54,9 +54,9 @@ class Spillover(VarianceRecursion):
 
     Give it as the `margins` of a `CCC` or `DCC`: with a VAR mean, that is the VAR-GARCH of Ling and
     McAleer (2003). `A[l, i, j]` carries series j's shock into series i's variance. `asymmetric`
-    adds `G_i 1(e < 0) e^2`, and the columns of `x` in `regressors` add `xi x_t`. The entries of
-    `A`, `A + G` and `B` are non-negative unless `signed`, when only the variances in the sample are
-    kept away from zero, and `B` stable. Stationarity is reported, not imposed.
+    adds `G_i 1(e < 0) e^2`, and the columns of `x` in `regressors` add `xi x_t` and free `omega`.
+    The entries of `A`, `A + G` and `B` are non-negative unless `signed`, when only the variances in
+    the sample are kept away from zero, and `B` stable. Stationarity is reported, not imposed.
     """
 
     axes: ClassVar[dict[str, str]] = {"omega": "s", "xi": "sx", **dict.fromkeys("ABG", "ss")}
@@ -83,7 +83,7 @@ class Spillover(VarianceRecursion):
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         variance, n = scale.y**2, len(scale.y)
-        if self.signed:
+        if self.can_vanish:
             space.real("omega", (n,), unit=variance)
         else:
             space.above("omega", (n,), unit=variance, strict=True)
@@ -169,19 +169,11 @@ class Spillover(VarianceRecursion):
         return {**params, "mean_A": params["A"] + falls * params["G"]}
 
     @property
-    def _can_vanish(self) -> bool:
+    def can_vanish(self) -> bool:
         return self.signed or bool(self.regressors)
 
-    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        last, states = super().run(coefs, state, sample)
-        if not self._can_vanish:
-            return last, states
-        # Nothing keeps a row of padding positive, and a weight of zero does not stop its NaN.
-        is_lost = (sample.weights == 0)[:, None] & (states[:, 0] <= 0)
-        return last, states.at[:, 0].set(jnp.where(is_lost, 1, states[:, 0]))
-
     def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
-        if not self._can_vanish:
+        if not self.can_vanish:
             return {}
         strains = indefinite.variance_strain(self.run(coefs, state, sample)[1][:, 0], sample)
         if not (self.signed and self.q):

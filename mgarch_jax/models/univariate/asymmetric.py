@@ -18,7 +18,7 @@ class GJR(Univariate):
     """
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
-        space.above("omega", unit=scale.y[0] ** 2, strict=True)
+        self.declare_omega(space, scale.y[0] ** 2)
         self.declare_dynamics(space, law)
         self.declare_regressors(space, scale, scale.y[0] ** 2)
 
@@ -58,7 +58,7 @@ class AGARCH(Univariate):
     """`h_t = omega + sum alpha_i (e_{t-i} + gamma)^2 + sum beta_j h_{t-j}` (Engle 1990)."""
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
-        space.above("omega", unit=scale.y[0] ** 2, strict=True)
+        self.declare_omega(space, scale.y[0] ** 2)
         space.real("gamma", unit=scale.y[0])
         space.simplex(self.room, alpha=(self.p,), beta=(self.q,))
         self.declare_regressors(space, scale, scale.y[0] ** 2)

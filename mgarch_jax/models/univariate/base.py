@@ -9,12 +9,14 @@ from jaxtyping import Array
 
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_columns, check_flag, check_lags
 from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, Vector, option
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
 
@@ -29,7 +31,8 @@ def check_one_series(process: object, n: int) -> None:
 class Univariate(Recursion):
     """A recursion for one series, with a scalar level, `omega` and `beta`.
 
-    The columns of `x` that `regressors` lists add `xi' x_t` to the level.
+    The columns of `x` that `regressors` lists add `xi' x_t` to the level. `omega` and `xi` may
+    then have either sign, and only the likelihood keeps the sample's variances positive.
     """
 
     axes: ClassVar[dict[str, str]] = {"xi": "x"}
@@ -50,6 +53,10 @@ class Univariate(Recursion):
         return True
 
     @property
+    def can_vanish(self) -> bool:
+        return bool(self.regressors)
+
+    @property
     def room(self) -> float | None:
         """The bound on persistence."""
         return 1.0 if self.stationary else None
@@ -59,6 +66,17 @@ class Univariate(Recursion):
 
     def columns(self, k: int) -> tuple[int, ...]:
         return self.regressors
+
+    def formula_reach(self, coefs: Params, state: Array, law: Law) -> Reach:
+        """A level that is not the variance itself is left to quadrature."""
+        return "all"
+
+    def declare_omega(self, space: Space, unit: Numbers, lower: Numbers = 0.0) -> None:
+        """Beside regressors it is free, or the fit would depend on where their zero lies."""
+        if self.regressors:
+            space.real("omega", unit=unit)
+        else:
+            space.above("omega", lower=lower, unit=unit, strict=True)
 
     def declare_regressors(self, space: Space, scale: Scale, unit: Numbers) -> None:
         if self.regressors:

@@ -30,7 +30,7 @@ class ComponentGARCH(Univariate):
         return False
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
-        space.above("omega", unit=scale.y[0] ** 2, strict=True)
+        self.declare_omega(space, scale.y[0] ** 2)
         floor = jnp.nan_to_num(space.fixed("phi", ()))
         memory = jnp.maximum(space.reserved("beta", (1,)), floor)
         rho = space.between(

@@ -11,7 +11,7 @@ from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag, check_lags
 from mgarch_jax.core.passes import choose
-from mgarch_jax.core.types import Params, Scalar, Vector, constant, option
+from mgarch_jax.core.types import Numbers, Params, Scalar, Vector, constant, option
 from mgarch_jax.models.univariate.base import Univariate
 
 
@@ -61,7 +61,7 @@ class GARCH(Squares):
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         variance = scale.y[0] ** 2
         if not self.targeting:
-            space.above("omega", unit=variance, strict=True)
+            self.declare_omega(space, variance)
         if self.positivity == "nelson-cao":
             _declare_nelson_cao(space, self.p)
         elif self.declining:
@@ -125,7 +125,7 @@ class IGARCH(Squares):
             raise InputError(f'{self} has no long-run variance. Use init="presample".')
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
-        self._declare_intercept(space, scale.y[0] ** 2)
+        self.declare_omega(space, scale.y[0] ** 2)
         free = jnp.isnan(
             jnp.concatenate([space.fixed("alpha", (self.p,)), space.fixed("beta", (self.q,))])
         )
@@ -135,9 +135,6 @@ class IGARCH(Squares):
         beta = space.share("beta", (self.q,), 1 - alpha.sum(), takes_rest=last[self.p :])
         space.require("beta", jnp.abs(alpha.sum() + beta.sum() - 1) < space.margin)
         self.declare_regressors(space, scale, scale.y[0] ** 2)
-
-    def _declare_intercept(self, space: Space, variance: Scalar) -> None:
-        space.above("omega", unit=variance, strict=True)
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
         omega = max(0.01, float(1 - alpha.sum() - beta.sum()) / 2) * variance
@@ -154,7 +151,7 @@ class EWMA(IGARCH):
     p: int = constant(1)
     q: int = constant(1)
 
-    def _declare_intercept(self, space: Space, variance: Scalar) -> None:
+    def declare_omega(self, space: Space, unit: Numbers, lower: Numbers = 0.0) -> None:
         pass
 
     def intercept(self, coefs: Params) -> Array:

@@ -48,7 +48,7 @@ class _Power(Univariate):
         self._declare_asymmetry(space, scale)
         declared = space.chart.params
         unit, moment = scale.y[0] ** self._power(declared), self._moment(declared, law)
-        space.above("omega", unit=unit, strict=True)
+        self.declare_omega(space, unit)
         room = 1 - space.reserved("beta", (self.q,)) if self.stationary else None
         alpha = space.share("alpha", (self.p,), room, cost=moment)
         space.share("beta", (self.q,), 1 - (alpha * moment).sum() if self.stationary else None)

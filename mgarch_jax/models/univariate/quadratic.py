@@ -35,7 +35,7 @@ class QGARCH(Univariate):
         psi = space.real("psi", shape, unit=unit)
         jitter = space.margin * jnp.eye(self.p, dtype=psi.dtype)
         dip = psi @ jnp.linalg.solve(quadratic + jitter, psi) / 4
-        space.above("omega", lower=dip, unit=unit**2, strict=True)
+        self.declare_omega(space, unit**2, dip)
         self.declare_regressors(space, scale, unit**2)
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
