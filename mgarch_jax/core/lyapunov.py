@@ -12,7 +12,7 @@ from mgarch_jax.core.data import Sample
 from mgarch_jax.core.kernels.linalg import congruence, diagonal, matmul, matvec
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.passes import choose
-from mgarch_jax.core.types import Params, Rows, Scalar, Vector
+from mgarch_jax.core.types import Panel, Params, Rows, Scalar, Vector
 from mgarch_jax.core.volatility import Volatility
 
 # It keeps the logarithm smooth on a row that wipes the error out.
@@ -26,7 +26,7 @@ class KeptInvertible(Volatility):
     def exponent_cost(self, exponent: Scalar) -> dict[str, Scalar]:
         """The `strain` on every row. The `exponent` is negative if the filter is invertible."""
 
-    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+    def error_growth(self, coefs: Params, state: Array, sample: Sample) -> Panel:
         states = self.run(coefs, state, sample)[1]
         slopes = jax.vmap(jax.jacfwd(self.step, 1), (None, 0, 0))(coefs, states, sample.e)
         slopes = slopes.reshape(-1, state.size, state.size)
@@ -35,10 +35,11 @@ class KeptInvertible(Volatility):
             return rescaled(matvec(slope, error))
 
         if state.size == 1:
-            growth = jax.vmap(rescaled)(slopes[:, 0])[1]
-        else:
-            growth = choose.scan(one_row, None, first_error(state), slopes)[1]
-        costs = self.exponent_cost(sample.mean(growth))
+            return jax.vmap(rescaled)(slopes[:, 0])[1][:, None]
+        return choose.scan(one_row, None, first_error(state), slopes)[1][:, None]
+
+    def strain(self, coefs: Params, state: Array, sample: Sample) -> dict[str, Rows]:
+        costs = self.exponent_cost(sample.mean(self.error_growth(coefs, state, sample)[:, 0]))
         return {name: jnp.broadcast_to(cost, sample.weights.shape) for name, cost in costs.items()}
 
 

@@ -16,6 +16,7 @@ class Status(IntEnum):
     TOO_FEW_ROWS = 7
     NON_FINITE_DATA = 8
     COLLAPSED = 9
+    EXPLODED = 10
 
     @property
     def message(self) -> str:
@@ -42,5 +43,9 @@ _MESSAGES = {
     Status.COLLAPSED: (
         "the likelihood has no maximum, because the variance collapses onto repeated values, "
         "such as the zero returns of days without trades; drop those rows, or use weekly returns"
+    ),
+    Status.EXPLODED: (
+        "the filter explodes on rows that it was not fitted to; refit with them, or use a filter "
+        'that cannot, such as GJR() or CholeskyGARCH("stable")'
     ),
 }

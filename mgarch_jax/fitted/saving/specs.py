@@ -17,12 +17,15 @@ _FIRST_DEFAULTS = {"CholeskyGARCH": {"beta": "product"}}
 
 def _first_default(spec: Any, field: Field[Any]) -> Any:
     """What a file that leaves this option out means by it."""
-    has_changed = isinstance(spec, CholeskyGARCH) and (field.name, field.default) == ("beta", "stable")
+    has_changed = isinstance(spec, CholeskyGARCH) and (field.name, field.default) == (
+        "beta",
+        "stable",
+    )
     return _FIRST_DEFAULTS["CholeskyGARCH"]["beta"] if has_changed else field.default
 
 
 def encode(spec: Any, *, in_full: bool = False) -> Any:
-    """Unless `in_full`, without options at their first defaults, so that new ones change nothing."""
+    """Unless `in_full`, without options at their first defaults, so new ones change nothing."""
     if spec is None or isinstance(spec, bool | float | str):
         return spec
     if isinstance(spec, Integral):

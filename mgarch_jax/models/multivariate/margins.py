@@ -24,6 +24,7 @@ from mgarch_jax.core.types import (
     Panel,
     Params,
     RegressorRow,
+    Regressors,
     Rows,
     Scalar,
     Shape,
@@ -31,6 +32,7 @@ from mgarch_jax.core.types import (
     Vector,
 )
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.distributions import Normal
 
@@ -84,6 +86,15 @@ class Margins(Variances):
     @property
     def exact_forecasts(self) -> bool:
         return all(family.exact_forecasts for family in self.families)
+
+    def formula_reach(self, coefs: Params, state: Tree, law: Law) -> Reach:
+        reaches = set()
+
+        def one(process: Volatility, index: Array | int, own: Params, state: Tree) -> None:
+            reaches.add(process.formula_reach(own, state, law.component(index)))
+
+        self._each_expected(one, coefs, state)
+        return "all" if reaches == {"all"} else "nothing"
 
     @property
     def methods_with_gaps(self) -> tuple[str, ...]:
@@ -207,13 +218,23 @@ class Margins(Variances):
             name: jnp.stack([one[name] for one in each if name in one]).sum(0) for name in names
         }
 
+    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
+        each = self._each(lambda p, i, c, s: p.error_growth(c, s, _series(sample, i)), coefs, state)
+        return None if not jax.tree.leaves(each) else _side_by_side(each)
+
+    def amid(self, coefs: Params, x: Regressors, weights: Rows) -> Params:
+        moved = self._each_expected(lambda process, _, own: process.amid(own, x, weights), coefs)
+        return {**coefs, "expected": moved}
+
     def persistence(self, coefs: Params) -> Scalar:
         each = self._each_expected(lambda process, _, own: process.persistence(own), coefs)
         return self._stack(each).max()
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
-        none = (coefs["series"][0], coefs["series"][0])
-        shock, memory = self._stack(self._each(lambda p, _, own: p.memory(own) or none, coefs))
+        each = self._each(lambda process, _, own: process.memory(own), coefs)
+        if each is None or any(one is None for one in each):
+            return None
+        shock, memory = self._stack(each)
         return shock.mean(), memory.mean()
 
     def start(self, coefs: Params, sample: Sample) -> Tree:
@@ -249,6 +270,11 @@ class Margins(Variances):
         if isinstance(self.spec, tuple):
             return tuple(run[0] for run in runs), tuple(run[1] for run in runs)
         return runs[0], jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), runs[1])
+
+
+def _side_by_side(each: Tree) -> Panel:
+    """Paths that are stacked by series, or in a tuple."""
+    return jnp.hstack(jax.tree.leaves(each)) if isinstance(each, tuple) else jnp.hstack(each)
 
 
 def _series(sample: Sample, index: Array | int) -> Sample:

@@ -36,7 +36,8 @@ _RESPONSES = (0.0, 0.08, -0.08)
 # A stable filter's `tau` and `c`: typical of daily returns, and where its other optima lie.
 _STABLE_STARTS = ((0.01, 0.98), (0.03, 0.8), (0.005, 0.998))
 _STABLE_RESTARTS = ((0.002, 0.9995), (0.02, 0.995), (0.02, 0.93), (0.1, 0.6), (0.05, 0.05))
-_USUAL_STABLE_RESPONSE = 0.1
+# A larger `tau` fits a stock's earnings jumps, and takes the next one for a beta of ten.
+_MOST_STABLE_RESPONSE = 0.2
 
 
 def row_layout(present: np.ndarray, rows: RowIndex, lags: int | None = 1) -> layouts.Layout:
@@ -109,7 +110,9 @@ class Betas(eqx.Module):
             pull = 1 - space.between("c", row_layout(below, rows), lower=-1.0, upper=1.0)[0]
         space.real("w", row_layout(below, rows, None), unit=pull * ratio[rows])
         if self.is_stable:
-            space.above("tau", row_layout(below, rows, self.p), unit=_USUAL_STABLE_RESPONSE)
+            layout, most = row_layout(below, rows, self.p), _MOST_STABLE_RESPONSE
+            top = jnp.where(jnp.isnan(space.fixed("tau", layout.shape)), 1, jnp.inf)
+            space.mapped("tau", layout, lambda c: most * c, lambda v: v / most, (0.0, top))
             return
         for name, unit in self._units(scale.y, rows).items():
             present = below

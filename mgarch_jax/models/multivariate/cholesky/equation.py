@@ -22,7 +22,12 @@ from mgarch_jax.models.distributions import Independent, Normal
 from mgarch_jax.models.joint import barrier, under, with_barrier
 from mgarch_jax.models.multivariate.cholesky import triangular
 from mgarch_jax.models.multivariate.cholesky.betas import Driver
-from mgarch_jax.models.multivariate.cholesky.row_filter import Earlier, RowFilter, driving, own_factor
+from mgarch_jax.models.multivariate.cholesky.row_filter import (
+    Earlier,
+    RowFilter,
+    driving,
+    own_factor,
+)
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.starts import crossed
 

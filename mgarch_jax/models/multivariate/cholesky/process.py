@@ -1,6 +1,8 @@
 """The Cholesky GARCH process."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -31,6 +33,7 @@ from mgarch_jax.core.types import (
     option,
 )
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, BetaForm, Betas
 from mgarch_jax.models.multivariate.cholesky.equation import Equations, check_triangular, row_of
 from mgarch_jax.models.multivariate.cholesky.row_filter import EDGE, Earlier, own_factor
@@ -48,7 +51,8 @@ class CholeskyGARCH(Volatility):
 
     `v_i = e_i - sum_{j<i} beta_ij e_j` has variance `g_i`, and
     `beta_ij = w_ij + tau_ij d_ij + c_ij beta_ij`, lagged once. Under `beta="stable"` the driver
-    `d_ij` is `v_i v_j / g_j` over `1 + sum_k tau_ik v_k^2 / g_k`, with `tau >= 0` and `0 <= c < 1`.
+    `d_ij` is `v_i v_j / g_j` over `1 + sum_k tau_ik v_k^2 / g_k`, with `0 <= c < 1` and
+    `0 <= tau <= 0.2`; a fixed `tau` may be larger.
 
     The paper's drivers can explode when volatility rises. They are `v_i` under `"own"`, `v_i v_j`
     under `"product"`, and under `"triangular"` a term for each of `v_2..v_i` and two for the signs
@@ -57,8 +61,7 @@ class CholeskyGARCH(Volatility):
     of the betas themselves.
 
     `variance` is `"own"` (a GARCH for each `v_i`), any one-series model in its place,
-    `"triangular"`, or `"full"` with `p` and `q` lags. Forecasts beyond a row plug in expected
-    variances and betas whose driver is at `v = 0`, or for `e_1`'s signs at their normal means.
+    `"triangular"`, or `"full"` with `p` and `q` lags.
     """
 
     axes: ClassVar[dict[str, str]] = {
@@ -199,6 +202,13 @@ class CholeskyGARCH(Volatility):
     def scale_state(self, state: Tree) -> Tree:
         return state[0]
 
+    def scale_shock(self, coefs: Params, state: Tree, e: Vector) -> Vector:
+        return e - matvec(state[1][0], e)
+
+    def formula_reach(self, coefs: Params, state: Tree, law: Law) -> Reach:
+        reach = self.factors.formula_reach(coefs["g"], state[0], law)
+        return reach if self.betas.is_constant else "nothing"
+
     def slack(self, coefs: Params) -> Matrix | None:
         return self.factors.slack(coefs["g"])
 
@@ -275,24 +285,38 @@ class CholeskyGARCH(Volatility):
         v, g = self.factor_path(coefs, states, sample)
         return law.log_density(v / jnp.sqrt(g)) - jnp.log(g).sum(1) / 2
 
-    def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
-        """The top Lyapunov exponent of the beta filter along the data."""
-        below = np.tri(sample.e.shape[1], k=-1).astype(sample.e.dtype)
+    def _beta_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel:
+        """For each equation but the first, the log growth of an error in its betas."""
+        n, dtype = sample.e.shape[1], sample.e.dtype
+        own = np.eye(n, dtype=dtype)[1:, None, :, None] * np.tri(n, k=-1, dtype=dtype)[None, None]
+        # Errors are measured in the betas of standardised series, so that units do not matter.
+        spread = jnp.sqrt(diagonal(sample.covariance))
+
+        def grown(step: Callable[[Array], Array], error: Array, own: Array) -> tuple[Array, Array]:
+            error = own * step(error)
+            growth = jnp.linalg.norm(error * spread[None, None]) + jnp.finfo(dtype).tiny
+            return error / growth, jnp.log(growth)
 
         def one_row(carry: Tree, row: Tree) -> tuple[Tree, Array]:
-            (variances, beta), error = carry
+            (variances, beta), errors = carry
             entered = self.factors.enter(coefs["g"], variances, row[1])
-            state, (_, error) = jax.jvp(
-                lambda b: self.step(coefs, (entered, b), row[0]), (beta,), (error,)
-            )
-            growth = jnp.linalg.norm(error) + jnp.finfo(error.dtype).tiny
-            return (state, error / growth), jnp.log(growth)
+            state, slope = jax.linearize(lambda b: self.step(coefs, (entered, b), row[0]), beta)
+            errors, growth = jax.vmap(partial(grown, lambda error: slope(error)[1]))(errors, own)
+            return (state, errors), growth
 
-        # Measure errors in betas of standardised series, so that units do not matter.
-        spread = jnp.sqrt(diagonal(sample.covariance))
-        error = jnp.broadcast_to(below * spread[:, None] / spread[None, :], state[1].shape)
-        _, growth = lax.scan(one_row, (state, error / jnp.linalg.norm(error)), (sample.e, sample.x))
-        return sample.mean(growth)
+        errors = jnp.broadcast_to(own / spread[None, None, None], (n - 1, *state[1].shape))
+        errors = jax.vmap(partial(grown, jnp.asarray))(errors, own)[0]
+        return lax.scan(one_row, (state, errors), (sample.e, sample.x))[1]
+
+    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
+        parts = [super().error_growth(coefs, state, sample)]
+        if self.may_be_noninvertible:
+            parts.append(self._beta_growth(coefs, state, sample))
+        return jnp.hstack(found) if (found := jax.tree.leaves(parts)) else None
+
+    def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
+        """The top Lyapunov exponent of the beta filter along the data."""
+        return sample.mean(self._beta_growth(coefs, state, sample)).max()
 
 
 def _factor_sample(beta: Array, sample: Sample) -> Sample:
