@@ -8,10 +8,16 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mgarch_jax.analysis.mean_variances import mean_levels, needs_quadrature
+from mgarch_jax.analysis.mean_covariances import (
+    MOST_SERIES,
+    Blocks,
+    mean_covariances,
+    whitened_draws,
+)
+from mgarch_jax.analysis.mean_variances import Residuals, mean_levels, needs_quadrature, shock_rules
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels.linalg import cholesky, diagonal
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, Matrix, Panel, RegressorRow, Regressors, Tree, Vector
 
@@ -39,23 +45,61 @@ class Forecast(NamedTuple):
         return jnp.isfinite(cholesky(self.covariance)).all((-2, -1))
 
 
-def by_formula(process: Process, state: State, x: Regressors, plug_in: bool = False) -> Forecast:
+class Outlook(NamedTuple):
+    """What forecasts from any state share: any `rules` for quadrature, and `draws` for paths."""
+
+    rules: Tree = None
+    draws: Blocks | None = None
+
+    @staticmethod
+    def of(
+        process: Process, state: State, horizon: int, past: tuple[State, Data] | None = None
+    ) -> "Outlook":
+        """`past` is the `Process.start` of the rows whose residuals may stand for the law."""
+        if horizon == 1:
+            return Outlook()
+        volatility, coefs, rules, draws = process.volatility, process.coefs, None, None
+        n = jax.eval_shape(volatility.covariance, coefs, state.volatility).shape[0]
+        reach = volatility.formula_reach(coefs, state.volatility, process.law)
+        if reach != "all" and n <= MOST_SERIES:
+            draws = whitened_draws(process, n, horizon)
+        if (draws is None or reach == "variances") and needs_quadrature(process, state):
+            rules = shock_rules(process, past and Residuals.of(process, *past))
+        return Outlook(rules, draws)
+
+
+def by_formula(
+    process: Process,
+    state: State,
+    x: Regressors,
+    plug_in: bool = False,
+    outlook: Outlook | None = None,
+) -> Forecast:
     """Run the recursions on expected shocks, for one step per row of `x`.
 
-    Unless `plug_in`, a variance that is not linear in `e^2` is then replaced by its mean.
+    Unless `plug_in`, whatever is not linear in `e e'` is then replaced by its mean.
     """
     mean_model, params, coefs = process.mean, process.mean_params, process.coefs
     advance = process.volatility.plug_in_step if plug_in else process.volatility.expected_step
-    with_means = None
-    if not plug_in and len(x) > 1 and needs_quadrature(process):
-        with_means = mean_levels(process, state.volatility, x)
+    rules, draws = Outlook() if plug_in else outlook or Outlook.of(process, state, len(x))
+    with_means = None if rules is None else mean_levels(process, state.volatility, x, rules)
+    simulated = None if draws is None else mean_covariances(process, state, x, draws)
+
+    def expected(state: Tree, covariance: Matrix, step: Array) -> Matrix:
+        if with_means is not None:
+            covariance = process.volatility.covariance(coefs, with_means(state, step))
+        if simulated is None:
+            return covariance
+        found = simulated[step]
+        if process.volatility.formula_reach(coefs, state, process.law) == "variances":
+            found *= outer(jnp.sqrt(diagonal(covariance) / diagonal(found)))
+        return jnp.where(step > 0, found, covariance)
 
     def one_step(carry: Tree, row: tuple[Array, RegressorRow]) -> tuple[Tree, Tree]:
         (state, uncertainty), (step, x) = carry, row
-        state, mean, covariance = process.predict(state, x)
-        if with_means is not None:
-            covariance = process.volatility.covariance(coefs, with_means(state.volatility, step))
-            mean = process.mean_given(state.mean, x, covariance)
+        state, _, covariance = process.predict(state, x)
+        covariance = expected(state.volatility, covariance, step)
+        mean = process.mean_given(state.mean, x, covariance)
         flat, unravel = ravel_pytree(state.mean)
         flat = flat.astype(mean.dtype)
         seen = covariance if mean_model.uses_covariance else None

@@ -11,11 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Params, RegressorRow, Regressors, Rows, Tree
 
 Mass = Float[Array, " M"]
+Rule = tuple[Mass, Mass]
 
 # Fine near zero, where powers of |z| bend sharply, and reaching far, for tails barely of variance.
 _SIZES = (0.02, 0.08, 0.2, 0.35, 0.5, 0.7, 0.9, 1.15, 1.5, 2, 2.7, 3.6, 5, 8, 15, 40, 200, 1e3, 1e4)
@@ -53,18 +53,18 @@ def _condense(
     return pairs.reshape(-1, *points.shape[1:]), weights.ravel()
 
 
-def _shock_rule(law: Law) -> tuple[Mass, Mass]:
-    points, mass = law.dist.quadrature(law.params, law.dtype)
-    is_kept = jnp.abs(points) < _LARGEST_SHOCK
+def shock_rule(points: Mass, mass: Mass, largest: float = _LARGEST_SHOCK) -> Rule:
+    """A few shocks and their chances, which stand for many."""
+    is_kept = jnp.abs(points) < largest
     points, mass = jnp.where(is_kept, points, 0), jnp.where(is_kept, mass, 0)
     return _condense(points, points, mass / mass.sum(), points, _SHOCK_EDGES)
 
 
 def expected_variances(
-    process: Recursion, coefs: Params, law: Law, state: Array, x: Regressors
+    process: Recursion, coefs: Params, rule: Rule, state: Array, x: Regressors
 ) -> Rows:
     """`E h` for each row of `x`, from the `state` before the first."""
-    shocks, chances = _shock_rule(law)
+    shocks, chances = rule
 
     @jax.vmap
     def variance(state: Array) -> Array:

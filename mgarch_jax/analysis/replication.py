@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from mgarch_jax.analysis.forecast import Draws, Forecast, by_formula
+from mgarch_jax.analysis.forecast import Draws, Forecast, Outlook, by_formula
 from mgarch_jax.analysis.risk import has_portfolio_law, mixture_tail
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.gaps import Presence
@@ -56,9 +56,10 @@ def forecast_after(
     """
     process, horizon = model.bind(params, y.dtype), len(x) - len(y) + 1
     state, rows = process.start(window)
+    outlook = Outlook.of(process, state, horizon, (state, rows))
 
     def one_origin(state: State, t: Array) -> tuple[State, Tree]:
-        forecast = by_formula(process, state, _known_at(process, x, t, horizon))
+        forecast = by_formula(process, state, _known_at(process, x, t, horizon), outlook=outlook)
         seen = window.presence and Presence(~jnp.isnan(y[t]), jnp.ones(y.shape[1], bool))
         furthest = jax.tree.map(lambda steps: steps[-1], forecast)
         return process.after_row(state, y[t], x[t], seen), (state, furthest)

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import pandas as pd
 
 from mgarch_jax.analysis import forecast as forecasting
-from mgarch_jax.analysis.forecast import Draws, Forecast
+from mgarch_jax.analysis.forecast import Draws, Forecast, Outlook
 from mgarch_jax.analysis.mean_variances import have_means, needs_quadrature
 from mgarch_jax.analysis.risk import regression_slopes
 from mgarch_jax.core import limits
@@ -28,16 +28,24 @@ from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import factor_names
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model
+from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecast
 
 _NO_MEAN = {
     is_random: "Under this law a variance that is modelled in logs has no mean beyond one step. "
     + sentence
     for is_random, sentence in (
-        (False, "Its forecast is the geometric mean, exp E log h."),
+        (False, "Its forecast is the mean under shocks of the sizes that a sample has."),
         (True, "The average over paths does not settle, but the intervals do."),
     )
 }
+
+
+class _How(NamedTuple):
+    took_quadrature: Any
+    took_paths: Any
+    has_reach: Any  # whether formula and quadrature alone give all of `E[H]`
+    has_mean: Any
 
 
 def volatilities(covariance: np.ndarray) -> np.ndarray:
@@ -77,6 +85,7 @@ def labelled_betas(
 class LabelledForecast:
     """Row 0 is one step after the last row. `exact` says whether `covariance` is `E[H]`.
 
+    `method` says how it was found: `"formula"`, `"quadrature"`, `"simulation"` or `"bootstrap"`.
     `note` says what it is where that mean does not exist.
     """
 
@@ -206,11 +215,18 @@ def check_paths(record: Record, horizon: int, paths: int) -> None:
 
 
 @compiled("model", "plug_in")
-def _by_formula(model: Model, params: Params, state: State, x: Regressors, plug_in: bool) -> Tree:
-    """The forecast, whether it took quadrature, and whether every variance has a mean."""
+def _by_formula(
+    model: Model, params: Params, state: State, x: Regressors, seen: Observations, plug_in: bool
+) -> tuple[Forecast, _How]:
     process = model.bind(params, x.dtype)
-    found = forecasting.by_formula(process, state, x, plug_in)
-    return found, not plug_in and len(x) > 1 and needs_quadrature(process), have_means(process)
+    outlook = Outlook.of(process, state, 1 if plug_in else len(x), process.start(seen.data))
+    found = forecasting.by_formula(process, state, x, plug_in, outlook)
+    reach = model.volatility.formula_reach
+    has_reach = len(x) == 1 or reach(process.coefs, state.volatility, process.law) == "all"
+    if plug_in and len(x) > 1:
+        has_reach &= not (needs_quadrature(process, state) or model.volatility.measure_columns)
+    took = (part is not None for part in outlook)
+    return found, _How(*took, has_reach, have_means(process))
 
 
 @compiled("model")
@@ -241,7 +257,7 @@ def _by_simulation(
 ) -> Tree:
     process = model.bind(params, x.dtype)
     found = forecasting.by_simulation(process, state, x, draws, paths, level)
-    return found, False, have_means(process) | (draws.pool is not None)
+    return found, _How(False, True, False, have_means(process) | (draws.pool is not None))
 
 
 def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
@@ -276,21 +292,26 @@ def forecast(
     x, model = future_rows(record, "x_future", x_future, horizon), record.plan.model
     with record.computing(paths * (method in RANDOM_METHODS)):
         given = model, record.params, record.state_after(record.nobs), x
-        found, took_quadrature, has_mean = host.to_numpy(
+        found, how = host.to_numpy(
             _by_simulation(*given, draws_for(record, method, key), paths, level)
             if method in RANDOM_METHODS
-            else _by_formula(*given, method == "formula")
+            else _by_formula(*given, record.estimation_sample, method == "formula")
         )
     warn_if_indefinite("forecast", found.covariance)
-    note = "" if has_mean or horizon == 1 else _NO_MEAN[method in RANDOM_METHODS]
+    notes = []
+    if not how.has_mean and horizon > 1 and method != "formula":
+        notes.append(_NO_MEAN[method in RANDOM_METHODS])
     if model.volatility.period_columns and x_future is None:
-        note = f"{note} The slow part of the variance is held at its last value.".strip()
-    components = partial(_components, *given)
-    if method in RANDOM_METHODS:
-        return LabelledForecast(found, record.data, method, False, note, components)
-    is_mean = model.volatility.exact_forecasts or (took_quadrature and record.plan.n == 1)
-    is_mean = is_mean and not (method == "formula" and model.volatility.measure_columns)
-    is_exact = horizon == 1 or bool(is_mean and not note and not model.mean.uses_covariance)
+        notes.append("The slow part of the variance is held at its last value.")
+    is_mean = how.has_reach and how.has_mean and not (notes or model.mean.uses_covariance)
+    is_exact = method not in RANDOM_METHODS and (horizon == 1 or bool(is_mean))
     if isinstance(model.dist, Copula):
-        is_exact, note = False, f"{note} The correlations are the copula's.".strip()
-    return LabelledForecast(found, record.data, "formula", is_exact, note, components)
+        is_exact = False
+        notes.append("The correlations are the copula's.")
+    used: str = method
+    if method == "auto":
+        used = (
+            "simulation" if how.took_paths else "quadrature" if how.took_quadrature else "formula"
+        )
+    components = partial(_components, *given)
+    return LabelledForecast(found, record.data, used, is_exact, " ".join(notes), components)

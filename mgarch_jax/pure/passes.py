@@ -8,7 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from mgarch_jax.analysis import forecast as forecasts
 from mgarch_jax.analysis import vec_form
-from mgarch_jax.analysis.forecast import Draws, Forecast
+from mgarch_jax.analysis.forecast import Draws, Forecast, Outlook
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled, is_outermost
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
@@ -134,9 +134,9 @@ def compiled_forecast(
     level: float | None,
 ) -> Forecast:
     process = _bind(model, params, seen)
-    state, draws = seen.state, Draws(key)  # type: ignore[arg-type]
+    state, draws, past = seen.state, Draws(key), None  # type: ignore[arg-type]
     if len(seen.y):
-        first, data = process.start(seen.data)
+        past = first, data = process.start(seen.data)
         state = process.advance(first, data, len(data.y))
         if method == "bootstrap":
             draws = draws._replace(pool=forecasts.innovations(process, first, data))
@@ -144,8 +144,12 @@ def compiled_forecast(
                 is_whole = data.presence.seen.all(1).astype(data.y.dtype)
                 draws = draws._replace(weights=is_whole / is_whole.sum())
     assert state is not None
-    if method not in RANDOM_METHODS:
-        return forecasts.by_formula(process, state, future, plug_in=method == "formula")
+    if method == "formula":
+        return forecasts.by_formula(process, state, future, plug_in=True)
+    if method == "auto":
+        # A few rows that carry on from a state say little of the law.
+        outlook = Outlook.of(process, state, len(future), past if seen.state is None else None)
+        return forecasts.by_formula(process, state, future, outlook=outlook)
     return forecasts.by_simulation(process, state, future, draws, paths or 10_000, level or 0.95)
 
 
@@ -166,10 +170,10 @@ def forecast(
 ) -> Forecast:
     """Forecasts for the `horizon` rows after `y`, or straight from `state` if `y` is None.
 
-    `"auto"` gives each one-series variance its mean `E h` or, for an EGARCH under fat tails, which
-    has none, `exp E log h`. `"formula"` plugs each step's expectation into the next, as other
-    packages do, and is exact only where `model.volatility.exact_forecasts`. `"simulation"` and
-    `"bootstrap"` average `paths` paths (10,000), and give intervals at `level` (0.95).
+    `"auto"` gives `E[H]`: by formula, by quadrature or from paths under a fixed key, as the model
+    needs. `"formula"` plugs each step's expectation into the next, as other packages do, and is
+    exact only where `model.volatility.exact_forecasts`. `"simulation"` and `"bootstrap"` average
+    `paths` paths (10,000), and give intervals at `level` (0.95).
 
     `method` is one of those four.
     """
@@ -204,7 +208,7 @@ def _simulate(
 ) -> Simulation:
     process = model.bind(params, x.dtype)
     arguments.check_state(process, state, n, x.shape[1])
-    state = process.long_run_state() if state is None else state
+    state = process.long_run_state(x) if state is None else state
     z = model.dist.sample(params["dist"], key, (burn + len(x), n), x.dtype)
     x = process.with_noise(x[jnp.arange(-burn, len(x)) % len(x)], key)
     if burn:

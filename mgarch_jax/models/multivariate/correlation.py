@@ -12,7 +12,7 @@ from jaxtyping import Array
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
-from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.gaps import sum_seen
 from mgarch_jax.core.kernels.linalg import outer, to_correlation
@@ -21,7 +21,8 @@ from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Shape, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.copula import link_of
+from mgarch_jax.core.volatility.implications import Reach
+from mgarch_jax.models.copula import Copula, link_of
 from mgarch_jax.models.multivariate.margins import Variances
 
 
@@ -165,6 +166,12 @@ class ConditionalCorrelation(Volatility):
             self.variance.expected_step(coefs["D"], state[0]),
             self.correlation.expected_step(coefs["R"], state[1]),
         )
+
+    def formula_reach(self, coefs: Params, state: Tree, law: Law) -> Reach:
+        # Under any other law, the correlations mix its components into each series' shock.
+        keeps_margins = isinstance(law.dist, Spherical | Copula)
+        is_known = keeps_margins and self.variance.formula_reach(coefs["D"], state[0], law) == "all"
+        return "variances" if is_known else "nothing"
 
     def plug_in_step(self, coefs: Params, state: Tree) -> Tree:
         variances, _ = self.expected_step(coefs, state)

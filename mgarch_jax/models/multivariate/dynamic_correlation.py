@@ -20,7 +20,7 @@ from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
 from mgarch_jax.core.kernels.low_rank import Smoothing
 from mgarch_jax.core.kernels.special import log
-from mgarch_jax.core.recursion import Recursion
+from mgarch_jax.core.recursion import Recursion, add_lags
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Tree, Vector
 from mgarch_jax.models.distributions import tail_weight
@@ -178,11 +178,13 @@ class DynamicCorrelation(Recursion):
         return super().expected_step(coefs, state.at[0].set(to_correlation(state[0])))
 
     def expected_step(self, coefs: Params, state: Array) -> Array:
-        if not self.asymmetric:
-            return self.plug_in_step(coefs, state)
-        # Falls come together more often while the correlation is high, which `Nbar` ignores.
-        surplus = coefs["G"] * (mean_falls(self.covariance(coefs, state)) - coefs["Nbar"])[None]
-        return self.plug_in_step(coefs, state).at[: self.p].add(surplus)
+        correlation = self.covariance(coefs, state)
+        scale = self.shock(coefs, state, jnp.ones_like(correlation[0]))
+        impulse = coefs["A"] * (correlation * outer(scale))[None]
+        if self.asymmetric:
+            # Falls come together more often while the correlation is high, which `Nbar` ignores.
+            impulse += coefs["G"] * mean_falls(correlation)[None]
+        return add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
 
     def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
         e, unsure = given_seen(self.covariance(coefs, state), e, seen, coefs["tail"])

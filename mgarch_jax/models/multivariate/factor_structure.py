@@ -36,6 +36,7 @@ from mgarch_jax.core.types import (
     Vector,
 )
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.distributions import Independent, Normal, tail_weight
 from mgarch_jax.models.means import ZeroMean
 from mgarch_jax.models.multivariate.margins import (
@@ -164,6 +165,12 @@ class Factors(Volatility):
 
     def scale_process(self, coefs: Params) -> tuple[Volatility, Params]:
         return self.variance, coefs["t"]
+
+    def scale_shock(self, coefs: Params, state: Tree, e: Vector) -> Vector:
+        return matvec(coefs["F"].T, e)
+
+    def formula_reach(self, coefs: Params, state: Tree, law: Law) -> Reach:
+        return self.variance.formula_reach(coefs["t"], state, law)
 
     def slack(self, coefs: Params) -> Matrix | None:
         return self.variance.slack(coefs["t"])

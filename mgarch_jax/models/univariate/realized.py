@@ -18,6 +18,7 @@ from mgarch_jax.core.recursion import add_lags
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, Scalar, Vector, option
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 from mgarch_jax.models.univariate.base import Univariate, check_one_series
@@ -93,6 +94,9 @@ class RealizedGARCH(Volatility):
     @property
     def exact_forecasts(self) -> bool:
         return True
+
+    def formula_reach(self, coefs: Params, state: _State, law: Law) -> Reach:
+        return "all" if isinstance(law.dist, Normal) else "nothing"
 
     def columns(self, k: int) -> tuple[int, ...]:
         return self.measure_columns

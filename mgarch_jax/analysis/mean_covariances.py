@@ -1,0 +1,54 @@
+"""`E[H]` from paths under a fixed key, for a model whose formula does not reach it.
+
+Each step's draws are whitened across the paths. That takes out the part of the noise that is linear
+in `z z'`, which under fat tails is nearly all of it.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from mgarch_jax.analysis.mean_variances import LARGEST_SEEN, have_means
+from mgarch_jax.core.kernels.linalg import cholesky
+from mgarch_jax.core.process import Process, State
+from mgarch_jax.core.types import Matrices, RegressorRow, Regressors, Tree
+
+Blocks = Float[Array, "B P N"]
+
+# A path costs the cube of the number of series. Beyond this many, the formula has to do.
+MOST_SERIES = 60
+_PATHS = 2048
+# Later steps take the same draws again, dealt to other paths.
+_BLOCKS = 12
+
+
+def _key(number: Array) -> Array:
+    return jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
+
+
+def whitened_draws(process: Process, n: int, horizon: int) -> Blocks:
+    law, has_means = process.law, have_means(process)
+
+    def block(number: Array) -> Array:
+        z = law.dist.sample(law.params, _key(number), (_PATHS, n), law.dtype)
+        z = jnp.where(has_means, z, z.clip(-LARGEST_SEEN, LARGEST_SEEN))
+        z -= z.mean(0, keepdims=True)
+        return solve_triangular(cholesky(z.T @ z / _PATHS), z.T, lower=True).T
+
+    return lax.map(block, jnp.arange(min(horizon, _BLOCKS)))
+
+
+def mean_covariances(process: Process, state: State, x: Regressors, draws: Blocks) -> Matrices:
+    def one_step(states: State, row: tuple[Array, RegressorRow]) -> tuple[State, Tree]:
+        step, x = row
+        # An odd stride visits every path once.
+        dealt = jnp.arange(_PATHS) * (2 * (step // _BLOCKS % _PATHS) + 1) % _PATHS
+        z = jnp.roll(draws[step % _BLOCKS][dealt], step // _BLOCKS, axis=0)
+        x = process.with_noise(jnp.broadcast_to(x, (_PATHS, 1, len(x))), _key(step))
+        found = jax.vmap(process.simulate)(states, z[:, None], x)
+        return found.state, found.covariance[:, 0].mean(0)
+
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_PATHS, *jnp.shape(leaf))), state)
+    return lax.scan(one_step, states, (jnp.arange(len(x)), x))[1]
