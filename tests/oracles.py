@@ -285,7 +285,7 @@ def factor(p, e):
     return p["Psi"] + np.einsum("ik,tk,jk->tij", loadings, margins(p, e @ weights), loadings)
 
 
-def cholesky(p, e, driver):
+def cholesky(p, e, driver, is_damped=False):
     """`driver(i, j, v, g)` is what `tau[i, j]` multiplies."""
     n, zero = e.shape[1], np.zeros((1, e.shape[1], e.shape[1]))
     memory, responses = p.get("c", zero), p.get("tau", zero)
@@ -315,7 +315,8 @@ def cholesky(p, e, driver):
         past = [(v, g), *past[:5]]
         for i, j in zip(*np.tril_indices(n, -1), strict=True):
             for tau, earlier in zip(responses, past, strict=False):
-                push[i, j] += np.sum(tau[i, j] * driver(i, j, *earlier))
+                damping = 1 + tau[i, :i] @ (earlier[0] ** 2 / earlier[1])[:i] if is_damped else 1
+                push[i, j] += np.sum(tau[i, j] * driver(i, j, *earlier)) / damping
         beta = p["w"] + push + (memory * past_betas).sum(0)
         past_betas = [beta, *past_betas[:-1]]
     return np.array(covariances)

@@ -14,7 +14,7 @@ import mgarch_jax as mg
 # One row of each family runs with the quick tests.
 QUICK = {
     *("garch", "garch21-arma-t", "gjr", "qgarch", "aparch", "egarch", "component", "constant-var"),
-    *("eccc", "dcc-gjr-var-t", "bekk", "dvec", "ogarch", "cholesky-product"),
+    *("eccc", "dcc-gjr-var-t", "bekk", "dvec", "ogarch", "cholesky"),
 }
 
 
@@ -440,8 +440,16 @@ ROWS = [
         **components(3),
     ),
     row(
-        "cholesky-product",
+        "cholesky",
         mg.CholeskyGARCH(),
+        partial(o.cholesky, driver=lambda i, j, v, g: v[i] * v[j] / g[j], is_damped=True),
+        3,
+        margins=THREE,
+        **BETAS,
+    ),
+    row(
+        "cholesky-product",
+        mg.CholeskyGARCH("product"),
         partial(o.cholesky, driver=lambda i, j, v, g: v[i] * v[j]),
         3,
         margins=THREE,

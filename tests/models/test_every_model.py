@@ -12,10 +12,11 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 from rows import ROWS
 from scipy import stats
-from twins import check_twins
+from twins import not_unrolled
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
+from mgarch_jax.extend.twins import stage_sums
 
 SHORT, NEXT = 120, 30
 # Some stage of these has no wide pass.
@@ -250,24 +251,17 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
 
 
 @pytest.mark.slow
-def test_a_forecast_from_a_far_state_is_the_mean_of_simulations(drawn):
-    """The approximate ones keep within the errors that docs/forecasts.md states."""
-    row, y = drawn[0], drawn[1][:SHORT].copy()
-    y[-4:] = -3 * y.std(0)
-    x = x_of(row, SHORT) | x_of(row, SHORT + 20, SHORT, "x_future")
-    found = mg.forecast(row.model, row.params, y, 20, **x).covariance
-    simulated = mg.forecast(
-        row.model, row.params, y, 20, method="simulation", key=jax.random.key(0), paths=100_000, **x
-    ).covariance
-    spread = np.sqrt(np.einsum("tii->ti", simulated))
-    errors = np.abs(found - simulated) / oracles.outer(spread)
-    process = row.model.volatility
-    stated = (0.02, 0.02)
-    if isinstance(process, mg.DCC):
-        stated = (0.02, 0.1 if process.corrected else 0.05)
-    elif isinstance(process, mg.CholeskyGARCH) and process.beta != "constant":
-        stated = (0.16, 0.16)
-    assert np.einsum("tii->ti", errors).max() < stated[0] and errors.max() < stated[1]
+def test_passes_forecasts_law_and_constraints_are_consistent(drawn, request, monkeypatch):
+    row, stages = drawn[0], []
+
+    def watched(model, params, y, x, method):
+        stages.extend(stage_sums(model, params, y, x, row.method))
+        return stages
+
+    monkeypatch.setattr("mgarch_jax.extend.twins.stage_sums", watched)
+    with not_unrolled():
+        assert mg.extend.check(row.model, row.params, x=row.x) == []
+    assert all(stages) == (request.node.callspec.id not in BY_ROWS)
 
 
 @pytest.mark.slow
@@ -283,13 +277,6 @@ def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(drawn):
             )
             found.append(ravel_pytree(both(row.params))[0])
     assert_allclose(*found, rtol=1e-8, atol=1e-8)
-
-
-@pytest.mark.slow
-def test_every_pass_is_a_twin_of_the_plain_one(drawn, request):
-    row, y = drawn[0], drawn[1][:60]
-    is_wide = check_twins(row.model, row.params, y, x_of(row, 60).get("x"), row.method)
-    assert all(is_wide) == (request.node.callspec.id not in BY_ROWS)
 
 
 @pytest.mark.slow

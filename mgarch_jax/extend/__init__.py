@@ -8,6 +8,7 @@ from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.types import option
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.extend.checking import check
 from mgarch_jax.models.univariate.base import Univariate
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "Stage",
     "Univariate",
     "Volatility",
+    "check",
     "option",
 ]
