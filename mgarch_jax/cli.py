@@ -17,6 +17,7 @@ import pandas as pd
 from mgarch_jax import outputs
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.data.alerts import ConvergenceWarning
+from mgarch_jax.data.marks import KINDS
 from mgarch_jax.data.reading.files import read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.fitted.fit import Fit, load
@@ -56,6 +57,11 @@ _FLAGS = {
     "sheet=": "--sheet",
     " as x=": " as --x",
     "x_future": "--x",
+    "allow_levels=True": "--allow-levels",
+    "allow_holes=True": "--allow-holes",
+    'join="outer"': "--keep-missing",
+    "force=True": "--force",
+    "returns=": "--returns ",
     "see mg.log_returns": "add --prices",
     "use them as they are": "leave out --prices",
     "mg.fit_many to fit each alone": "--column to fit one",
@@ -111,7 +117,11 @@ def _parser() -> argparse.ArgumentParser:
         choices=("global", "local"),
         help="seek the highest optimum, or the one nearest to the default start",
     )
-    fitting.add_argument("--prices", action="store_true", help="take percent log returns first")
+    kinds = fitting.add_mutually_exclusive_group()
+    kinds.add_argument("--prices", action="store_true", help="take percent log returns first")
+    kinds.add_argument("--returns", choices=KINDS, help="what the data are, for a saved fit's risk")
+    fitting.add_argument("--allow-levels", action="store_true", help="fit what looks like prices")
+    fitting.add_argument("--allow-holes", action="store_true", help="count absent weeks as a row")
     fitting.add_argument("--column", action="append", help="use this column; repeat it for more")
     fitting.add_argument("--sheet", action="append", help="use this sheet; repeat it for more")
     gaps = fitting.add_mutually_exclusive_group()
@@ -178,14 +188,20 @@ def _returns(options: argparse.Namespace) -> tuple[pd.DataFrame, Any]:
     data = read_file(
         options.files,
         columns=options.column,
-        join="outer" if options.keep_missing else "inner",
+        join="outer" if options.keep_missing or options.drop_missing else "inner",
+        allow_holes=options.allow_holes,
         sheet=options.sheet,
         dates=options.dates,
         **_reading(options),
     )
     missing: Any = "keep" if options.keep_missing else "drop" if options.drop_missing else "raise"
     if options.prices:
-        data = log_returns(data, missing=missing, nonpositive=options.nonpositive or "raise")
+        data = log_returns(
+            data,
+            missing=missing,
+            nonpositive=options.nonpositive or "raise",
+            allow_holes=options.allow_holes,
+        )
     return data, "keep" if missing == "raise" and options.nonpositive == "gap" else missing
 
 
@@ -214,7 +230,15 @@ def _fit(options: argparse.Namespace) -> tuple[Fit, list[str]]:
     if options.correlations and data.shape[1] < 2:
         raise InputError("--correlations needs two or more series.")
     result = fit(
-        model, data, options.method, _regressors(options), missing=missing, search=options.search
+        model,
+        data,
+        options.method,
+        _regressors(options),
+        missing=missing,
+        search=options.search,
+        returns=options.returns,
+        allow_levels=options.allow_levels,
+        allow_holes=options.allow_holes,
     )
     kept = []
     for kind, path in paths.items():

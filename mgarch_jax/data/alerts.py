@@ -19,7 +19,7 @@ class ConvergenceWarning(MGARCHWarning):
 
 
 class DataWarning(MGARCHWarning):
-    """Rows were dropped, or the data does not look like returns."""
+    """Some of the data was left out, or cannot all be used."""
 
 
 class InvertibilityWarning(MGARCHWarning):

@@ -1,6 +1,7 @@
 """Arguments that are tables: read, checked and matched to the data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import DataWarning, warn
 from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.holes import dropped_spans
 from mgarch_jax.data.periods import with_finished_periods
 from mgarch_jax.data.table import Table, align_rows, check_finite, row_name, without_empty_opening
 
@@ -80,7 +82,8 @@ def without_gaps(table: Table, regressors: Table) -> tuple[Table, Table]:
         return table, regressors
     shown = ", ".join(map(row_name, table.index[gaps][:5])) + (", ..." if gaps.sum() > 5 else "")
     warn(f"Dropped {gaps.sum()} of {len(table)} rows with gaps: {shown}.", DataWarning)
-    return table.rows(~gaps), regressors.rows(~gaps)
+    excused = table.excused + dropped_spans(table.row_labels, gaps)
+    return replace(table.rows(~gaps), excused=excused), regressors.rows(~gaps)
 
 
 def finite_table(name: str, values: Any, like: Table | None = None) -> Table:

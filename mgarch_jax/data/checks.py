@@ -1,11 +1,13 @@
 """Checks that a model can be fitted to finite data, made before anything compiles."""
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
-from mgarch_jax.core.errors import InputError
-from mgarch_jax.data.alerts import DataWarning, warn
+from mgarch_jax.core.errors import InputError, check_flag
+from mgarch_jax.core.mean import Mean
+from mgarch_jax.data.holes import check_no_holes
+from mgarch_jax.data.levels import check_not_levels
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.estimate import fewest_rows
 from mgarch_jax.estimation.plan import Plan
@@ -15,6 +17,24 @@ _FEW_COLUMNS = 32
 _FEWEST_SHARED_ROWS = 3
 # Squares of squares must stay inside float64.
 _MAGNITUDES = (1e-50, 1e50)
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """What the user insists on, of the data that is otherwise refused."""
+
+    levels: bool
+    holes: bool
+
+    def __post_init__(self) -> None:
+        check_flag("allow_levels", self.levels)
+        check_flag("allow_holes", self.holes)
+
+    def check(self, name: str, table: Table, mean: Mean, x: Table) -> None:
+        if not self.levels:
+            check_not_levels(name, table, mean, x)
+        if not self.holes:
+            check_no_holes(name, table)
 
 
 def check_orientation(table: Table, allow_wide: bool) -> None:
@@ -57,7 +77,6 @@ def check_fittable(plan: Plan, table: Table, x: Table) -> None:
         )
         _check_independent("data", table.columns, centred, plan.model.volatility.needs_full_rank)
     check_regressors(plan, x)
-    warn_of_prices([("data", table)])
 
 
 def _check_overlap(plan: Plan, table: Table) -> None:
@@ -113,30 +132,6 @@ def _check_independent(name: str, columns: list[object], centred: np.ndarray, fu
             column for column, weight in zip(columns, weights, strict=True) if weight > 1e-4
         ]
         raise InputError(f"{name} columns {involved} are linearly dependent. Drop one of them.")
-
-
-def _is_like_prices(series: np.ndarray) -> bool:
-    # Returns give themselves away within a few rows.
-    if any(value <= 0 for value in series[:8].tolist()) or (series <= 0).any():
-        return False
-    finite = series[np.isfinite(series)]
-    if len(finite) <= 10:
-        return False
-    centred = finite - finite.mean()
-    return centred[1:] @ centred[:-1] > 0.7 * (centred @ centred)
-
-
-def warn_of_prices(tables: Iterable[tuple[str, Table]]) -> None:
-    """Once, for the first column of any of the named tables that looks like prices."""
-    for name, table in tables:
-        for column, series in enumerate(table.values.T):
-            if _is_like_prices(series):
-                warn(
-                    f"{name} column {table.columns[column]!r} is always positive and drifts, as "
-                    "prices do. The models are for returns: see mg.log_returns.",
-                    DataWarning,
-                )
-                return
 
 
 def most_repeated(table: Table) -> str:

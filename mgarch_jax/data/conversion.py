@@ -13,6 +13,7 @@ from pandas.api import types
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.dates import is_date_name, looks_like_date, parse_dates
+from mgarch_jax.data.marks import read_mark
 from mgarch_jax.data.table import Table, row_name
 
 
@@ -35,7 +36,7 @@ def read_table(name: str, data: Any) -> Table:
         return _from_pandas(name, data)
     try:
         if isinstance(data, Mapping):
-            return _from_pandas(name, pd.DataFrame(data))
+            return _from_columns(name, data)
         array = (
             np.ma.filled(data.astype(float), np.nan)
             if np.ma.isMaskedArray(data)
@@ -59,6 +60,22 @@ def read_table(name: str, data: Any) -> Table:
         labels = found.row_labels if isinstance(found.row_labels, pd.DatetimeIndex) else None
         return replace(found, row_labels=labels, names=None, is_series=array.ndim == 1)
     return Table(table.astype(np.float64), is_series=array.ndim == 1)
+
+
+def _from_columns(name: str, columns: Mapping[Any, Any]) -> Table:
+    """Each column may have a mark of its own."""
+    marks = [
+        read_mark(column, column.to_numpy()[:, None])
+        if isinstance(column, pd.Series) and column.dtype in (np.float32, np.float64)
+        else (None, ())
+        for column in columns.values()
+    ]
+    kinds, spans = {kind for kind, _ in marks}, {span for _, own in marks for span in own}
+    return replace(
+        _from_pandas(name, pd.DataFrame(columns)),
+        returns=kinds.pop() if len(kinds) == 1 else None,
+        excused=tuple(sorted(spans)),
+    )
 
 
 def _from_polars(data: Any) -> pd.Series | pd.DataFrame:
@@ -142,10 +159,8 @@ def _from_pandas(name: str, data: pd.Series | pd.DataFrame) -> Table:
     if index.has_duplicates:
         repeated = row_name(index[index.duplicated()][0])
         raise InputError(f"{name} has two rows labelled {repeated}. Keep one, or reset the index.")
-    is_unnamed = is_series and data.name is None
-    return Table(
-        values, index, None if is_unnamed else tuple(frame.columns), is_series, was_in_order
-    )
+    names = None if is_series and data.name is None else tuple(frame.columns)
+    return Table(values, index, names, is_series, was_in_order, *read_mark(data, values))
 
 
 def _numbers(name: str, column: pd.Series) -> np.ndarray:

@@ -9,6 +9,9 @@ import pandas as pd
 
 from mgarch_jax.core.errors import InputError, suggestion
 
+# From and to, in seconds since 1970.
+Span = tuple[int, int]
+
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -19,6 +22,10 @@ class Table:
     names: tuple[Any, ...] | None = None
     is_series: bool = False
     was_in_order: bool = True
+    # One of `marks.KINDS`, if it is known what the values are.
+    returns: str | None = None
+    # Where rows are absent by the user's wish.
+    excused: tuple[Span, ...] = ()
 
     def __len__(self) -> int:
         return len(self.values)

@@ -14,6 +14,7 @@ from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.arguments import Missing
+from mgarch_jax.data.checks import Allowed
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.status import Status
@@ -260,12 +261,20 @@ class Fit:
             forecasts.warn_if_indefinite("simulated", found.covariance)
         return found
 
-    def update(self, new_rows: Any, *, x: Any = None, missing: Missing | None = None) -> "Fit":
+    def update(
+        self,
+        new_rows: Any,
+        *,
+        x: Any = None,
+        missing: Missing | None = None,
+        allow_levels: bool = False,
+        allow_holes: bool = False,
+    ) -> "Fit":
         """The same parameters, start-up and standard errors, filtered through `new_rows`.
 
         `missing` is as in `fit`. By default gaps are kept if the fit has any.
         """
-        return Fit(updated(self._record, new_rows, x, missing))
+        return Fit(updated(self._record, new_rows, x, missing, Allowed(allow_levels, allow_holes)))
 
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
         """The conditional betas of column `y` (the last) on the columns `on` (those before it)."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,8 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, InvertibilityWarning, warn
 from mgarch_jax.data.arguments import Missing, read_returns
-from mgarch_jax.data.checks import check_fittable, check_orientation, most_repeated
+from mgarch_jax.data.checks import Allowed, check_fittable, check_orientation, most_repeated
+from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
 from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.estimation.attempts import Effort, Request
@@ -127,6 +129,9 @@ def fit(
     solver: Solver = None,
     reuse: Fit | None = None,
     search: Search | None = None,
+    returns: Returns | None = None,
+    allow_levels: bool = False,
+    allow_holes: bool = False,
 ) -> Fit:
     """Fit a model to returns: pandas, NumPy, JAX, Polars or lists, with a row for each date.
 
@@ -142,8 +147,10 @@ def fit(
     """
     check_solver(solver)
     table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
+    table = replace(table, returns=kind_of(table, returns))
     with host.float64(fills_accelerator(len(table.columns))):
         plan = checked_plan(model, method, table, regressors)
+        Allowed(allow_levels, allow_holes).check("data", table, plan.model.mean, regressors)
         fixed = given_values("fixed", plan, fixed, table, regressors)
         start = given_values("start", plan, start, table, regressors)
         request = search_request(plan, start, search, np.float64)

@@ -8,9 +8,12 @@ import pandas as pd
 
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.data.arguments import Missing, check_measures, is_slow, settle_gaps
+from mgarch_jax.data.checks import Allowed
 from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.holes import check_no_holes, dropped_spans, seconds
+from mgarch_jax.data.levels import check_like_before
 from mgarch_jax.data.periods import with_finished_periods
-from mgarch_jax.data.table import Table, align_columns, align_rows, row_name
+from mgarch_jax.data.table import Span, Table, align_columns, align_rows, row_name
 from mgarch_jax.fitted.record import Record
 
 
@@ -26,7 +29,7 @@ def _as_rows(name: str, rows: Any, like: Table) -> Table:
     table = read_table(name, rows)
     if table.is_series and table.row_labels is None and width > 1:
         table = Table(table.values.T)
-    return align_columns(name, table, like)
+    return replace(align_columns(name, table, like), returns=table.returns, excused=table.excused)
 
 
 def _joined_index(old: Table, new: Table) -> pd.Index:
@@ -56,7 +59,32 @@ def _joined_index(old: Table, new: Table) -> pd.Index:
     return old.index.append(new.index.tz_convert(zone) if zone else new.index)
 
 
-def updated(record: Record, new_rows: Any, x: Any, missing: Missing | None) -> Record:
+def _check_kind(new: Table, old: Table, allowed: Allowed) -> None:
+    if new.returns == "log percent" and old.returns in ("log", "simple"):
+        raise InputError(
+            f"new_rows is in percent, from mg.log_returns, and the fit's rows are {old.returns!r} "
+            "returns. Convert them."
+        )
+    # Rows that came from log_returns are returns, however large.
+    if not allowed.levels and new.returns is None:
+        check_like_before("new_rows", new, old)
+
+
+def _excused(old: Table, given: Table, kept: Table, allowed: Allowed) -> tuple[Span, ...]:
+    """Refuse a hole before or among the `given` rows, and excuse those that were dropped."""
+    if seconds(old.row_labels) is None:
+        return ()
+    index, excused = _joined_index(old, given), tuple(dict.fromkeys(old.excused + given.excused))
+    if not allowed.holes:
+        dates = Table(np.zeros((len(index), 0)), index, excused=excused)
+        check_no_holes("With new_rows the data", dates, len(old))
+    is_dropped = np.pad(~given.index.isin(kept.index), (len(old), 0))
+    return excused + dropped_spans(index, is_dropped)
+
+
+def updated(
+    record: Record, new_rows: Any, x: Any, missing: Missing | None, allowed: Allowed
+) -> Record:
     check_choice("missing", missing, (None, "raise", "drop", "keep"))
     missing = missing or ("keep" if record.data.has_gaps else "raise")
     new = _as_rows("new_rows", new_rows, record.data)
@@ -75,14 +103,16 @@ def updated(record: Record, new_rows: Any, x: Any, missing: Missing | None) -> R
     elif x is not None:
         regressors = align_rows("x", _as_rows("x", x, record.x), new, new)
         check_measures("x", regressors, process)
-    new, regressors = settle_gaps("new_rows", new, regressors, missing)
+    given, (new, regressors) = new, settle_gaps("new_rows", new, regressors, missing)
+    before = replace(record.data, excused=_excused(record.data, given, new, allowed))
     if new.has_gaps:
         record.plan.model.check_gaps(record.plan.n)
     if not len(new):
-        return record
-    index = _joined_index(record.data, new)
+        return replace(record, data=before)
+    index = _joined_index(before, new)
+    _check_kind(new, before, allowed)
     data, all_x = (
         replace(old, values=np.vstack([old.values, rows.values]), row_labels=index)
-        for old, rows in ((record.data, new), (record.x, regressors))
+        for old, rows in ((before, new), (record.x, regressors))
     )
     return replace(record, data=data, x=all_x, known_loglik=np.nan)

@@ -1,6 +1,6 @@
 """Out-of-sample forecasts from refits on expanding or rolling windows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
@@ -25,6 +25,8 @@ from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.arguments import Missing, read_returns
+from mgarch_jax.data.checks import Allowed
+from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table, row_name
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
@@ -237,6 +239,9 @@ def backtest(
     progress: bool = True,
     search: Search = "global",
     force: bool = False,
+    returns: Returns | None = None,
+    allow_levels: bool = False,
+    allow_holes: bool = False,
 ) -> Backtest:
     """Forecast out of sample, refitting every `refit_every` rows (None: only once).
 
@@ -253,6 +258,7 @@ def backtest(
     for name, value in (("window", window), ("refit_every", refit_every), ("horizon", horizon)):
         check_count(name, 1 if value is None and name != "horizon" else value, 1)
     table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
+    table = replace(table, returns=kind_of(table, returns))
     if start is None and window is None:
         raise InputError("Give start=, the first row out of sample, or window=.")
     first, stop = _first_unseen(table, window if start is None else start), len(table) - horizon + 1
@@ -272,6 +278,10 @@ def backtest(
 
     with host.float64(fills_accelerator(len(table.columns))):
         plan = checked_plan(model, method, table.rows(rows(first)), regressors.rows(rows(first)))
+        used = slice(rows(first).start, None)
+        Allowed(allow_levels, allow_holes).check(
+            "data", table.rows(used), plan.model.mean, regressors.rows(used)
+        )
         if table.has_gaps:
             plan = plan_for(plan.model, method, plan.n, plan.k, has_gaps=True)
         fixed = given_values("fixed", plan, fixed, table, regressors)

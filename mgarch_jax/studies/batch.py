@@ -13,12 +13,14 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from mgarch_jax.core import device
-from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, DataWarning, warn
 from mgarch_jax.data.arguments import Missing
-from mgarch_jax.data.checks import check_regressors, warn_of_prices
+from mgarch_jax.data.checks import Allowed, check_regressors
+from mgarch_jax.data.levels import may_be_levels
+from mgarch_jax.data.marks import Returns
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.optima import Survey
@@ -134,11 +136,12 @@ class Fits(Sequence[Fit]):
         return f"<Fits: {self.converged.sum()} of {len(self)} converged>"
 
 
-def _warn_of_data(plan: Plan, members: Members, panel: Panel) -> None:
+def _check_data(plan: Plan, members: Members, panel: Panel, allowed: Allowed) -> None:
     """What `fit` would say of a member's data, where no status says it."""
-    # Returns give themselves away within a few rows.
-    suspects = panel.positions[~np.all(np.any(panel.y[:, :8] <= 0, axis=1), axis=1)]
-    warn_of_prices((f"datasets[{members.names[at]!r}]", members.tables(at)[0]) for at in suspects)
+    is_suspect = may_be_levels(panel.y, panel.lengths).any(1) & (not allowed.levels)
+    for at in panel.positions[is_suspect | (not allowed.holes)]:
+        y, x = members.tables(at)
+        allowed.check(f"datasets[{members.names[at]!r}]", y, plan.model.mean, x)
     for at in panel.positions if plan.k else ():
         try:
             if np.isfinite((x := members.tables(at)[1]).values).all():
@@ -192,21 +195,27 @@ def fit_many(
     progress: bool = False,
     search: Search | None = None,
     missing: Missing = "raise",
+    returns: Returns | None = None,
+    allow_levels: bool = False,
+    allow_holes: bool = False,
 ) -> Fits:
     """Fit one model to each data set, on every core or device. Lengths may differ.
 
     `datasets` is a list or dict, an array whose first axis counts them, or a DataFrame with a
     series in each column; `x` is one table for them all, or a list or dict to match. A member with
     bad values gets a status, and leaves the others as they would be alone.
-    `search` and `missing` are as in `fit`, but a gap that is refused is only a status.
+    `search` and `missing` are as in `fit`, but a gap that is refused is only a status. Prices
+    and holes in the calendar, in any member, are refused before the first fit.
     """
     model, workers = as_model(model), scheduling.Workers.of(executor, chunk_size)
     check_choice("missing", missing, ("raise", "drop", "keep"))
-    members, jobs, results = Members(datasets, x, missing, model.volatility), [], []
+    check_flag("allow_holes", allow_holes)
+    members, jobs, results = Members(datasets, x, missing, model.volatility, returns), [], []
+    allowed = Allowed(allow_levels, allow_holes or not members.may_have_holes())
     with host.float64(fills_accelerator(1, members=len(members.names))):
         for panel in members.panels(few_lengths=device.is_accelerator()):
             plan = plan_for(model, method, panel.y.shape[2], panel.x.shape[2], panel.has_gaps)
-            _warn_of_data(plan, members, panel)
+            _check_data(plan, members, panel, allowed)
             jobs.append((plan, panel, *_requests(plan, members, panel, start, fixed, search)))
     with tqdm(total=len(members.names), desc="Fits", disable=not progress) as bar:
         for plan, (positions, *rows, has_gaps), request, held in jobs:

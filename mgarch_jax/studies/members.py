@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import isnan
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.arguments import Missing, with_regressors, without_gaps
 from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.holes import find_holes
+from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
 from mgarch_jax.fitted.padding import padded_length
 
@@ -23,7 +26,7 @@ class _Stack(Mapping[Any, Any]):
     """The members of an array or a table, each of which is made only when it is asked for."""
 
     def __init__(self, values: np.ndarray, table: Table | None = None) -> None:
-        self.array, self._table = values, table
+        self.array, self.table = values, table
         self.names: Sequence[Any] = range(len(values)) if table is None else table.columns
 
     def __len__(self) -> int:
@@ -33,10 +36,10 @@ class _Stack(Mapping[Any, Any]):
         return iter(self.names)
 
     def __getitem__(self, name: Any) -> Any:
-        values, table = self.array[self.names.index(name)], self._table
+        values, table = self.array[self.names.index(name)], self.table
         if table is None:
             return values
-        return Table(values[:, None], table.row_labels, (name,), True, table.was_in_order)
+        return replace(table, values=values[:, None], names=(name,), is_series=True)
 
 
 def _members(name: str, datasets: Any) -> Mapping[Any, Any]:
@@ -117,7 +120,15 @@ def _windows(rows: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
 class Members:
     """An array or a DataFrame is read whole, unless its rows must be matched or dropped."""
 
-    def __init__(self, datasets: Any, x: Any, missing: Missing, process: Volatility) -> None:
+    def __init__(
+        self,
+        datasets: Any,
+        x: Any,
+        missing: Missing,
+        process: Volatility,
+        returns: Returns | None = None,
+    ) -> None:
+        self._returns = returns
         self._given, self._missing, self._process = _members("datasets", datasets), missing, process
         if not self._given:
             raise InputError("datasets needs one or more members.")
@@ -125,6 +136,7 @@ class Members:
         given = self._given
         if isinstance(given, _Stack) and x is None and missing != "drop" and _is_plain(given.array):
             self.names = given.names
+            kind_of(given.table or Table(given.array.reshape(len(given), -1).T), returns)
             return
         regressors = dict.fromkeys(given) if x is None else _regressors(x, given)
         self.names = list(given)
@@ -132,13 +144,24 @@ class Members:
             _read_member(name, data, regressors[name], missing, process)
             for name, data in given.items()
         ]
+        for table, _ in self._read:
+            kind_of(table, returns)
 
     def tables(self, position: int) -> tuple[Table, Table]:
         """One member's data and regressors."""
         if self._read is not None:
-            return self._read[position]
-        name = self.names[position]
-        return _read_member(name, self._given[name], None, self._missing, self._process)
+            y, x = self._read[position]
+        else:
+            name = self.names[position]
+            y, x = _read_member(name, self._given[name], None, self._missing, self._process)
+        return (replace(y, returns=self._returns) if self._returns else y), x
+
+    def may_have_holes(self) -> bool:
+        """Members that share their dates are cleared together."""
+        if self._read is not None:
+            return any(len(find_holes(table)) for table, _ in self._read)
+        shared = self._given.table  # type: ignore[attr-defined]
+        return shared is not None and len(find_holes(shared)) > 0
 
     def labellings(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A member for each way of naming the parameters, and which of those each follows."""

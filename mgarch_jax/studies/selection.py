@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,6 +15,8 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, silencing, warn
 from mgarch_jax.data.arguments import Missing, read_returns
+from mgarch_jax.data.checks import Allowed
+from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit
@@ -111,6 +114,9 @@ def select(
     missing: Missing = "raise",
     progress: bool = False,
     search: Search = "global",
+    returns: Returns | None = None,
+    allow_levels: bool = False,
+    allow_holes: bool = False,
 ) -> Selection:
     """Fit each candidate to the same rows of the likelihood, and rank them.
 
@@ -130,6 +136,12 @@ def select(
     samples = _common_rows(named, data, x, missing)
     with host.float64():
         plans = {name: checked_plan(model, method, *samples[name]) for name, model in named.items()}
+    for name, (rows, own_x) in samples.items():
+        kind_of(rows, returns)
+        Allowed(allow_levels, allow_holes).check("data", rows, named[name].mean, own_x)
+    fit_checked = partial(
+        fit, missing=missing, search=search, returns=returns, allow_levels=True, allow_holes=True
+    )
 
     fits: dict[str, Fit] = {}
     order = sorted(
@@ -139,18 +151,10 @@ def select(
     for name in tqdm(order, "Models", disable=not progress):
         rows, own_x = samples[name][0], samples[name][1] if plans[name].k else None
         with silencing(ConvergenceWarning):
-            found = fit(named[name], rows, method, own_x, missing=missing, search=search)
+            found = fit_checked(named[name], rows, method, own_x)
             nested = _nested_start(plans[name], list(fits.values()))
             if nested is not None and not (found.converged and found.loglik >= nested[0] - 1e-3):
-                again = fit(
-                    named[name],
-                    rows,
-                    method,
-                    own_x,
-                    start=nested[1],
-                    missing=missing,
-                    search=search,
-                )
+                again = fit_checked(named[name], rows, method, own_x, start=nested[1])
                 found = max(found, again, key=lambda fit: (fit.converged, fit.loglik))
         fits[name] = found
 

@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.io.common import get_handle, infer_compression
 
 from mgarch_jax.core import limits
-from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.data import sizes
 from mgarch_jax.data.alerts import DataWarning, warn
 from mgarch_jax.data.reading import delimited, joining, typed_files
@@ -87,6 +87,7 @@ def read_file(
     yearfirst: bool | None = None,
     gaps: str | float | Sequence[str | float] = (),
     percent: Literal["divide", "drop"] | None = None,
+    allow_holes: bool = False,
 ) -> pd.DataFrame:
     """One wide file, or one file for each asset joined on their dates; oldest first, gaps as NaN.
 
@@ -95,7 +96,7 @@ def read_file(
     A file is delimited text, a workbook or Parquet. One of quotes gives its adjusted or closing
     price, named after its ticker or the file; `columns` picks by name instead. Several of `sheet`
     are joined as files are. `join="inner"` keeps the dates that all share, and warns of any that
-    it drops.
+    it drops. It refuses to leave a hole of weeks, unless `allow_holes`.
 
     `dayfirst`, `yearfirst`, `decimal` and `encoding` settle what a file leaves open. `dates` names
     the column of dates, or is False if there is none. `gaps` has further codes for a gap. `percent`
@@ -106,6 +107,7 @@ def read_file(
     check_choice("yearfirst", yearfirst, (None, True, False))
     check_choice("decimal", decimal, (None, ".", ","))
     check_choice("percent", percent, (None, "divide", "drop"))
+    check_flag("allow_holes", allow_holes)
     if not isinstance(dates, str):
         check_choice("dates", dates, (None, False, "a column's name"))
     files, sheets = [Path(path) for path in _listed(paths)], _listed(sheet)
@@ -131,4 +133,4 @@ def read_file(
         raise InputError(f"No file has the columns {absent}.")
     if percent is None:
         joining.check_units(parts)
-    return parts[0][1].table if len(parts) == 1 else joining.join_series(parts, join)
+    return parts[0][1].table if len(parts) == 1 else joining.join_series(parts, join, allow_holes)

@@ -3,14 +3,17 @@
 from collections import Counter
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data import holes
 from mgarch_jax.data.alerts import DataWarning, warn
 from mgarch_jax.data.dates import Dates
 from mgarch_jax.data.reading.cells import PERCENT_REMEDY
 from mgarch_jax.data.reading.columns import Found
+from mgarch_jax.data.table import Table
 
 
 def check_units(parts: list[tuple[str, Found]]) -> None:
@@ -48,7 +51,21 @@ def _on_one_clock(parts: list[Found]) -> list[pd.DataFrame]:
     ]
 
 
-def join_series(parts: list[tuple[str, Found]], join: Literal["inner", "outer"]) -> pd.DataFrame:
+def _check_no_new_hole(dates: pd.Index, names: list[str], tables: list[pd.DataFrame]) -> None:
+    """A hole that every file has is no fault of the join."""
+    for row in holes.find_holes(Table(np.zeros((len(dates), 0)), dates)):
+        counts = [((t.index > dates[row - 1]) & (t.index < dates[row])).sum() for t in tables]
+        if max(counts):
+            raise InputError(
+                f"Joined to {names[np.argmin(counts)]!r}, the files have a hole: "
+                f"{holes.describe_hole(dates, row)}, which would count as one row. Pass "
+                'join="outer" to keep those dates as gaps, or allow_holes=True.'
+            )
+
+
+def join_series(
+    parts: list[tuple[str, Found]], join: Literal["inner", "outer"], allow_holes: bool
+) -> pd.DataFrame:
     """Each part comes with the name of its file or sheet."""
     tables = _on_one_clock([found for _, found in parts])
     counts = Counter(name for table in tables for name in table)
@@ -73,6 +90,8 @@ def join_series(parts: list[tuple[str, Found]], join: Literal["inner", "outer"])
         )
     if joined.empty:
         raise InputError("The files have no date in common.")
+    if join == "inner" and not allow_holes:
+        _check_no_new_hole(joined.index, [name for name, _ in parts], tables)
     if len(joined) < max(map(len, tables)):
         warn(
             f"Kept the {len(joined)} dates that all files share; they have "

@@ -1,0 +1,29 @@
+"""Series that have stopped trading, or have yet to start."""
+
+import numpy as np
+
+# Live stocks have stood still for up to 11 days on end.
+_ROWS = 20
+
+
+def _run_lengths(is_idle: np.ndarray) -> np.ndarray:
+    rows = np.arange(1, len(is_idle) + 1)[:, None]
+    return rows - np.maximum.accumulate(np.where(is_idle, 0, rows))
+
+
+def _is_idle(values: np.ndarray) -> np.ndarray:
+    return np.isnan(values) | (values == 0)
+
+
+def dead_after(values: np.ndarray) -> np.ndarray:
+    """On each row, by the rows up to it: unlisted so far, or long without a move."""
+    is_unlisted = np.logical_and.accumulate(np.isnan(values))
+    return is_unlisted | (_run_lengths(_is_idle(values)) >= _ROWS)
+
+
+def dead_in_hindsight(values: np.ndarray) -> np.ndarray:
+    """Each long run without a move, whole, and the row after it, whose variance the run set."""
+    is_idle = _is_idle(values)
+    is_dead = _run_lengths(is_idle) + _run_lengths(is_idle[::-1])[::-1] > _ROWS
+    is_dead[1:] |= is_dead[:-1].copy()
+    return is_dead
