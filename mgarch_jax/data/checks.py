@@ -17,6 +17,8 @@ _FEW_COLUMNS = 32
 _FEWEST_SHARED_ROWS = 3
 # Squares of squares must stay inside float64.
 _MAGNITUDES = (1e-50, 1e50)
+# In standard deviations. The worst real days, of 1987 and 2008, are under 60.
+_OUTLIER, _MOST_OUTLIERS = 70, 5
 
 
 @dataclass(frozen=True)
@@ -132,6 +134,29 @@ def _check_independent(name: str, columns: list[object], centred: np.ndarray, fu
             column for column, weight in zip(columns, weights, strict=True) if weight > 1e-4
         ]
         raise InputError(f"{name} columns {involved} are linearly dependent. Drop one of them.")
+
+
+def outlier_notes(table: Table) -> list[str]:
+    """The values that lie too far out to be real, the furthest first."""
+    found = []
+    for column, series in enumerate(table.values.T):
+        # Rows without a trade say nothing of the spread.
+        moves = series[np.isfinite(series) & (series != 0)]
+        if len(moves) < 10:
+            continue
+        centre = np.median(moves)
+        # Outliers would inflate the standard deviation that they are measured in.
+        reach = np.quantile(np.abs(moves - centre), 0.99, method="lower")
+        if spread := np.clip(moves - centre, -reach, reach).std():
+            sizes = np.abs(series - centre) / spread * (series != 0)
+            found += [(sizes[row], int(row), column) for row in np.flatnonzero(sizes > _OUTLIER)]
+    notes = [
+        f"WARNING: the {table.values[row, column]:g} in {table.cell(row, column)} is {size:,.0f} "
+        "standard deviations from the other rows. Check it for an error in the data."
+        for size, row, column in sorted(found, reverse=True)[:_MOST_OUTLIERS]
+    ]
+    more = len(found) - len(notes)
+    return notes + [f"{more} more values lie over {_OUTLIER} standard deviations out."] * (more > 0)
 
 
 def most_repeated(table: Table) -> str:

@@ -1,5 +1,6 @@
 """What a model implies at given parameters."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,12 +17,13 @@ from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.types import Panel, Params
+from mgarch_jax.core.types import Panel, Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.models.distributions import SkewT
 from mgarch_jax.models.means import LinearMean, ZeroMean, linear_part
 from mgarch_jax.models.model import Model, as_model
+from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
 from mgarch_jax.models.multivariate.margins import Margins
 from mgarch_jax.models.univariate.asymmetric import AGARCH
 from mgarch_jax.models.univariate.quadratic import QGARCH
@@ -30,12 +32,16 @@ from mgarch_jax.pure import arguments
 _SIMULATED_NUMBERS = 2_000_000
 # An integrated model's persistence may round to just below one.
 _ROUNDING = 1e-12
+# An estimate on the stationarity bound stops short of one, at a distance that means nothing.
+_BOUND = 1 - 1e-6
 
 
 @compiled("model")
-def _news_impact(model: Model, params: Params, shocks: Panel) -> tuple[Array, Array]:
+def _news_impact(
+    model: Model, params: Params, shocks: Panel, state: Tree = None
+) -> tuple[Array, Array]:
     process, coefs = model.volatility, model.bind(params, jnp.float64).coefs
-    state = process.long_run_state(coefs)
+    state = process.long_run_state(coefs) if state is None else state
     after = jax.vmap(lambda e: process.covariance(coefs, process.step(coefs, state, e)))(shocks)
     return process.covariance(coefs, state), after
 
@@ -49,16 +55,35 @@ def _long_path(model: Model, params: Params, n: int) -> Panel:
     return process.simulate(process.long_run_state(), z, x).returns[rows // 100 :]
 
 
+def _ends_below(order: float, process: Volatility, coefs: Params) -> bool:
+    """On the bound a power of the volatility has no mean, nor has any higher one."""
+    power = float(np.max(coefs["delta"])) if "delta" in coefs else 2
+    return bool(order >= power and process.persistence(coefs) >= _BOUND)
+
+
+def _has_variance(process: Volatility, coefs: Params, law: Law, n: int) -> bool:
+    if not process.persistence(coefs) < _BOUND:
+        return False
+    is_quadratic = process.exact_forecasts and moments.variance_has_mean(process, coefs, law)
+    return bool(is_quadratic) or moments.has_moment(process, coefs, law, n, 2)
+
+
 class Properties:
     """What a model implies for its mean and its residuals `e_t`, with any regressors at zero.
 
     A figure with no closed form comes from a long path simulated under a fixed key, so it is the
-    same each time.
+    same each time. An estimate on the stationarity bound is integrated: it has no long run.
     """
 
     def __init__(
-        self, model: Model, params: Params, n: int, columns: list[Any] | None = None
+        self,
+        model: Model,
+        params: Params,
+        n: int,
+        columns: list[Any] | None = None,
+        typical_state: Callable[[], Tree] | None = None,
     ) -> None:
+        self._typical_state = typical_state
         self._model, self._params, self._n, self._columns = model, params, n, columns or range(n)
 
     def _mean_lags(self, name: str) -> np.ndarray:
@@ -74,7 +99,7 @@ class Properties:
     @property
     def mean_is_stationary(self) -> bool:
         """Whether the mean is causal: a shock's effect on the series dies out."""
-        return self.mean_radius < 1 - _ROUNDING
+        return self.mean_radius < _BOUND
 
     @property
     def mean_is_invertible(self) -> bool:
@@ -111,7 +136,12 @@ class Properties:
     @property
     def covariance_stationary(self) -> bool:
         """Whether the persistence is below one; for a power model, that of `s^delta`."""
-        return self.persistence < 1 - _ROUNDING
+        return self.persistence < _BOUND
+
+    @property
+    def on_stationarity_bound(self) -> bool:
+        """Whether only its constraint keeps the persistence below one."""
+        return _BOUND <= self.persistence < 1 - _ROUNDING
 
     @property
     def half_life(self) -> float:
@@ -127,13 +157,28 @@ class Properties:
     def unconditional_covariance(self) -> np.ndarray:
         """`E e e'`, `(N, N)`; infinite if it does not exist."""
         if not self.has_moment(2):
-            return np.full((self._n, self._n), np.inf)
+            return self._of_stationary_series()
         if self._model.volatility.exact_forecasts:
             with host.float64():
                 return np.asarray(
                     _news_impact(self._model, self._params, np.zeros((1, self._n)))[0]
                 )
         return self._path.T @ self._path / len(self._path)
+
+    def _of_stationary_series(self) -> np.ndarray:
+        """In a correlation model, a margin on the bound leaves the others their covariances."""
+        found = np.full((self._n, self._n), np.inf)
+        if self.on_stationarity_bound and isinstance(
+            self._model.volatility, ConditionalCorrelation
+        ):
+            with host.float64():
+                parts = self._scale_processes()
+                live = [at for at, part in enumerate(parts) if _has_variance(*part)]
+            if live:
+                found[np.ix_(live, live)] = (
+                    self._path[:, live].T @ self._path[:, live] / len(self._path)
+                )
+        return found
 
     @property
     def unconditional_variance(self) -> Any:
@@ -169,7 +214,10 @@ class Properties:
         if order == 2 and self._is_quadratic:
             return self.covariance_stationary
         with host.float64():
-            return all(moments.has_moment(*part, order) for part in self._scale_processes())
+            parts = self._scale_processes()
+            if self.on_stationarity_bound and any(_ends_below(order, *part[:2]) for part in parts):
+                return False
+            return all(moments.has_moment(*part, order) for part in parts)
 
     @property
     def _is_quadratic(self) -> bool:
@@ -222,16 +270,25 @@ class Properties:
     def news_impact(self, shocks: Any) -> np.ndarray:
         """The covariance one row after each shock, from the long-run state.
 
+        A fit on the stationarity bound has none, and starts from its row of median variance.
+
         `shocks` of shape `(..., N)` give `(..., N, N)`, so a grid gives a surface. For one series,
         shocks of any shape give variances of that shape.
         """
         shocks = np.asarray(shocks, np.float64)
         if self._n > 1 and shocks.shape[-1:] != (self._n,):
             raise InputError(f"shocks must end in an axis of {self._n} series, not {shocks.shape}.")
+        state = None
+        if self.on_stationarity_bound:
+            if self._typical_state is None:
+                raise InputError(
+                    "On the stationarity bound there is no long-run state. Use fit.properties, "
+                    "which starts from a typical row."
+                )
+            state = self._typical_state().volatility
         with host.float64():
-            after = np.asarray(
-                _news_impact(self._model, self._params, shocks.reshape(-1, self._n))[1]
-            )
+            rows = shocks.reshape(-1, self._n)
+            after = np.asarray(_news_impact(self._model, self._params, rows, state)[1])
         return after.reshape(shocks.shape if self._n == 1 else (*shocks.shape, self._n))
 
     def __repr__(self) -> str:

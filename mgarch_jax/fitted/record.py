@@ -205,6 +205,11 @@ class Record:
             "the last state",
         )
 
+    def typical_state(self) -> State:
+        """The state before the fitted row of median variance."""
+        sizes = np.log(self.as_estimated.path("variance")).sum(1)
+        return self.state_after(int(sizes.argsort()[len(sizes) // 2]))
+
     @property
     def invertibility(self) -> float | None:
         if not self.plan.model.volatility.may_be_noninvertible or not self.is_usable:

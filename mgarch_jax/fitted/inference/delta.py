@@ -24,6 +24,8 @@ from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import NOTES, coefficient_table
 
 Function = Callable[[Params], Any]
+# Along a bound the entries' errors cancel, but for rounding and the bound's own margin.
+_CANCELLED = 1e-6
 
 
 @jax.tree_util.register_dataclass
@@ -98,9 +100,13 @@ def propagate(record: Record, value: np.ndarray, jacobian: np.ndarray, kind: Kin
     reads_targets = bool(jacobian[:, sandwich.entry_count(record.plan, False) :].any())
     influence, reasons = host.to_numpy(record.inference(kind, reads_targets))
     jacobian = jacobian[:, : len(reasons)]
-    return Propagated(
-        value, jacobian @ np.nan_to_num(influence), np.where(jacobian != 0, reasons, 0).max(1)
-    )
+    influence = np.nan_to_num(influence)
+    found, gravest = jacobian @ influence, np.where(jacobian != 0, reasons, 0).max(1)
+    uncancelled = np.abs(jacobian) @ np.linalg.norm(influence, axis=1)
+    is_pinned = np.linalg.norm(found, axis=1) < _CANCELLED * uncancelled
+    found[is_pinned] = 0
+    cause = Reason.ON_BOUNDARY if record.on_boundary else Reason.FIXED
+    return Propagated(value, found, np.maximum(gravest, is_pinned * int(cause)))
 
 
 def through(record: Record, function: Function, kind: Kind) -> Propagated:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.data.checks import outlier_notes
 from mgarch_jax.data.table import row_name
 from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.fitted.properties import Properties
@@ -26,7 +27,6 @@ _HEADINGS = {
 }
 _COLUMNS = ("", "coef", "std err", "z", "P>|z|", "2.5%", "97.5%", "")
 _MOST_SERIES_WITH_TARGETS = 10
-_BOUND = 1 - 1e-4
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,7 +108,7 @@ def _one_line(text: object) -> str:
 
 def summarise(record: Record, kind: Kind) -> Summary:
     model, notes, later = record.plan.model, [], len(record.data) - record.estimated_rows
-    record = record.as_estimated
+    outliers, record = outlier_notes(record.data), record.as_estimated
     ends = (
         f"{row_name(record.index[0])} to {row_name(record.index[-1])}"
         if record.nobs > 0
@@ -135,6 +135,7 @@ def summarise(record: Record, kind: Kind) -> Summary:
         facts.insert(6, ("Rows by series", ", ".join(f"{name} {rows}" for name, rows in counts)))
     if record.status:
         notes.append(f"WARNING: not converged: {record.status.message}.")
+    notes += outliers
     if record.on_boundary:
         notes.append(
             "The estimate is on a boundary. Standard errors treat what lies on it as known."
@@ -189,16 +190,12 @@ def _behaviour(record: Record, notes: list[str]) -> list[tuple[str, str]]:
             if properties.covariance_stationary
             else "NOT covariance stationary"
         )
-        if (
-            record.on_boundary
-            and properties.persistence > _BOUND
-            and properties.covariance_stationary
-        ):
+        if properties.on_stationarity_bound:
             verdict = "on the stationarity bound"
             notes.append(
-                "The stationarity bound binds, so the long-run variance and the half-life mean "
-                "nothing. Try stationary=False, a law with fatter tails, or a sample without a "
-                "break in the level of the variance."
+                "The stationarity bound binds, so there is no long-run variance or half-life. Try "
+                "stationary=False, a law with fatter tails, or a sample without a break in the "
+                "level of the variance."
             )
         if isinstance(linear_part(model.mean), LinearMean):
             facts += _mean_behaviour(properties, notes)
