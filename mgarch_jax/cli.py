@@ -20,6 +20,7 @@ from mgarch_jax.data.alerts import ConvergenceWarning
 from mgarch_jax.data.marks import KINDS
 from mgarch_jax.data.reading.files import read_file
 from mgarch_jax.data.returns import log_returns
+from mgarch_jax.data.writing import holds_something
 from mgarch_jax.fitted.fit import Fit, load
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.saving.specs import MOST_NESTING
@@ -242,7 +243,7 @@ def _fit(options: argparse.Namespace) -> tuple[Fit, list[str]]:
     )
     kept = []
     for kind, path in paths.items():
-        if result.converged or not outputs.holds_something(path):
+        if result.converged or not holds_something(path):
             outputs.write(result, kind, path)
         else:
             kept.append(str(path))

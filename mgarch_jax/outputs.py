@@ -12,7 +12,7 @@ from pandas.io.common import infer_compression
 
 from mgarch_jax import plot
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.data.writing import check_writable, replacing
+from mgarch_jax.data.writing import check_writable, holds_something, replacing
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.saving import archive
 
@@ -84,10 +84,6 @@ def _is_earlier_output(kind: str, path: Path, data: pd.DataFrame) -> bool:
     return False
 
 
-def holds_something(path: Path) -> bool:
-    return path.is_file() and path.stat().st_size > 0
-
-
 def check_replaceable(outputs: dict[str, Path], data: pd.DataFrame) -> None:
     for kind, path in outputs.items():
         if holds_something(path) and not _is_earlier_output(kind, path, data):
@@ -110,7 +106,7 @@ def _draw(result: Fit, file: BinaryIO, ending: str) -> None:
 
 def write(result: Fit, kind: str, path: Path) -> None:
     if kind == "save":
-        result.save(path)
+        result.save(path, overwrite=True)
         return
     with replacing(path) as file:
         if kind == "plot":

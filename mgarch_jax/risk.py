@@ -1,6 +1,7 @@
 """Portfolios, hedges, systemic risk and connectedness, and tests of value at risk."""
 
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,13 @@ import pandas as pd
 
 from mgarch_jax.analysis import risk as formulas
 from mgarch_jax.analysis.results import TestResult
-from mgarch_jax.core.errors import InputError, check_probability
+from mgarch_jax.core.errors import InputError, check_flag, check_probability
 from mgarch_jax.data.arguments import by_column, finite_table, one_series
 from mgarch_jax.data.conversion import read_table
+from mgarch_jax.data.levels import check_not_levels
 from mgarch_jax.data.table import Table, align_columns, align_rows
 from mgarch_jax.fitted.measures.connectedness import connectedness
-from mgarch_jax.fitted.measures.hedges import hedge_ratios, hedge_table, hedge_weights
+from mgarch_jax.fitted.measures.hedges import dead_series, hedge_ratios, hedge_table, hedge_weights
 from mgarch_jax.fitted.measures.systemic import covar, delta_covar, long_run_mes, mes, srisk
 
 __all__ = [
@@ -52,19 +54,37 @@ def portfolio_variance(source: Any, weights: Any) -> pd.Series:
     return pd.Series((weights[:, None] @ covariance @ weights[..., None])[:, 0, 0], like.index)
 
 
-def minimum_variance_weights(source: Any) -> pd.DataFrame:
-    """The weights that sum to one and have the least variance, for each row."""
+def minimum_variance_weights(source: Any, *, keep_dead: bool = False) -> pd.DataFrame:
+    """The weights that sum to one and have the least variance, for each row.
+
+    A series that is not trading has almost no variance, and gets no weight.
+    """
     covariance, like = _labelled_covariance(source)
-    weights = np.linalg.solve(covariance, np.ones(len(like.columns)))
+    is_live, weights = ~dead_series(source, keep_dead).to_numpy(), np.zeros(like.values.shape)
+    for start, stop in pairwise([0, *np.flatnonzero(np.diff(is_live, axis=0).any(1)) + 1, None]):
+        live, own = np.flatnonzero(is_live[start]), covariance[start:stop]
+        own = own if len(live) == len(like.columns) else own[:, live[:, None], live]
+        weights[start:stop, live] = np.linalg.solve(own, np.ones(len(live)))
     return like.label(weights / weights.sum(1, keepdims=True), like.index)
 
 
-def tracking_error(betas: pd.DataFrame, returns: Any, y: Any) -> pd.Series:
+def _check_returns(table: Table, allow_levels: bool) -> None:
+    check_flag("allow_levels", allow_levels)
+    if not allow_levels:
+        check_not_levels("returns", table)
+
+
+def tracking_error(
+    betas: pd.DataFrame, returns: Any, y: Any, *, allow_levels: bool = False
+) -> pd.Series:
     """Column `y` of `returns` less its hedge: the `betas` times the columns that they name."""
     hedge = finite_table("betas", betas)
     table = read_table("returns", returns)
     rows = align_rows("returns", replace(table, row_labels=table.index), hedge, hedge).values
     factors = [table.position(name, "betas") for name in hedge.columns]
+    used = [table.position(y, "y"), *factors]
+    names = tuple(table.columns[at] for at in used)
+    _check_returns(Table(table.values[:, used], names=names), allow_levels)
     return pd.Series(
         rows[:, table.position(y, "y")] - (rows[:, factors] * hedge.values).sum(1),
         hedge.index,
@@ -78,9 +98,10 @@ def beta_turnover(betas: Any) -> pd.Series:
     return pd.Series(np.abs(np.diff(table.values, axis=0)).sum(0), table.columns)
 
 
-def _breaches(returns: Any, value_at_risk: Any, level: float) -> np.ndarray:
+def _breaches(returns: Any, value_at_risk: Any, level: float, allow_levels: bool) -> np.ndarray:
     check_probability("level", level)
     table = one_series("returns", returns)
+    _check_returns(table, allow_levels)
     limits = one_series("value_at_risk", value_at_risk, table).values
     if level < 0.5 or (limits < 0).all():
         raise InputError(
@@ -89,16 +110,20 @@ def _breaches(returns: Any, value_at_risk: Any, level: float) -> np.ndarray:
     return (table.values < -limits)[:, 0]
 
 
-def kupiec(returns: Any, value_at_risk: Any, level: float = 0.99) -> TestResult:
+def kupiec(
+    returns: Any, value_at_risk: Any, level: float = 0.99, *, allow_levels: bool = False
+) -> TestResult:
     """Whether the losses in `returns` exceed `value_at_risk` at the rate `1 - level`."""
-    return formulas.kupiec(_breaches(returns, value_at_risk, level), 1 - level)
+    return formulas.kupiec(_breaches(returns, value_at_risk, level, allow_levels), 1 - level)
 
 
 def christoffersen(
-    returns: Any, value_at_risk: Any, level: float = 0.99
+    returns: Any, value_at_risk: Any, level: float = 0.99, *, allow_levels: bool = False
 ) -> tuple[TestResult, TestResult]:
     """The test that breaches are independent, and the joint test of that and of their rate.
 
     `returns` and `value_at_risk` are as in `kupiec`.
     """
-    return formulas.christoffersen(_breaches(returns, value_at_risk, level), 1 - level)
+    return formulas.christoffersen(
+        _breaches(returns, value_at_risk, level, allow_levels), 1 - level
+    )

@@ -13,7 +13,9 @@ from mgarch_jax.core import limits
 
 @pytest.fixture(scope="module")
 def fit(ecb):
-    return mg.fit(mg.Model(mg.CCC(), mg.VAR(1), mg.StudentT()), ecb.iloc[:1000, :2])
+    return mg.fit(
+        mg.Model(mg.CCC(), mg.VAR(1), mg.StudentT()), ecb.iloc[:1000, :2], returns="additive"
+    )
 
 
 def test_paths_that_would_not_fit_together_come_in_parts(fit, monkeypatch):

@@ -22,13 +22,19 @@ def has_portfolio_law(dist: Distribution, n: int) -> bool:
     return n == 1 or isinstance(dist, Spherical)
 
 
-def lower_tail(law: Law, probability: Scalar, sign: Scalar) -> tuple[Scalar, Scalar]:
-    """The quantile of `sign * z` for one component, and its mean below that."""
+def tail_nodes(law: Law, probability: Scalar, sign: Scalar) -> tuple[Scalar, Array, Array]:
+    """Where the lower tail of `sign * z` starts, in `z`; and points within it, with their odds."""
     quantile = law.dist.quantile(law.params, jnp.where(sign > 0, probability, 1 - probability))
     nodes, weights = half_line(law.dtype)
     points = quantile - sign * nodes
     mass = weights * jnp.exp(law.log_density(points[:, None]))
-    return sign * quantile, sign * (mass @ points) / mass.sum()
+    return quantile, points, mass / mass.sum()
+
+
+def lower_tail(law: Law, probability: Scalar, sign: Scalar) -> tuple[Scalar, Scalar]:
+    """The quantile of `sign * z` for one component, and its mean below that."""
+    quantile, points, mass = tail_nodes(law, probability, sign)
+    return sign * quantile, sign * (mass @ points)
 
 
 def mixture_tail(

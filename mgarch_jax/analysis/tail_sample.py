@@ -2,11 +2,33 @@
 
 import numpy as np
 
+from mgarch_jax.analysis.profits import capped
+
+_TRIMMED = 1e-4
+
+
+def powers(outcomes: np.ndarray, trims: bool) -> np.ndarray:
+    """The mean and the mean square, on the last axis.
+
+    Compounded returns have neither under fat tails, so with `trims` the extremes are pulled in.
+    """
+    if trims:
+        low = np.quantile(outcomes, _TRIMMED, -1, method="higher", keepdims=True)
+        high = np.quantile(outcomes, 1 - _TRIMMED, -1, method="lower", keepdims=True)
+        outcomes = np.clip(outcomes, low, high)
+    return np.stack([outcomes.mean(-1), (outcomes**2).mean(-1)])
+
+
+def moments(powers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the standard deviation."""
+    return powers[0], np.sqrt(np.maximum(powers[1] - powers[0] ** 2, 0))
+
 
 class TailSample:
     """For each step ahead, the moments of all draws, and enough of the lowest for the quantile."""
 
-    def __init__(self, probability: float) -> None:
+    def __init__(self, probability: float, trims: bool, is_unbounded: bool) -> None:
+        self._trims, self._is_unbounded = trims, is_unbounded
         self.probability, self.count = probability, 0
         self._lowest: list[np.ndarray] = []
         self._moments: list[np.ndarray] = []
@@ -17,19 +39,19 @@ class TailSample:
         expected = self.probability * paths
         kept = min(int(expected + 10 * expected**0.5) + 20, paths)
         self._lowest.append(np.partition(returns, kept - 1, axis=1)[:, :kept].copy())
-        self._moments.append(np.stack([returns.sum(1), (returns**2).sum(1)]))
+        self._moments.append(paths * powers(returns, self._trims))
         self.count += paths
 
     @property
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation."""
-        mean, square = np.sum(self._moments, axis=0) / self.count
-        return mean, np.sqrt(square - mean**2)
+        return moments(np.sum(self._moments, axis=0) / self.count)
 
-    def tail(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The quantile, the mean below it, and the largest relative standard error among them."""
+    def tail(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The quantile, the mean below it, and each one's largest relative standard error."""
         lowest, rank = np.sort(np.hstack(self._lowest), axis=1), self.probability * self.count
         at, wander = max(round(rank), 1), max(round(rank**0.5), 1)
+        lowest = capped(lowest, at) if self._is_unbounded else lowest
         quantile, beyond = lowest[:, at - 1], lowest[:, :at] - lowest[:, at - 1 : at]
         shortfall = quantile + beyond.mean(1)
         upper = min(at - 1 + wander, lowest.shape[1] - 1)
@@ -38,4 +60,4 @@ class TailSample:
             np.sqrt((beyond**2).sum(1)) / at,
         )
         sizes = np.maximum(np.abs([quantile, shortfall]), self.moments[1][None])
-        return quantile, shortfall, float(np.max(errors / sizes)) if at > 1 else np.inf
+        return quantile, shortfall, np.where(at > 1, np.max(errors / sizes, 1), np.inf)

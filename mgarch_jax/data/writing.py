@@ -19,6 +19,10 @@ def check_writable(path: Path) -> None:
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), str(path))
 
 
+def holds_something(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
 def _take_permissions(draft: Path, old: os.stat_result) -> None:
     mode = stat.S_IMODE(old.st_mode)
     if hasattr(os, "chown"):

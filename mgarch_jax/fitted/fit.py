@@ -15,6 +15,7 @@ from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import Allowed
+from mgarch_jax.data.marks import Returns
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.status import Status
@@ -182,7 +183,13 @@ class Fit:
     @property
     def properties(self) -> Properties:
         """What the fitted model implies: persistence, stationarity, moments and news impact."""
-        return Properties(self.model, self._record.params, self._record.plan.n, self.columns)
+        return Properties(
+            self.model,
+            self._record.params,
+            self._record.plan.n,
+            self.columns,
+            self._record.typical_state,
+        )
 
     @property
     def invertibility(self) -> float | None:
@@ -383,23 +390,32 @@ class Fit:
         paths: int | None = None,
         x_future: Any = None,
         force: bool = False,
+        returns: Returns | None = None,
     ) -> pd.DataFrame:
-        """Mean, volatility, value at risk and expected shortfall of returns summed to each step.
+        """Mean, volatility, value at risk and expected shortfall, from the last row to each step.
 
-        Losses are positive. `"auto"` is exact for one step, and beyond it simulates under a fixed
-        key until its standard error is 0.5%. `"formula"` keeps the one-step law's shape, which
-        understates the risk of a sum. The table's heading and `attrs["method"]` say what was done.
+        With `weights` they are of the profit and loss of those positions, bought and held, in the
+        data's units. Beyond one step that needs the kind of `returns`, unless the fit knows it.
+        Without weights they are of the one series' own sum. `attrs["of"]` says which.
+
+        Losses are positive. `"auto"` uses the fitted law for one step, and then simulates under
+        a fixed key until its standard error is 0.5%, or 1.5% for the shortfall of a book with a
+        short position. `"formula"` keeps the one-step law's shape, which understates the risk. The
+        table's heading and `attrs["method"]` say what was done.
 
         `method` may also be `"simulation"` or `"bootstrap"`, with your own `key` and `paths`.
         """
         self._record.check_converged(force)
         return value_at_risk.risk(
-            self._record, weights, horizon, level, method, key, paths, x_future
+            self._record, weights, horizon, level, method, key, paths, x_future, returns
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data for `mg.load`, replacing any file only once it is complete."""
-        archive.write(self._record, path)
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit and its data for `mg.load`, replacing any file only once it is complete.
+
+        Without `overwrite` it replaces only a saved fit, and only if this one converged.
+        """
+        archive.write(self._record, path, overwrite)
 
     def __str__(self) -> str:
         return str(self.summary())

@@ -12,17 +12,19 @@ from jaxtyping import Array
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.forecast import Draws
 from mgarch_jax.analysis.mean_variances import have_means
-from mgarch_jax.analysis.risk import has_portfolio_law, lower_tail
-from mgarch_jax.analysis.tail_sample import TailSample
+from mgarch_jax.analysis.profits import Book, capped, drawn_rows
+from mgarch_jax.analysis.risk import has_portfolio_law
+from mgarch_jax.analysis.tail_sample import TailSample, moments, powers
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
-from mgarch_jax.core.types import Params, Regressors, Tree, Vector
+from mgarch_jax.core.types import Matrix, Params, Regressors, Tree
 from mgarch_jax.data.alerts import MGARCHWarning, warn
 from mgarch_jax.data.arguments import by_column
+from mgarch_jax.data.marks import KINDS, Returns, kind_of
 from mgarch_jax.data.table import Table
-from mgarch_jax.fitted import host
+from mgarch_jax.fitted import host, row_risk
 from mgarch_jax.fitted.forecasts import check_paths, draws_for, future_rows, numbers_per_path
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.copula import Copula
@@ -32,14 +34,35 @@ from mgarch_jax.pure.passes import RANDOM_METHODS, ForecastMethod, check_forecas
 # The default simulates until its standard error is this small, or it has made this many paths or
 # handled this many numbers.
 _PRECISION = 0.005
+# A short position's shortfall is so noisy that the same precision would take ten times the paths.
+_SHORT_SLACK = 3
 _MOST_PATHS, _MOST_NUMBERS = 10_000_000, 3e10
 _BATCH_PATHS, _BATCH_NUMBERS = 50_000, 20_000_000
+_IN_TAIL = 4_000
 
 
-def portfolio(weights: Any, like: Table) -> np.ndarray:
-    if weights is None and len(like.columns) > 1:
-        raise InputError(f"Give weights for {like.columns}: a sequence, or a dict by column.")
-    return by_column("weights", 1.0 if weights is None else weights, like)
+def book_of(weights: Any, like: Table, returns: Returns | None, steps: int = 1) -> Book:
+    """Without `weights`, the one series' own sum."""
+    kind = kind_of(like, returns)
+    if weights is None:
+        if len(like.columns) > 1:
+            raise InputError(f"Give weights for {like.columns}: a sequence, or a dict by column.")
+        return Book(np.ones(1), "additive")
+    weights = by_column("weights", weights, like)
+    if kind is None and steps > 1:
+        raise InputError(
+            "A portfolio's profit over several steps depends on what its returns are. Pass "
+            f"returns=, here or to the fit, as one of {', '.join(map(repr, KINDS))}."
+        )
+    return Book(weights, kind or "additive")
+
+
+def subject(weights: Any, like: Table, returns: Returns | None) -> str:
+    """What the risk is of, in words."""
+    kind = returns or like.returns
+    if weights is None:
+        return f"the series' own summed {f'{kind} ' if kind else ''}returns"
+    return f"profit and loss, from {kind} returns" if kind else "profit and loss, taken as additive"
 
 
 def check_formula(model: Model, n: int) -> None:
@@ -50,53 +73,41 @@ def check_formula(model: Model, n: int) -> None:
         )
 
 
-@compiled("model")
-def standard_tail(
-    model: Model, dist: Params, probability: float, sign: float
-) -> tuple[Array, Array]:
-    """The quantile and tail mean of a portfolio's standardised return."""
-    return lower_tail(
-        model.law(dist, jnp.float64).component(0), jnp.asarray(probability), jnp.asarray(sign)
-    )
-
-
 @compiled("model", "plug_in")
 def _summed_moments(
-    model: Model, params: Params, state: State, x: Regressors, weights: Vector, plug_in: bool
+    model: Model, params: Params, state: State, x: Regressors, parts: Matrix, plug_in: bool
 ) -> tuple[Array, Array, Array]:
-    """The mean and spread of the summed returns, and whether the variances have means."""
+    """The mean and covariance of the summed `returns @ parts`, and whether those exist."""
     process = model.bind(params, x.dtype)
     ahead = forecasting.by_formula(process, state, x, plug_in)
+    mean = (ahead.mean @ parts).cumsum(0)
+    if len(x) == 1 or not jax.tree.leaves(state.mean):
+        return mean, (parts.T @ ahead.covariance @ parts).cumsum(0), have_means(process)
 
     def summed(shocks: Array) -> Array:
         def one_step(past: Tree, row: Tree) -> tuple[Tree, Array]:
             e, x, covariance = row
             y = model.mean.predict(params["mean"], past, x, covariance) + e
-            return model.mean.step(params["mean"], past, y, e), y @ weights
+            return model.mean.step(params["mean"], past, y, e), y @ parts
 
-        return lax.scan(one_step, state.mean, (shocks, x, ahead.covariance))[1].cumsum()
+        return lax.scan(one_step, state.mean, (shocks, x, ahead.covariance))[1].cumsum(0)
 
     reach = jax.jacrev(summed)(jnp.zeros_like(ahead.mean))
-    variance = jnp.einsum("hsi,sij,hsj->h", reach, ahead.covariance, reach)
-    return (ahead.mean @ weights).cumsum(), jnp.sqrt(variance), have_means(process)
+    covariance = jnp.einsum("hasi,sij,hbsj->hab", reach, ahead.covariance, reach)
+    return mean, covariance, have_means(process)
 
 
 @compiled("model", "paths")
-def _summed_paths(
-    model: Model,
-    params: Params,
-    state: State,
-    x: Regressors,
-    weights: Vector,
-    draws: Draws,
-    paths: int,
-) -> Array:
+def _outcomes(
+    model: Model, params: Params, state: State, x: Regressors, book: Book, draws: Draws, paths: int
+) -> tuple[Array, Array]:
+    """The profit to each step on each path, and the weighted sum of its returns."""
     returns = forecasting.simulate_ahead(model.bind(params, x.dtype), state, x, draws, paths)[0]
-    return (returns @ weights).cumsum(0)
+    return book.to_each_step(returns), (returns @ book.weights).cumsum(0)
 
 
 class _Risk(NamedTuple):
-    """Of the returns summed to each step."""
+    """Of the profit to each step."""
 
     mean: np.ndarray
     spread: np.ndarray
@@ -105,66 +116,106 @@ class _Risk(NamedTuple):
     method: str
 
 
-_Given = tuple[Model, Params, State, np.ndarray, np.ndarray]
+_Given = tuple[Model, Params, State, np.ndarray]
+_Moments = tuple[np.ndarray, np.ndarray]
 
 
-def _by_formula(given: _Given, probability: float, plug_in: bool) -> _Risk:
-    model, params, _, x, weights = given
-    mean, spread, _ = host.to_numpy(_summed_moments(*given, plug_in))
-    tail = standard_tail(model, params["dist"], probability, -1.0 if weights[0] < 0 else 1.0)
-    quantile, shortfall = (mean + spread * float(value) for value in tail)
+def _adjusted(of_sum: _Moments, drawn_profit: _Moments, drawn_sum: _Moments) -> _Moments:
+    """The profit's mean and spread, from the sum's exact ones and the same draws of both."""
+    ratio = np.divide(of_sum[1], drawn_sum[1], np.ones_like(of_sum[1]), where=drawn_sum[1] > 0)
+    return of_sum[0] + drawn_profit[0] - drawn_sum[0], drawn_profit[1] * ratio
+
+
+def _by_formula(given: _Given, book: Book, probability: float, plug_in: bool) -> _Risk:
+    model, params, _, x = given
+    if book.is_log:
+        held, part = row_risk.held_part(book)
+        parts = np.eye(len(book.weights))[:, held]
+    else:
+        # The sign stays in the weight, since a skewed law's two tails differ.
+        sign = -1.0 if book.weights[0] < 0 else 1.0
+        parts, part = sign * book.weights[:, None], Book(np.array([sign]), "additive")
+    limits.check_result("The risk forecast", 2 * len(x) ** 2 * parts.size, "Ask for fewer steps.")
+    means, covariances, _ = host.to_numpy(_summed_moments(*given, parts, plug_in))
+    quantile, shortfall = row_risk.row_tails(
+        model, params["dist"], part, means, covariances, probability, _IN_TAIL
+    )
+    mean, spread = means @ part.weights, np.sqrt(covariances @ part.weights @ part.weights)
+    if book.is_log:
+        z = row_risk.draws(model, params["dist"], len(part.weights), probability, _IN_TAIL)
+        for step in np.flatnonzero(np.isfinite(spread)):
+            rows, at = drawn_rows(means[step], covariances[step], z), slice(step, step + 1)
+            both = part.over_one_row(rows), rows @ part.weights
+            drawn = (moments(powers(outcomes[None], True)) for outcomes in both)
+            mean[at], spread[at] = _adjusted((mean[at], spread[at]), *drawn)
     name = "formula" if len(x) == 1 else "formula, approximate beyond one step"
+    if len(part.weights) > 1:
+        name += ", with the gap between log returns and money simulated"
     return _Risk(mean, spread, quantile, shortfall, name)
 
 
 def _by_draws(
-    given: _Given, probability: float, draws: Draws, paths: int, parts: int, method: str
+    given: _Given, book: Book, probability: float, draws: Draws, paths: int, parts: int, method: str
 ) -> _Risk:
     keys = [
         draws.key,
         *(jax.random.fold_in(draws.key, ~np.uint32(part)) for part in range(1, parts)),
     ]
-    found = [_summed_paths(*given, draws._replace(key=key), -(-paths // parts)) for key in keys]
-    returns = np.hstack(found)[:, :paths]
-    quantile = np.quantile(returns, probability, axis=1)
-    shortfall = returns.mean(1, where=~(returns > quantile[:, None]))
-    return _Risk(returns.mean(1), returns.std(1), quantile, shortfall, f"{method}, {paths:,} paths")
+    size = -(-paths // parts)
+    found = [_outcomes(*given, book, draws._replace(key=key), size)[0] for key in keys]
+    outcomes = np.hstack(found)[:, :paths]
+    mean, spread = moments(powers(outcomes, book.compounds))
+    quantile = np.quantile(outcomes, probability, axis=1)
+    if book.is_unbounded:
+        outcomes = capped(np.sort(outcomes), max(int(probability * paths), 1))
+    shortfall = outcomes.mean(1, where=~(outcomes > quantile[:, None]))
+    return _Risk(mean, spread, quantile, shortfall, f"{method}, {paths:,} paths")
 
 
-def _to_precision(given: _Given, probability: float, has_formula: bool) -> _Risk:
+def _to_precision(given: _Given, book: Book, probability: float, has_formula: bool) -> _Risk:
     """Simulate under a fixed key, and keep what is known in closed form."""
-    horizon, n = len(given[3]), len(given[4])
+    horizon, n = len(given[3]), len(book.weights)
     width = max(n * n, sum(map(np.size, jax.tree.leaves(given[2]))) // 4)
     batch = int(np.clip(_BATCH_NUMBERS // (horizon * n + 4 * width), 100, _BATCH_PATHS))
     most = min(_MOST_PATHS, _MOST_NUMBERS / (horizon * (width + 10)))
-    sample, wanted, key = TailSample(probability), 100 / probability, host.fixed_key()
+    sample, of_sums = TailSample(probability, book.compounds, book.is_unbounded), []
+    wanted, key = 100 / probability, host.fixed_key()
     while True:
         while not sample.count or sample.count < min(wanted, most):
             draws = Draws(jax.random.fold_in(key, sample.count))
-            returns = np.asarray(_summed_paths(*given, draws, batch))
-            if np.isnan(returns).any():
+            outcomes, sums = host.to_numpy(_outcomes(*given, book, draws, batch))
+            if np.isnan(outcomes).any():
                 raise InputError(
                     "On some simulated paths the covariance is not positive definite, so the risk "
                     'is not defined. Use fewer steps, another model, or method="formula".'
                 )
-            sample.add(returns)
-        quantile, shortfall, error = sample.tail()
+            sample.add(outcomes)
+            of_sums.append(powers(sums, book.compounds))
+        quantile, shortfall, errors = sample.tail()
+        error = (errors / [1, _SHORT_SLACK if book.is_unbounded else 1]).max()
         if error <= _PRECISION or sample.count >= most:
             break
         wanted = sample.count * min(1.1 * (error / _PRECISION) ** 2, 4)
     if error > 2 * _PRECISION:
         warn(
-            f"After {sample.count:,} paths the risk's standard error is {error:.1%}.", MGARCHWarning
+            f"After {sample.count:,} paths the risk's standard error is {errors.max():.1%}.",
+            MGARCHWarning,
         )
-    *moments, has_mean = host.to_numpy(_summed_moments(*given, False))
+    mean, spread = sample.moments
+    means, variances, has_mean = host.to_numpy(
+        _summed_moments(*given, book.weights[:, None], False)
+    )
     # A copula's H has the correlations of its latent draws, which are not quite the returns'.
-    is_known = has_mean and not isinstance(given[0].dist, Copula)
-    mean, spread = moments if is_known else sample.moments
+    if has_mean and not isinstance(given[0].dist, Copula):
+        exact = means[:, 0], np.sqrt(variances[:, 0, 0])
+        mean, spread = _adjusted(exact, sample.moments, moments(np.mean(of_sums, 0)))
+    name = f"simulation, {sample.count:,} paths, standard error {errors.max():.1%}"
+    found = _Risk(mean, spread, quantile, shortfall, name)
     if has_formula:
-        first = _by_formula(given, probability, False)
-        quantile[0], shortfall[0] = first.quantile[0], first.shortfall[0]
-    name = f"simulation, {sample.count:,} paths, standard error {error:.1%}"
-    return _Risk(mean, spread, quantile, shortfall, name)
+        first = _by_formula((*given[:3], given[3][:1]), book, probability, False)
+        for steps, value in zip(found[:4], first[:4], strict=True):
+            steps[0] = value[0]
+    return found
 
 
 def risk(
@@ -176,10 +227,11 @@ def risk(
     key: Any,
     paths: int | None,
     x_future: Any,
+    returns: Returns | None,
 ) -> pd.DataFrame:
     check_forecast(horizon, method, key, paths, None)
     check_probability("level", level)
-    model, weights = record.plan.model, portfolio(weights, record.data)
+    model, book = record.plan.model, book_of(weights, record.data, returns, horizon)
     limits.check_result(
         "The risk forecast",
         4 * horizon * record.plan.n * (horizon + record.plan.n),
@@ -196,17 +248,17 @@ def risk(
     has_formula = has_portfolio_law(model.dist, record.plan.n)
     paths = paths or (10_000 if method in RANDOM_METHODS else _BATCH_PATHS * (horizon > 1))
     with record.computing(paths):
-        given = (model, record.params, record.state_after(record.nobs), x, weights)
+        given = (model, record.params, record.state_after(record.nobs), x)
         if method in RANDOM_METHODS:
             # Only the summed returns are kept, so paths that would not fit together come in parts.
             parts = -(-paths * numbers_per_path(record, horizon) // limits.MOST_RESULT_VALUES)
             found = _by_draws(
-                given, 1 - level, draws_for(record, method, key), paths, parts, method
+                given, book, 1 - level, draws_for(record, method, key), paths, parts, method
             )
         elif method == "formula" or (has_formula and horizon == 1):
-            found = _by_formula(given, 1 - level, method == "formula")
+            found = _by_formula(given, book, 1 - level, method == "formula")
         else:
-            found = _to_precision(given, 1 - level, has_formula)
+            found = _to_precision(given, book, 1 - level, has_formula)
     columns = {
         "mean": found.mean,
         "volatility": found.spread,
@@ -215,5 +267,6 @@ def risk(
     }
     table = pd.DataFrame(columns, pd.RangeIndex(1, horizon + 1, name="step"))
     # A longer heading would make pandas hide columns.
-    table.columns.name, table.attrs["method"] = found.method.partition(",")[0], found.method
+    table.columns.name = f"{found.method.partition(',')[0]}: {'sum' if weights is None else 'P&L'}"
+    table.attrs.update(method=found.method, of=subject(weights, record.data, returns))
     return table

@@ -1,6 +1,7 @@
 """Out-of-sample forecasts from refits on expanding or rolling windows."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from mgarch_jax.analysis.replication import forecast_after, target_tails
+from mgarch_jax.analysis.profits import Book, target_outcomes, target_tails
+from mgarch_jax.analysis.replication import forecast_after
 from mgarch_jax.analysis.risk import has_portfolio_law
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
@@ -26,6 +28,7 @@ from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import Allowed
+from mgarch_jax.data.dead import dead_after
 from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table, row_name
 from mgarch_jax.estimation.attempts import Effort, Request
@@ -33,7 +36,7 @@ from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import forecasts, host, padding, programs, value_at_risk
+from mgarch_jax.fitted import forecasts, host, padding, programs, row_risk, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, warn_of_exponents
 from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.pairs import Quantity, from_matrices, pair_table
@@ -44,6 +47,7 @@ from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search
 
 _ROWS_PER_SEARCH = 250
+_IN_TAIL = 400
 
 
 class _Spell(NamedTuple):
@@ -56,12 +60,12 @@ class _Spell(NamedTuple):
 
 
 @compiled("model", "horizon", "probability")
-def _far_tails(
-    model: Model, horizon: int, spell: _Spell, weights: Tree, probability: float
+def _far_outcomes(
+    model: Model, horizon: int, spell: _Spell, book: Book, probability: float
 ) -> Tree:
     process, states = model.bind(spell.params, spell.x.dtype), spell.states
     assert states is not None
-    return target_tails(process, states, spell.x, horizon, weights, probability, host.fixed_key())
+    return target_outcomes(process, states, spell.x, horizon, book, probability, host.fixed_key())
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,6 +86,8 @@ class Backtest:
     _mean: np.ndarray
     _realised: Table
     _spells: list[_Spell]
+    # For each origin, the series that had stopped trading by then.
+    _is_dead: np.ndarray
 
     @property
     def targets(self) -> pd.Index:
@@ -139,8 +145,12 @@ class Backtest:
         level: float = 0.99,
         *,
         method: Literal["auto", "formula"] = "auto",
+        returns: Returns | None = None,
     ) -> pd.DataFrame:
         """A portfolio's return on each target row, with the risk that was forecast for that row.
+
+        With `weights` that is the profit and loss of those positions over the row. It is their
+        weighted sum, unless the data are known to be log `returns`.
 
         Beyond one step the row's variance is itself uncertain, which fattens its tails.
         `method="auto"` simulates that under a fixed key, and `"formula"` ignores it. A row is left
@@ -150,34 +160,38 @@ class Backtest:
         check_choice("method", method, ("auto", "formula"))
         if method == "formula":
             value_at_risk.check_formula(self.model, len(self.columns))
-        weights = value_at_risk.portfolio(weights, self._realised)
+        book = value_at_risk.book_of(weights, self._realised, returns)
         with host.float64():
             is_far = self._spells[0].states is not None and method == "auto"
-            tails = (self._simulated_tails if is_far else self._scaled_tails)(weights, 1 - level)
-        held = weights != 0
-        returns, (at_risk, shortfall) = self._realised.values[:, held] @ weights[held], -tails
-        if (is_unknown := np.isnan(at_risk) & ~np.isnan(returns)).any():
+            tails = (self._simulated_tails if is_far else self._scaled_tails)(book, 1 - level)
+        held, part = row_risk.held_part(book)
+        gains, (at_risk, shortfall) = part.over_one_row(self._realised.values[:, held]), -tails
+        if (is_unknown := np.isnan(at_risk) & ~np.isnan(gains)).any():
             raise InputError(
                 f"The forecast for {row_name(self.targets[is_unknown.argmax()])} has no value at "
                 "risk, so breaches cannot be counted. See .refits and .covariance for the cause."
             )
-        columns = {"return": returns, "value_at_risk": at_risk, "expected_shortfall": shortfall}
-        table = pd.DataFrame({**columns, "breach": returns < -at_risk}, self.targets)
-        return table[~np.isnan(returns)]
+        columns = {"return": gains, "value_at_risk": at_risk, "expected_shortfall": shortfall}
+        table = pd.DataFrame({**columns, "breach": gains < -at_risk}, self.targets)
+        table.attrs["of"] = value_at_risk.subject(weights, self._realised, returns)
+        return table[~np.isnan(gains)]
 
-    def _scaled_tails(self, weights: np.ndarray, probability: float) -> np.ndarray:
-        sign = -1.0 if weights[0] < 0 else 1.0
-        tails = [
-            value_at_risk.standard_tail(self.model, spell.params["dist"], probability, sign)
-            for spell in self._spells
-        ]
-        by_row: np.ndarray = np.repeat(np.array(tails), [s.origins for s in self._spells], axis=0)
-        return self._mean @ weights + np.sqrt(self.error_covariance @ weights @ weights) * by_row.T
+    def _scaled_tails(self, book: Book, probability: float) -> np.ndarray:
+        held, part = row_risk.held_part(book)
+        starts, tails = np.cumsum([0, *(spell.origins for spell in self._spells)]), []
+        for spell, (start, stop) in zip(self._spells, pairwise(starts), strict=True):
+            mean = self._mean[start:stop, held]
+            covariance = self.error_covariance[start:stop, held[:, None], held]
+            dist = spell.params["dist"]
+            tails.append(
+                row_risk.row_tails(self.model, dist, part, mean, covariance, probability, _IN_TAIL)
+            )
+        return np.hstack(tails)
 
-    def _simulated_tails(self, weights: np.ndarray, probability: float) -> np.ndarray:
+    def _simulated_tails(self, book: Book, probability: float) -> np.ndarray:
         def of_spell(spell: _Spell) -> np.ndarray:
-            tails = _far_tails(self.model, self.horizon, spell, weights, probability)
-            return np.array(tails)[:, : spell.origins]
+            found = host.to_numpy(_far_outcomes(self.model, self.horizon, spell, book, probability))
+            return target_tails(book, found[0], found[1], probability)[:, : spell.origins]
 
         return np.hstack([of_spell(spell) for spell in self._spells])
 
@@ -344,4 +358,5 @@ def backtest(
         _mean=ahead.mean,
         _realised=table.rows(slice(first + horizon - 1, None)),
         _spells=spells,
+        _is_dead=dead_after(table.values)[first - 1 : stop - 1],
     )

@@ -9,10 +9,12 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import forecast as forecasting
 from mgarch_jax.analysis.pair_tails import Pair, along
+from mgarch_jax.analysis.profits import Book
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
+from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.fitted import forecasts, host
 from mgarch_jax.fitted.fit import Fit, record_in
 from mgarch_jax.models.copula import Copula, link_of
@@ -102,8 +104,19 @@ def mes(fit: Fit, series: Any, *, given: Any, level: float = 0.95) -> pd.Series:
 
 
 @compiled("model", "paths")
-def _summed(model: Model, paths: int, params: Params, state: Tree, x: Array, draws: Tree) -> Array:
-    return forecasting.simulate_ahead(model.bind(params, x.dtype), state, x, draws, paths)[0].sum(0)
+def _changes(
+    model: Model, paths: int, params: Params, state: Tree, x: Array, draws: Tree, book: Book
+) -> Array:
+    returns = forecasting.simulate_ahead(model.bind(params, x.dtype), state, x, draws, paths)[0]
+    return book.to_each_step(returns)[-1] / book.whole
+
+
+def _kind_in(units: str, known: Returns | None) -> str:
+    if known == "additive":
+        raise InputError("A share of a value needs log or simple returns. Say which with returns=.")
+    if known is not None and units == "decimal" and known.endswith("percent"):
+        raise InputError(f'The data are {known} returns. Leave out units="decimal".')
+    return known or ("log percent" if units == "percent" else "log")
 
 
 def long_run_mes(
@@ -119,11 +132,13 @@ def long_run_mes(
     key: Any = 0,
     x_future: Any = None,
     force: bool = False,
+    returns: Returns | None = None,
 ) -> pd.Series:
     """The share of its value that `series` loses if `given` loses `fall` in `horizon` rows.
 
-    Brownlees and Engle (2017). The data are log returns in `units`. Each of `paths` paths resamples
-    the innovations up to its origin. `at` labels one origin or several, by default the last row.
+    Brownlees and Engle (2017). Each of `paths` paths resamples the innovations up to its origin.
+    `at` labels one origin or several, by default the last row. If neither the fit nor `returns`
+    says what the data are, they must be log returns in `units`.
     """
     record, (i, j) = record_in(fit), _positions(fit, series, given)
     check_count("horizon", horizon, 1)
@@ -131,6 +146,9 @@ def long_run_mes(
     check_probability("fall", fall)
     check_choice("units", units, ("percent", "decimal"))
     record.check_converged(force)
+    each_alone = Book(
+        np.eye(record.plan.n)[:, [i, j]], _kind_in(units, kind_of(record.data, returns))
+    )
     forecasts.check_paths(record, horizon, paths)
     x = forecasts.future_rows(record, "x_future", x_future, horizon)
     labels = record.index[-1:] if at is None else at if pd.api.types.is_list_like(at) else [at]
@@ -139,15 +157,15 @@ def long_run_mes(
         with record.computing(paths):
             draws = forecasts.draws_for(record, "bootstrap", key, row + 1)
             state = record.state_after(row + 1)
-            sums = np.asarray(_summed(fit.model, paths, record.params, state, x, draws))
-        changes = np.expm1(sums / (100 if units == "percent" else 1))
-        has_fallen = changes[:, j] < -fall
+            given_all = record.params, state, x, draws, each_alone
+            changes = np.asarray(_changes(fit.model, paths, *given_all))
+        has_fallen = changes[:, 1] < -fall
         if has_fallen.sum() < _FEWEST_FALLS:
             raise InputError(
                 f"From {record.index[row]}, {given!r} falls {fall:.0%} on {has_fallen.sum()} of "
                 f"{paths:,} paths. Check units=, or ask for more paths or a smaller fall."
             )
-        losses.append(-changes[has_fallen, i].mean())
+        losses.append(-changes[has_fallen, 0].mean())
     return pd.Series(losses, record.index[rows], name=series)
 
 

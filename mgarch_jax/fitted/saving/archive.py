@@ -6,15 +6,17 @@ import os
 import zipfile
 import zlib
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mgarch_jax.core import limits, trees
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.data import sizes
+from mgarch_jax.data.marks import KINDS
 from mgarch_jax.data.table import Table
-from mgarch_jax.data.writing import replacing
+from mgarch_jax.data.writing import holds_something, replacing
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
@@ -39,7 +41,17 @@ def _member(group: str, path: trees.Path) -> str:
     return "/".join((group, *map(str, path))) + ".npy"
 
 
-def write(record: Record, path: str | os.PathLike[str]) -> None:
+def _check_replaceable(record: Record, path: Path) -> None:
+    if holds_something(path) and (record.status or not is_saved_fit(path)):
+        cause = "this fit did not converge" if record.status else "it is not a saved fit"
+        raise InputError(
+            f"Saving would replace {str(path)!r}, and {cause}. Name a new file, or pass "
+            "overwrite=True."
+        )
+
+
+def write(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
+    check_flag("overwrite", overwrite)
     manifest = {
         "kind": _KIND,
         "format": FORMAT,
@@ -56,6 +68,8 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
             for name, table in (("data", record.data), ("x", record.x))
         },
         "is_series": record.data.is_series,
+        "returns": record.data.returns,
+        "excused": record.data.excused,
         "optima": {
             "peaks": [
                 {name: getattr(peak, name) for name in _PEAK} for peak in record.landscape.peaks
@@ -83,6 +97,9 @@ def write(record: Record, path: str | os.PathLike[str]) -> None:
         for name, array in arrays.items():
             with archive.open(name, "w") as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+        # Last, so that it sees the file that would be lost.
+        if not overwrite:
+            _check_replaceable(record, Path(path))
 
 
 def _bytes(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -155,7 +172,11 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
         decode_index(manifest["index"]),
         names["data"],
         manifest["is_series"],
+        returns=manifest.get("returns"),
+        excused=tuple((int(start), int(end)) for start, end in manifest.get("excused", ())),
     )
+    if data.returns not in (None, *KINDS):
+        raise ValueError("its kind of returns is unknown")
     x = Table(_array(archive, "x.npy"), data.row_labels, names["x"])
     limits.check_shape("its data", *data.values.shape)
     if not 0 < manifest["estimated_rows"] <= len(data) == len(data.index) == len(x):
