@@ -18,11 +18,9 @@ def seconds(index: pd.Index | None) -> np.ndarray | None:
         return next((times for times in levels if times is not None), None)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
-    return (
-        index.values.astype("M8[s]").astype(np.int64)
-        if isinstance(index, pd.DatetimeIndex)
-        else None
-    )
+    if not isinstance(index, pd.DatetimeIndex):
+        return None
+    return index.to_numpy(f"M8[{index.unit}]").astype("M8[s]").astype(np.int64)
 
 
 def longest_step(times: np.ndarray) -> float:

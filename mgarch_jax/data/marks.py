@@ -6,6 +6,7 @@ other numbers do not. It is plain JSON, so that the table can still be written t
 """
 
 import base64
+from functools import lru_cache
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -34,11 +35,17 @@ def leave_mark(data: Any, kind: Returns, values: np.ndarray, excused: tuple[Span
     data.attrs[_KEY] = {"returns": kind, "values": packed, "excused": list(map(list, excused))}
 
 
+@lru_cache(maxsize=1)
+def _unpacked(packed: str) -> np.ndarray:
+    """The members of a batch mostly share one."""
+    return np.unpackbits(np.frombuffer(base64.b64decode(packed), np.uint8)).view(bool)
+
+
 def read_mark(data: Any, values: np.ndarray) -> tuple[Returns | None, tuple[Span, ...]]:
     """The kind of `values`, if they are still those that were marked, and the excused holes."""
     if not (mark := data.attrs.get(_KEY)):
         return None, ()
-    is_set = np.unpackbits(np.frombuffer(base64.b64decode(mark["values"]), np.uint8)).view(bool)
+    is_set = _unpacked(mark["values"])
     # Zero is zero in any units. A few corrected values leave the rest what they were.
     tells = np.isfinite(values) & (values != 0)
     strangers = (tells & ~is_set[_places(values, len(is_set))]).sum(0)

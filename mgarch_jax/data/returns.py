@@ -32,7 +32,7 @@ def _without_long_returns(returns: Table, is_long: np.ndarray, missing: Missing)
         DataWarning,
     )
     if missing == "drop":
-        return returns.rows(~is_long.any(1))
+        return returns.rows(np.flatnonzero(~is_long.any(1)))
     return replace(returns, values=np.where(is_long, np.nan, returns.values))
 
 

@@ -16,6 +16,9 @@ from mgarch_jax.data.periods import with_finished_periods
 from mgarch_jax.data.table import Span, Table, align_columns, align_rows, row_name
 from mgarch_jax.fitted.record import Record
 
+# In standard deviations: a typical percentage, among fractions, is 60.
+_OTHER_UNITS = 15
+
 
 def _as_rows(name: str, rows: Any, like: Table) -> Table:
     """A single row may come as a Series over the columns, or as a flat array."""
@@ -60,11 +63,13 @@ def _joined_index(old: Table, new: Table) -> pd.Index:
 
 
 def _check_kind(new: Table, old: Table, allowed: Allowed) -> None:
-    if new.returns == "log percent" and old.returns in ("log", "simple"):
-        raise InputError(
-            f"new_rows is in percent, from mg.log_returns, and the fit's rows are {old.returns!r} "
-            "returns. Convert them."
-        )
+    if new.returns == "log percent" != old.returns:
+        ratio = np.nanmedian(np.abs(new.values) / np.nanstd(old.values, 0))
+        if ratio > _OTHER_UNITS and not allowed.levels:
+            raise InputError(
+                f"new_rows is in percent, from mg.log_returns, and {ratio:.0f} times the size of "
+                "the fit's rows. Divide it by 100, or pass allow_levels=True."
+            )
     # Rows that came from log_returns are returns, however large.
     if not allowed.levels and new.returns is None:
         check_like_before("new_rows", new, old)
@@ -72,8 +77,13 @@ def _check_kind(new: Table, old: Table, allowed: Allowed) -> None:
 
 def _excused(old: Table, given: Table, kept: Table, allowed: Allowed) -> tuple[Span, ...]:
     """Refuse a hole before or among the `given` rows, and excuse those that were dropped."""
-    if seconds(old.row_labels) is None:
-        return ()
+    before, after = seconds(old.row_labels), seconds(given.row_labels)
+    if before is None or after is None:
+        return old.excused
+    # Differencing leaves an empty row on the fit's last date.
+    given = given.rows(given.index.isin(kept.index) | (after > before[-1]))
+    if not len(given):
+        return old.excused
     index, excused = _joined_index(old, given), tuple(dict.fromkeys(old.excused + given.excused))
     if not allowed.holes:
         dates = Table(np.zeros((len(index), 0)), index, excused=excused)

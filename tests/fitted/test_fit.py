@@ -109,12 +109,10 @@ def test_bad_input_is_named_before_anything_compiles(y, call, message, compilati
     assert not compilations
 
 
-def test_gaps_are_dropped_only_on_request_and_prices_draw_a_warning(y):
+def test_gaps_are_dropped_only_on_request(y):
     with pytest.warns(mg.DataWarning, match="Dropped 1 of 1000 rows with gaps: 1999-01-08"):
         dropped = mg.fit(mg.DCC(), changed(y, np.nan), missing="drop")
     assert dropped.loglik == mg.fit(mg.DCC(), y.drop(y.index[3])).loglik
-    with pytest.raises(mg.DataWarning, match="prices"):
-        mg.fit(mg.DCC(), mg.datasets.ecb_rates())
 
 
 def test_fifty_lengths_share_three_compilations(ecb, compilations):

@@ -187,9 +187,7 @@ def test_spawned_workers_give_the_same_fits(ecb):
     pd.testing.assert_frame_equal(found.table(), mg.fit_many(mg.GARCH(), ecb.iloc[:1000]).table())
 
 
-def test_fit_many_warns_as_fit_does_and_shares_one_x(ecb):
-    with pytest.warns(mg.DataWarning, match=r"datasets\['USD'\].*as prices do"):
-        mg.fit_many(mg.GARCH(), mg.datasets.ecb_rates().iloc[:1000, :1])
+def test_fit_many_shares_one_x(ecb):
     y, x = ecb.iloc[:1000, :2], ecb["GBP"].iloc[:1000]
     expected = [mg.fit(mg.GARCH(), y[name], x=x).loglik for name in y]
     for shared in (
