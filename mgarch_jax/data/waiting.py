@@ -6,8 +6,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _PATIENCE = 2.0
-# Only one wait speaks at a time.
+# Only one wait speaks at a time, and it names the latest of those under way.
 _voice = threading.Lock()
+_lines: list[str] = []
 
 
 def _is_watched() -> bool:
@@ -28,18 +29,21 @@ def waiting_for(what: str) -> Iterator[None]:
         if is_over.wait(_PATIENCE) or not _voice.acquire(blocking=False):
             return
         try:
-            seconds = _PATIENCE
+            seconds, text = _PATIENCE, ""
             while not is_over.is_set():
-                print(f"\r{line} ({seconds:.0f} s)", end="", file=sys.stderr, flush=True)
+                text = f"{[line, *_lines][-1]} ({seconds:.0f} s)".ljust(len(text))
+                print(f"\r{text}", end="", file=sys.stderr, flush=True)
                 seconds += not is_over.wait(1)
-            print("\r" + " " * (len(line) + 12) + "\r", end="", file=sys.stderr, flush=True)
+            print("\r" + " " * len(text) + "\r", end="", file=sys.stderr, flush=True)
         finally:
             _voice.release()
 
     speaker = threading.Thread(target=speak, daemon=True)
+    _lines.append(line)
     speaker.start()
     try:
         yield
     finally:
         is_over.set()
         speaker.join()
+        _lines.remove(line)

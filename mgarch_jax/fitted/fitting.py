@@ -161,10 +161,10 @@ def fit(
             effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
             request = Request(shared[None], effort)  # type: ignore[arg-type]
         seen = padding.observe(table.values, regressors.values, has_gaps=table.has_gaps)
-        with running.expecting(partial(_usual_next_calls, plan, seen, fixed)):
+        notice = waiting_for("fitting") if seen.y.size * plan.length > _QUICK else nullcontext()
+        with running.expecting(partial(_usual_next_calls, plan, seen, fixed)), notice:
             found, surveys = programs.estimate(plan, seen, request, fixed, solver)
-        with waiting_for("fitting") if seen.y.size * plan.length > _QUICK else nullcontext():
-            found = host.to_numpy(found)
+        found = host.to_numpy(found)
     if found.status == Status.INFEASIBLE_FIXED:
         raise InputError(f"Cannot fit: {Status.INFEASIBLE_FIXED.message}.")
     record = record_of(plan, found, surveys, fixed, table, regressors)

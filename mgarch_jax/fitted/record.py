@@ -67,11 +67,9 @@ class Record:
 
     def remember(self, key: Any, compute: Callable[[], Any], what: str = "a result") -> Any:
         if key not in self._cache:
-            with self.computing():
-                found = compute()
-                is_wide = self.plan.n > padding.WIDE
-                with waiting_for(f"computing {what}") if is_wide else nullcontext():
-                    self._cache[key] = host.to_numpy(found)
+            is_wide = self.plan.n > padding.WIDE
+            with self.computing(), waiting_for(f"computing {what}") if is_wide else nullcontext():
+                self._cache[key] = host.to_numpy(compute())
         return self._cache[key]
 
     @property

@@ -90,6 +90,26 @@ def test_a_program_that_sorts_is_kept_however_soon_it_runs(place, monkeypatch):
     assert len(list(place.glob("*"))) == 1
 
 
+@pytest.mark.parametrize("is_late", [False, True], ids=["at once", "while running"])
+def test_a_kept_program_that_fails_to_run_is_replaced(entry, is_late, monkeypatch, compilations):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError("NOT_FOUND: Function wrapped_add not found")
+
+    class Pending:
+        is_ready, block_until_ready = lambda _: True, fail
+
+    sound, key = serialised.from_bytes, entry.stem
+    folder.write(entry.parent, key, b"spoilt")
+    broken = (lambda *_: Pending()) if is_late else fail
+    monkeypatch.setattr(
+        serialised,
+        "from_bytes",
+        lambda code, args: broken if code == b"spoilt" else sound(code, args),
+    )
+    assert persistence() == pytest.approx(0.9) and len(compilations) == 1
+    assert persistence() == pytest.approx(0.9) and len(compilations) == 1
+
+
 def test_another_model_or_setting_is_another_entry(entry):
     assert persistence(mg.GARCH(2, 1)) == pytest.approx(1.0)
     with jax.default_matmul_precision("float32"):

@@ -69,6 +69,11 @@ def write(folder: Path, key: str, payload: bytes) -> None:
         _drop_least_recently_used(folder)
 
 
+def drop(folder: Path, key: str) -> None:
+    with suppress(OSError):
+        (folder / f"{key}{_SUFFIX}").unlink()
+
+
 def _drop_least_recently_used(folder: Path) -> None:
     entries = [(path.stat(), path) for path in folder.iterdir() if path.suffix == _SUFFIX]
     room = LARGEST_BYTES

@@ -15,7 +15,7 @@ import jax
 from mgarch_jax.core import collector, device
 from mgarch_jax.core.compilation import Program
 from mgarch_jax.data.waiting import waiting_for
-from mgarch_jax.fitted.executables import folder, serialised
+from mgarch_jax.fitted.executables import background, folder, serialised
 from mgarch_jax.fitted.executables.keys import key_of
 
 # JAX keeps these for each thread, and they change what a program computes.
@@ -24,6 +24,7 @@ SCOPED_SETTINGS = ("threefry_partitionable", "default_prng_impl", "default_matmu
 _MOST_IN_MEMORY = 200
 
 Arguments = tuple[Any, ...]
+Entry = tuple[Path | None, str | None, bytes | None]
 Calls = Callable[[], Iterable[tuple[Program, Arguments]]]
 
 
@@ -35,7 +36,17 @@ class _Signature(NamedTuple):
     settings: Arguments
 
 
+class _Kept(NamedTuple):
+    """An executable from the folder, with its entry there."""
+
+    executable: Any
+    place: Path
+    key: str
+
+
 _executables: OrderedDict[_Signature, Future[Any]] = OrderedDict()
+# The keys of kept programs that failed to run. A read-only folder would go on offering them.
+_spoilt: set[str] = set()
 _lock = threading.Lock()
 _expected: ContextVar[Calls | None] = ContextVar("expected", default=None)
 
@@ -47,6 +58,7 @@ def scoped_settings() -> dict[str, Any]:
 def forget() -> None:
     with _lock:
         _executables.clear()
+        _spoilt.clear()
 
 
 @contextmanager
@@ -77,17 +89,25 @@ def _split(program: Program, args: Arguments) -> tuple[_Signature, Arguments]:
     return _Signature(program, static, tree, tuple(map(_kind, leaves)), settings), dynamic
 
 
-def _look_up(signature: _Signature) -> tuple[Path | None, str | None, bytes | None]:
+def _look_up(signature: _Signature) -> Entry:
     """The folder, the program's key there, and its entry, as far as each exists."""
     place = folder.location()
     key = key_of(*signature) if place else None
     return place, key, folder.read(place, key) if place and key else None
 
 
+def _loaded(entry: Entry, dynamic: Arguments) -> _Kept | None:
+    place, key, payload = entry
+    if not (place and key and payload) or key in _spoilt:
+        return None
+    executable = serialised.from_bytes(payload, dynamic)
+    return _Kept(executable, place, key) if executable else None
+
+
 def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: Future[Any]) -> bool:
     """Load the program, or trace it and set it compiling. Says if it will be new to the folder."""
-    place, key, payload = _look_up(signature)
-    if payload and (loaded := serialised.from_bytes(payload, dynamic)):
+    place, key, _ = entry = _look_up(signature)
+    if loaded := _loaded(entry, dynamic):
         future.set_result(loaded)
         return False
     # Tracing makes many objects that all stay alive.
@@ -110,7 +130,7 @@ def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: F
             folder.write(place, key, payload)
 
     # XLA compiles without the interpreter's lock, so this thread is free to trace the next program.
-    threading.Thread(target=finish, name="mgarch-jax compiler").start()
+    background.start("compiler", finish)
     return bool(key)
 
 
@@ -149,9 +169,9 @@ def _preload(calls: Calls) -> None:
 
     place = device.default()
 
-    def load(signature: _Signature, dynamic: Arguments, payload: bytes) -> None:
+    def load(signature: _Signature, dynamic: Arguments, entry: Entry) -> None:
         with jax.enable_x64(True), jax.default_device(place):
-            loaded = serialised.from_bytes(payload, dynamic)
+            loaded = _loaded(entry, dynamic)
         if loaded:
             future = Future[Any]()
             future.set_result(loaded)
@@ -161,24 +181,57 @@ def _preload(calls: Calls) -> None:
     # Whatever fails here is tried again, and reported, if it is ever asked for.
     with suppress(Exception):
         for signature, dynamic in starmap(_split, calls()):
-            if signature not in _executables and (payload := _look_up(signature)[2]):
+            if signature not in _executables and (entry := _look_up(signature))[2]:
                 # Here, so that two threads never start it at once.
                 serialised.start_kernels(place)
-                arguments = signature, dynamic, payload
-                threading.Thread(target=load, args=arguments, name="mgarch-jax loader").start()
+                background.start("loader", load, signature, dynamic, entry)
 
 
 def run(program: Program, args: Arguments) -> Any:
     config: Any = jax.config
     if config.jax_disable_jit or config.jax_debug_nans:
         return program.jitted(device.platform())(*args)
-    executable, dynamic = executable_for(program, args)
-    return executable(*dynamic)
+    signature, dynamic = _split(program, args)
+    with background.noting_interrupts():
+        found = _ready(signature, args, dynamic)
+        if isinstance(found, _Kept):
+            try:
+                return _execute(found.executable, dynamic)
+            except Exception as error:
+                if "RESOURCE_EXHAUSTED" in str(error):
+                    raise
+            _drop(signature, found)
+            return run(program, args)
+        return _execute(found, dynamic)
+
+
+def _drop(signature: _Signature, kept: _Kept) -> None:
+    folder.drop(kept.place, kept.key)
+    with _lock:
+        _spoilt.add(kept.key)
+        _executables.pop(signature, None)
+
+
+def _execute(executable: Any, dynamic: Arguments) -> Any:
+    """To its end, since only then is a failure known."""
+    place = device.default()
+
+    def results() -> Any:
+        with jax.enable_x64(True), jax.default_device(place):
+            return background.when_ready(executable(*dynamic))
+
+    is_interruptible = threading.current_thread() is threading.main_thread()
+    return background.awaited(results) if is_interruptible else results()
 
 
 def executable_for(program: Program, args: Arguments) -> tuple[Any, Arguments]:
     """With those of the arguments that it takes."""
     signature, dynamic = _split(program, args)
+    found = _ready(signature, args, dynamic)
+    return found.executable if isinstance(found, _Kept) else found, dynamic
+
+
+def _ready(signature: _Signature, args: Arguments, dynamic: Arguments) -> Any:
     with _lock:
         if (future := _executables.get(signature)) is not None:
             _executables.move_to_end(signature)
@@ -190,4 +243,4 @@ def executable_for(program: Program, args: Arguments) -> tuple[Any, Arguments]:
             if is_new and calls:
                 _prepare(calls, future)
             future.result()
-    return future.result(), dynamic
+    return future.result()
