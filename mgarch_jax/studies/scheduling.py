@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor, as_completed
+from concurrent.futures import Executor, as_completed
 from contextlib import ExitStack
 from functools import partial
 from operator import itemgetter
@@ -16,8 +16,9 @@ from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.types import Tree
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host, placement
+from mgarch_jax.fitted.executables import background
 from mgarch_jax.fitted.executables.running import scoped_settings
-from mgarch_jax.studies import calls, sizing
+from mgarch_jax.studies import calls, cluster, sizing
 
 # Other generators draw other numbers under vmap.
 THREEFRY = "threefry2x32"
@@ -30,17 +31,16 @@ class Workers(NamedTuple):
     executor: Executor | None
     threads: int | None
     chunk_size: int | None
+    client: Any
 
     @staticmethod
     def of(executor: Any, chunk_size: int | None = None) -> "Workers":
         check_count("chunk_size", 1 if chunk_size is None else chunk_size, 1)
-        is_dask = hasattr(executor, "nthreads")
+        client = cluster.client_of(executor)
         threads = (
-            sum(executor.nthreads().values())
-            if is_dask
-            else getattr(executor, "_max_workers", None)
+            sum(client.nthreads().values()) if client else getattr(executor, "_max_workers", None)
         )
-        return Workers(_as_executor(executor), threads, chunk_size)
+        return Workers(_as_executor(executor), threads, chunk_size, client)
 
     def gather(self, bar: Any, *arguments: Any) -> Tree:
         """All the results of `run`, in the members' order. A progress `bar` counts them."""
@@ -74,9 +74,10 @@ class Workers(NamedTuple):
         chunks = _equal(count, self.chunk_size) if self.chunk_size else chunks
         work = partial(_as_caller, scoped_settings(), is_large, task, footprint, size)
         if self.executor is not None:
-            yield from _completed(self.executor, work, stacked, chunks)
+            sent = cluster.shipped(self.client, work) if self.client else work
+            yield from _completed(self.executor, sent, stacked, chunks)
             return
-        with ThreadPoolExecutor(threads) as pool:
+        with background.Pool(threads) as pool:
             placed = _on_idle_device(work, platform, devices, threads)
             yield from _completed(pool, placed, stacked, chunks)
 
@@ -139,8 +140,10 @@ def _completed(
 ) -> Iterator[tuple[slice, Tree]]:
     futures = {executor.submit(work, jax.tree.map(itemgetter(at), stacked)): at for at in chunks}
     try:
-        for future in as_completed(list(futures)):
-            yield futures.pop(future), future.result()
+        with background.noting_interrupts():
+            for future in as_completed(list(futures)):
+                yield futures.pop(future), future.result()
     finally:
-        for future in futures:
+        # From the last, or each that is cancelled would make room for the next to start.
+        for future in reversed(futures):
             future.cancel()
