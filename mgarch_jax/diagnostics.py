@@ -2,7 +2,8 @@
 
 Each gives a table of `statistic`, `df` and `p_value`; `df` is missing for a normal statistic.
 Tests on a fit's squared residuals allow for the estimated parameters, and use ranks to keep their
-size under fat tails. `robust=False` gives the textbook statistics, which do neither.
+size under fat tails. Tests of autocorrelation in the levels allow for a variance that moves.
+`robust=False` gives the textbook statistics, which do none of this.
 Where there are gaps, a test of one series reads its own rows, and a joint test the complete ones.
 """
 

@@ -24,7 +24,10 @@ def test_statistics_agree_with_statsmodels(ecb):
         return table.xs("JPY", level="series").iloc[0][["statistic", "p_value"]].astype(float)
 
     assert_allclose(ours(mg.diagnostics.arch_lm(y, 5)), diagnostic.het_arch(e, 5)[:2], rtol=1e-8)
-    assert_allclose(ours(mg.diagnostics.ljung_box(y, 7)), diagnostic.acorr_ljungbox(e, [7]).iloc[0])
+    assert_allclose(
+        ours(mg.diagnostics.ljung_box(y, 7, robust=False)),
+        diagnostic.acorr_ljungbox(e, [7]).iloc[0],
+    )
     assert_allclose(
         ours(mg.diagnostics.ljung_box(y, 7, squares=True)),
         diagnostic.acorr_ljungbox(e**2, [7]).iloc[0],
@@ -36,7 +39,7 @@ def test_statistics_agree_with_statsmodels(ecb):
     )
     var = sm.tsa.VAR(y.to_numpy()).fit(1)
     assert_allclose(
-        mg.diagnostics.portmanteau(var.resid, 6)["statistic"],
+        mg.diagnostics.portmanteau(var.resid, 6, robust=False)["statistic"],
         var.test_whiteness(6, adjusted=True).test_statistic,
     )
     hac = sm.OLS(y["JPY"].to_numpy(), np.ones(1000)).fit(cov_type="HAC", cov_kwds={"maxlags": 6})
@@ -53,7 +56,7 @@ def test_a_fits_diagnostics_and_sign_bias_with_scores(fit):
         and ("Constant correlation", "all") in table.index
     )
     assert_allclose(
-        table.loc[("Ljung-Box", "USD"), "p_value"],
+        fit.diagnostics(robust=False).loc[("Ljung-Box", "USD"), "p_value"],
         diagnostic.acorr_ljungbox(u, [10], model_df=1)["lb_pvalue"],
     )
     falls = (fit.residuals["USD"] < 0).to_numpy(float)[:-1]

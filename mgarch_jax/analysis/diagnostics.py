@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from mgarch_jax.analysis.results import TestResult, chi_squared, normal
 
 _MULTIPLIER_DRAWS = 1999
+_OWN_MEMORIES = (0.5, 0.9, 0.98)
 
 
 def _with_lags(series: np.ndarray, lags: int) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +96,20 @@ def portmanteau(z: np.ndarray, lags: int, name: str, fitted: int = 0) -> TestRes
     return chi_squared(
         name, rows**2 * (terms / (rows - np.arange(1, lags + 1))).sum(), n * n * lags - fitted
     )
+
+
+def robust_portmanteau(z: np.ndarray, lags: int, name: str, fitted: int = 0) -> TestResult:
+    """Diebold (1986): each autocovariance against its own terms' spread, which volatility widens.
+
+    Several series are first freed of their correlations. `fitted` is as in `portmanteau`.
+    """
+    unit = (z - z.mean(0)) / z.std(0)
+    z, statistic = whitened_by(unit.T @ unit / len(z), unit), 0.0
+    for lag in range(1, lags + 1):
+        now, past = z[lag:], z[:-lag]
+        variances = (now**2).T @ past**2
+        statistic += ((now.T @ past) ** 2 / np.where(variances > 0, variances, 1)).sum()
+    return chi_squared(name, statistic, z.shape[1] ** 2 * lags - fitted)
 
 
 def jarque_bera(z: np.ndarray) -> TestResult:
@@ -184,6 +199,41 @@ def remaining_arch_one_sided(z: np.ndarray, lags: int, scores: np.ndarray) -> Te
     now, past, freedom = _partialled(z**2, _lagged(ranked_squares(z), lags).sum(1), scores)
     correlation = np.corrcoef(now[:, 0], past[:, 0])[0, 1]
     return normal("Lee-King", np.sqrt(freedom) * correlation, one_sided=True)
+
+
+def _discounted(rows: np.ndarray, memory: float) -> np.ndarray:
+    """For each row, the sum of the earlier ones, each `memory` times as heavy as the next."""
+    sums, span = np.concatenate([np.zeros_like(rows[:1]), rows[:-1]]), 1
+    while span < len(rows):
+        sums[span:] = sums[span:] + memory**span * sums[:-span]
+        span *= 2
+    return sums
+
+
+def spillover(
+    name: str, e: np.ndarray, h: np.ndarray, memory: float, scores: np.ndarray, x: np.ndarray
+) -> TestResult:
+    """The score test that series 1 adds nothing to the variance of series 0.
+
+    It is Hafner and Herwartz's (2008), on ranks. `h` has each series' variance from its own past;
+    that of series 0 has this `memory` and these `scores`. The source would enter through its square
+    and its product with the target, as in a BEKK. Any further series, and the regressors `x`, may
+    enter under the null. `e` is NaN in a gap.
+    """
+    is_seen, z = ~np.isnan(e), np.zeros(e.shape)
+    for at, (own, u) in enumerate(zip(is_seen.T, (e / np.sqrt(h)).T, strict=True)):
+        z[own, at] = np.sign(u[own]) * np.sqrt(ranked_squares(u[own]))
+    tamed, surprises = z * np.sqrt(h), np.where(is_seen[:, 0], z[:, 0] ** 2 - 1, 0)
+    squares, products, regressors = (
+        _discounted(rows, min(memory, _OWN_MEMORIES[-1])) / h[:, :1]
+        for rows in (np.where(is_seen, tamed**2, h), tamed * tamed[:, :1], x)
+    )
+    # Whatever the target's own model misses of its own past must not be put down to the source.
+    own_past = [np.log(h[:, 0]), *(_discounted(surprises, each) for each in _OWN_MEMORIES)]
+    others = squares[:, 2:], products[:, 2:], regressors, x / h[:, :1]
+    known = np.column_stack([scores, *own_past, *others])
+    past, rows = np.column_stack([squares[:, 1], products[:, 1]]), is_seen[:, 0]
+    return omitted_variables(name, surprises[rows], past[rows], known[rows])
 
 
 def largest_lm(name: str, scores: Iterable[np.ndarray]) -> TestResult:

@@ -38,7 +38,7 @@ def _each_with_scores(
 
 
 def _is_adjusted(found: Residuals, lags: int, robust: bool) -> bool:
-    """On raw data, the textbook tests of one series already keep their size."""
+    """On raw data, the textbook tests on the squares of one series already keep their size."""
     found.check(lags)
     check_flag("robust", robust)
     return robust and found.record is not None
@@ -60,8 +60,10 @@ def ljung_box(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.Da
     name, is_adjusted = "Ljung-Box on squares", _is_adjusted(found, lags, robust)
     if not squares:
         each = zip(found.own_rows(found.u.T), found.fitted(lags)[0], strict=True)
+        test = tests.robust_portmanteau if robust else tests.ljung_box
         return as_table(
-            (name, tests.ljung_box(u, lags, "Ljung-Box", own)) for (name, u), own in each
+            (name, test(u[:, None] if robust else u, lags, "Ljung-Box", own))
+            for (name, u), own in each
         )
     if not is_adjusted:
         return each_series(found, lambda u: tests.ljung_box(u**2, lags, name))
@@ -79,7 +81,8 @@ def portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.
     elif squares:
         result = tests.portmanteau(tests.ranked_squares(z) if robust else z**2, lags, name)
     else:
-        result = tests.portmanteau(z, lags, "Portmanteau", found.fitted(lags)[1])
+        test = tests.robust_portmanteau if robust else tests.portmanteau
+        result = test(z, lags, "Portmanteau", found.fitted(lags)[1])
     return as_table([("all", result)])
 
 
