@@ -135,11 +135,11 @@ def conform(
     return rebuild(template, arrays)
 
 
-def embed(small: Params, like: Params) -> Params:
-    """`small` in the shapes of `like`, with zeros for whatever it lacks."""
+def embed(small: Params, like: Params, fill: float = 0.0) -> Params:
+    """`small` in the shapes of `like`, with `fill` for whatever it lacks."""
     known, leaves = leaves_by_path(small), {}
     for path, leaf in leaves_by_path(like).items():
-        leaves[path] = np.zeros(leaf.shape)
+        leaves[path] = np.full(leaf.shape, fill, float)
         if path in known and known[path].ndim == len(leaf.shape):
             overlap = tuple(
                 slice(min(sizes)) for sizes in zip(leaf.shape, known[path].shape, strict=True)

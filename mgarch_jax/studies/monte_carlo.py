@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -16,6 +17,7 @@ from scipy.special import ndtri
 from tqdm.auto import tqdm
 
 from mgarch_jax.core import limits, trees
+from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params
@@ -28,12 +30,15 @@ from mgarch_jax.estimation import estimate, sandwich
 from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate, Needs, fewest_rows
 from mgarch_jax.estimation.influence import Kind
-from mgarch_jax.estimation.plan import Plan, plan_for
+from mgarch_jax.estimation.plan import Plan, Setting, plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
+from mgarch_jax.fitted.inference import nested
 from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.record import distinct_values, names_of, status_names
 from mgarch_jax.fitted.saving import specs
+from mgarch_jax.models.copula import Copula
+from mgarch_jax.models.distributions import Normal
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
 from mgarch_jax.pure.arguments import Search
@@ -49,7 +54,8 @@ _PER_CALL = 512
 @dataclass(frozen=True, repr=False)
 class Study:
     """`estimates` and `std_errors` have a row for each replication and a column for each method and
-    parameter; `status` and `loglik` a column for each method. `true` is NaN where it is unknown.
+    parameter; `status` and `loglik` a column for each method. `true` has the values at which
+    the fitted model is the drawing one, and NaN where there are none.
     """
 
     true: pd.Series
@@ -189,24 +195,61 @@ def _check_unchanged(log: Checkpoint, design: _Design, again: np.ndarray) -> Non
         )
 
 
+@compiled("model", "burn", "generator")
+def _first_sample(
+    model: Model, burn: int, generator: str, params: Params, key_data: Array, x: Array
+) -> tuple[Array, Array]:
+    y, own_x = _draw(model, burn, generator, params, key_data, x, jnp.array(0))
+    return y, x if own_x is None else own_x
+
+
+@compiled("plan", is_hasty=True)
+def _completed(plan: Plan, values: Array, y: Array, x: Array) -> Params:
+    """The parameters that have these distinct entries, with the sample's targets."""
+    setting = Setting(Data.of(y, x), {})
+    return plan.params(plan.locate(sandwich.spread(plan, values, False, 0), setting), setting)
+
+
+def _true_values(design: _Design, plan: Plan, fixed: Params, estimates: np.ndarray) -> np.ndarray:
+    """The entries at which the fitted model is the drawing one; NaN where there are none.
+
+    The `estimates` that converged show where to look, if names do not.
+    """
+    count, held = estimates.shape[1], nested.held_values(plan, fixed)
+    if plan.model == design.model:
+        values = distinct_values(plan, design.params, True)
+        if (np.isnan(held) | np.isclose(held, values, atol=0)).all():
+            return values[:count]
+    drawing = plan_for(design.model, design.model.volatility.methods[-1], plan.n, plan.k)
+    typical = np.median(estimates, axis=0) if len(estimates) else np.full(count, np.nan)
+    # Each entry needs a few rows to pin it down.
+    x = design.x[np.arange(max(len(design.x), 3 * len(held))) % len(design.x)]
+    with host.float64():
+        drawn = design.model, design.burn, design.generator, design.params, design.key_data, x
+        y, x = host.to_numpy(_first_sample(*drawn))
+        start = host.to_numpy(_completed(plan, typical, y, x))
+    rows = len(y) - max(plan.model.mean.lags, design.model.mean.lags)
+    # A Gaussian likelihood estimates the two moments under any law. A copula's R is not a moment.
+    is_quasi = plan.model.dist == Normal() and not isinstance(design.model.dist, Copula)
+    pair = nested.Pair(
+        nested.Likelihood(drawing, design.params, {}, y, x, rows),
+        nested.Likelihood(plan, start, fixed, y, x, rows),
+        bool(is_quasi),
+    )
+    if (found := pair.match()) is None:
+        return np.full(count, np.nan)
+    return np.where(found.is_limit | pair.unidentified(found.values), np.nan, found.values)[:count]
+
+
 def _collect(design: _Design, outcomes: np.ndarray, x: Table) -> Study:
     like = Table(np.zeros((0, design.plans[0].n)))
     parts: dict[str, dict[str, Any]] = {field.name: {} for field in fields(Study)}
-    generating = plan_for(
-        design.model, design.model.volatility.methods[-1], like.values.shape[1], x.values.shape[1]
-    )
-    truth = dict(
-        zip(
-            names_of(generating, like, x, True),
-            distinct_values(generating, design.params, True),
-            strict=True,
-        )
-    )
     by_method = np.split(outcomes, np.cumsum(_widths(design))[:-1], axis=1)
-    for plan, own in zip(design.plans, by_method, strict=True):
+    for plan, fixed, own in zip(design.plans, design.fixed, by_method, strict=True):
         names = pd.Index(names_of(plan, like, x), name="parameter")
         estimates, errors = np.split(own[:, :-2], 2, axis=1)
-        parts["true"][plan.method] = pd.Series([truth.get(name, np.nan) for name in names], names)
+        converged = estimates[own[:, -1] == Status.CONVERGED]
+        parts["true"][plan.method] = pd.Series(_true_values(design, plan, fixed, converged), names)
         parts["estimates"][plan.method] = pd.DataFrame(estimates, columns=names)
         parts["std_errors"][plan.method] = pd.DataFrame(errors, columns=names)
         parts["loglik"][plan.method] = pd.Series(own[:, -2])

@@ -266,7 +266,7 @@ def test_spillovers_and_impulse_responses(ecb):
     names = ["A[1,JPY,USD]", "B[1,JPY,USD]"]
     values = np.array([a[1, 0], b[1, 0]])
     assert_allclose(
-        fit.spillover_test("USD", "JPY").statistic,
+        fit.spillover_test("USD", "JPY", method="wald").statistic,
         values @ np.linalg.solve(fit.vcov().loc[names, names], values),
     )
     effect = fit.spillovers().loc["shock", 1, "USD", "JPY"]

@@ -68,7 +68,7 @@ def test_the_table_counts_failures_and_covers(serial):
 
 def test_the_fitted_model_may_differ():
     found = study(fit_model=mg.GJR(), replications=3, kind=None)
-    assert np.isnan(found.true["qmle", "gamma[1]"]) and found.true["qmle", "beta[1]"] == 0.75
+    assert found.true["qmle", "gamma[1]"] == 0 and found.true["qmle", "beta[1]"] == 0.75
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import host, programs
-from mgarch_jax.fitted.inference.hypotheses import convergence_notes
+from mgarch_jax.fitted.inference.hypotheses import unless_failed
 from mgarch_jax.fitted.inference.restrictions import check_moving_betas
 from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.models.multivariate.cholesky.betas import Betas
@@ -81,5 +81,4 @@ def constant_betas(record: Record, y: Any) -> TestResult:
             columns.append(regressors * (v / spread)[:, [row]])
         return np.hstack(columns)
 
-    found = largest_lm("Constant betas", map(scores, _MEMORIES))
-    return found._replace(note=" ".join([*convergence_notes(null), found.note]))
+    return unless_failed(largest_lm("Constant betas", map(scores, _MEMORIES)), null)

@@ -14,11 +14,11 @@ from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function
 from mgarch_jax.fitted.inference.hypotheses import (
-    UNIDENTIFIED,
+    NO_LAW,
     check_smooth,
-    convergence_notes,
     fixed_entries,
     quadratic_form,
+    unless_failed,
     with_notes,
 )
 from mgarch_jax.fitted.record import Record
@@ -65,12 +65,10 @@ def of_fixed_values(record: Record, robust: bool) -> TestResult:
         "The null is on a boundary; the p-value holds, but ignores the sign of the alternative."
     ]
     notes *= bool((reasons[tested] == Reason.ON_BOUNDARY).any())
-    notes += [UNIDENTIFIED] * bool((reasons == Reason.NOT_IDENTIFIED).any())
-    return with_notes(
-        name,
-        *quadratic_form(influence[tested].sum(1), influence[tested]),
-        convergence_notes(record) + notes,
-    )
+    if (reasons == Reason.NOT_IDENTIFIED).any():
+        notes.append("The null leaves a parameter unidentified; the test is at its value here.")
+    found = with_notes(name, *quadratic_form(influence[tested].sum(1), influence[tested]), notes)
+    return unless_failed(found, record)
 
 
 def of_restriction(record: Record, restriction: Function, robust: bool) -> TestResult:
@@ -101,7 +99,9 @@ def of_restriction(record: Record, restriction: Function, robust: bool) -> TestR
             "This null is on a boundary, or out of reach. Fit it with fixed=, and call lm_test()."
         )
         return TestResult(name, np.nan, len(value), np.nan, note)
-    notes = convergence_notes(record) + [UNIDENTIFIED] * bool(
-        (reasons == Reason.NOT_IDENTIFIED).any()
-    )
-    return with_notes(name, *quadratic_form(rows.sum(1), rows), notes)
+    found = with_notes(name, *quadratic_form(rows.sum(1), rows), [])
+    if (
+        (reasons == Reason.NOT_IDENTIFIED) & (reasons != record.inference(kind, False).reasons)
+    ).any():
+        return found._replace(p_value=np.nan, note=NO_LAW)
+    return unless_failed(found, record)
