@@ -20,6 +20,7 @@ from mgarch_jax.fitted.inference.delta import Reusable
 BELOW = np.tri(2, k=-1)
 GARCH = {"omega": 0.05, "alpha": 0.08, "beta": 0.87}
 CORRELATION = np.array([[1, 0.6, 0.3], [0.6, 1, 0.2], [0.3, 0.2, 1]])
+METHODS = ("score", "wald")
 LAWS = {"normal": (mg.Normal(), {}), "t(5)": (mg.StudentT(), {"nu": 5.0})}
 
 
@@ -44,7 +45,12 @@ def raw(draw, false):
     tests = mg.diagnostics
     tables = [test(y, squares=s) for test in (tests.ljung_box, tests.portmanteau) for s in (0, 1)]
     tables += [test(y) for test in (tests.arch_lm, tests.lee_king, tests.sign_bias)]
-    return first_series(pd.concat(tables), "Raw data: ")
+    found = first_series(pd.concat(tables), "Raw data: ")
+    y = draw(mg.CCC(), {"omega": [0.02] * 3, "alpha": 0.1, "beta": 0.89, "R": CORRELATION})
+    y = y[1:] + 0.1 * false * y[:-1]
+    return found | first_series(
+        pd.concat([tests.ljung_box(y), tests.portmanteau(y)]), "Raw GARCH: "
+    )
 
 
 def restrictions(draw, false):
@@ -88,7 +94,8 @@ def spillover(draw, false):
     shocks, memory = np.diag([0.3, 0.35]) + 0.15 * false * BELOW, np.diag([0.9, 0.87])
     y = draw(mg.BEKK(), {"C": [[0.3, 0], [0.1, 0.3]], "A": shocks, "B": memory})
     # The model is true here, so the nearest optimum is nearly always the highest.
-    return {"No spillover": mg.fit(mg.BEKK(), y, search="local").spillover_test(0, 1).p_value}
+    fit = mg.fit(mg.BEKK(), y, search="local")
+    return {f"No spillover, {m}": fit.spillover_test(0, 1, method=m).p_value for m in METHODS}
 
 
 def betas(draw, false):
@@ -108,12 +115,34 @@ def forecasts(draw, false):
     independence, coverage = mg.risk.christoffersen(z[:, 1], at_risk, 0.95)
     found = [mg.risk.kupiec(z[:, 1], at_risk, 0.95), independence, coverage]
     found += [mg.evaluate.diebold_mariano(*z.T**2), mg.evaluate.mean_test(z[:, 0] + 0.1 * false)]
-    return {result.name: result.p_value for result in found}
+    overlapping = pd.DataFrame(z).rolling(22).sum().dropna().to_numpy() ** 2
+    far = mg.evaluate.diebold_mariano(*overlapping.T, horizon=22)
+    return {result.name: result.p_value for result in found} | {
+        "Diebold-Mariano, 22 steps": far.p_value
+    }
+
+
+def boundary(draw, false):
+    y = draw(mg.GARCH(2, 1), {"omega": 0.05, "alpha": [0.08, 0.05 * false], "beta": 0.85})
+    larger, smaller = (mg.fit(mg.GARCH(p, 1), y, search="local") for p in (2, 1))
+    # An estimate on the boundary has no Wald test, and is no evidence against the null.
+    wald = np.nan_to_num(larger.wald_test("alpha[2]").p_value, nan=1)
+    return {"Wald on a boundary": wald, "LR on a boundary": larger.lr_test(smaller).p_value}
 
 
 GROUPS = {
     f.__name__: f
-    for f in (residuals, raw, restrictions, specification, igarch, spillover, betas, forecasts)
+    for f in (
+        residuals,
+        raw,
+        restrictions,
+        boundary,
+        specification,
+        igarch,
+        spillover,
+        betas,
+        forecasts,
+    )
 }
 
 

@@ -24,6 +24,7 @@ from mgarch_jax.fitted.forecasts import LabelledForecast
 from mgarch_jax.fitted.inference import hypotheses, residual_tests, restrictions, score_tests
 from mgarch_jax.fitted.inference.constant_betas import constant_betas
 from mgarch_jax.fitted.inference.delta import delta_method
+from mgarch_jax.fitted.inference.spillover import no_spillover
 from mgarch_jax.fitted.measures import factors, spillovers
 from mgarch_jax.fitted.pairs import Quantity, pair_table
 from mgarch_jax.fitted.properties import Properties
@@ -320,16 +321,32 @@ class Fit:
     def lr_test(self, restricted: "Fit", *, robust: bool | None = None) -> TestResult:
         """Test the smaller fit `restricted` on the same rows against this one.
 
-        `robust` rescales the ratio for a wrong law. It is the default for a Gaussian fit that
-        nests the other.
+        `robust` rescales the ratio for a wrong law. It is the default for a Gaussian fit.
+        Models that are not nested are refused.
         """
         if not isinstance(restricted, Fit):
             raise InputError("restricted must be the Fit of the smaller model.")
         return hypotheses.likelihood_ratio(restricted._record, self._record, robust)
 
-    def spillover_test(self, source: Any, target: Any, kind: Kind = "robust") -> TestResult:
-        """Test that neither the shocks nor the variance of `source` reach that of `target`."""
-        return restrictions.no_spillover(self._record, source, target, kind)
+    def spillover_test(
+        self,
+        source: Any,
+        target: Any,
+        kind: Kind = "robust",
+        *,
+        method: Literal["score", "wald"] = "score",
+    ) -> TestResult:
+        """Test that neither the shocks nor the variance of `source` reach that of `target`.
+
+        `method="score"` fits only the null. `"wald"` tests this fit's own entries, and rejects too
+        often on real returns. Only it takes a `kind`.
+        """
+        check_choice("method", method, ("score", "wald"))
+        if method == "wald":
+            return restrictions.no_spillover(self._record, source, target, kind)
+        if kind != "robust":
+            raise InputError(f'kind={kind!r} is for method="wald".')
+        return no_spillover(self._record, source, target)
 
     def igarch_test(self, kind: Kind = "robust") -> TestResult:
         """Test that the persistence is one. The model must have `stationary=False`."""

@@ -56,6 +56,7 @@ SIZE_AND_POWER = {
     "joint-bias": (bias(3, jointly=True), leveraged),
     "ljung-box": (lambda z: tests.ljung_box(z[:, 0], 5, ""), correlated),
     "ljung-box-squares": (lambda z: tests.ljung_box(z[:, 0] ** 2, 5, ""), clustered),
+    "robust-portmanteau": (lambda z: tests.robust_portmanteau(z, 5, ""), correlated),
     "portmanteau": (lambda z: tests.portmanteau(z, 5, ""), correlated),
     "portmanteau-squares": (lambda z: tests.portmanteau(z**2, 3, ""), clustered),
     "normality": (lambda z: tests.jarque_bera(z[:, 0]), lambda z: z * np.exp(0.4 * z[:, ::-1])),

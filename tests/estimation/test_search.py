@@ -202,9 +202,8 @@ def test_bekk_on_two_stocks_in_either_order(third_party):
     assert fit.converged and fit.loglik > -4294.69
     assert_allclose(swapped.optima["loglik"], fit.optima["loglik"], atol=1e-4, rtol=0)
     assert_allclose(swapped.covariance[:, ::-1, ::-1], fit.covariance, rtol=1e-6, atol=1e-8)
-    pairs = (("APD", "HES"), ("HES", "APD"))
-    for pair in pairs:
-        p_values = [fit.optimum(at).spillover_test(*pair).p_value for at in fit.optima.index]
-        assert p_values[0] < 1e-3
-        assert ("other verdict" in fit.spillover_test(*pair).note) == (np.nanmax(p_values) > 0.05)
-    assert any("other verdict" in fit.spillover_test(*pair).note for pair in pairs)
+    close = fit.optima.index[fit.optima["shortfall"] <= 3]
+    for pair in (("APD", "HES"), ("HES", "APD")):
+        tests = [fit.optimum(at).spillover_test(*pair, method="wald") for at in close]
+        assert tests[0].p_value < 1e-3
+        assert ("other verdict" in tests[0].note) == any(test.p_value > 0.05 for test in tests)

@@ -70,7 +70,7 @@ def test_each_mean_is_that_of_its_series_alone(ecb, tmp_path):
 def test_spillover_margins_by_one_likelihood_are_the_extended_ccc(pair):
     joint = mg.fit(mg.CCC(mg.Spillover(asymmetric=True)), pair, "qmle", search="local")
     assert_allclose(joint.loglik, mg.fit(mg.ECCC(asymmetric=True), pair, search="local").loglik)
-    assert joint.spillover_test("USD", "JPY").df == 3
+    assert joint.spillover_test("USD", "JPY", method="wald").df == 3
 
 
 def test_kendalls_target_matches_scipy_and_has_the_error_of_a_u_statistic():

@@ -16,14 +16,19 @@ import mgarch_jax as mg
 RELEASED = Path(__file__).parent / "released"
 # Each has its upgrade step in the changelog.
 REMOVED = ["read_csv"]
+NEW_DEFAULTS = ["evaluate.model_confidence_set"]
 releases = pytest.mark.parametrize("release", sorted(RELEASED.iterdir()), ids=lambda at: at.name)
 
 
 def test_every_released_name_takes_the_same_calls():
     (interface,) = RELEASED.glob("*/interface.json")
     found = list(breaks(json.loads(interface.read_text()), surface()))
-    assert found == [f"{name} is gone" for name in REMOVED]
-    assert all(f"`{name}`" in (ROOT / "CHANGELOG.md").read_text() for name in REMOVED)
+    expected = [f"{name} is gone" for name in REMOVED]
+    expected += [f"{name} takes other arguments" for name in NEW_DEFAULTS]
+    assert sorted(found) == sorted(expected)
+    assert all(
+        f"`{name}`" in (ROOT / "CHANGELOG.md").read_text() for name in REMOVED + NEW_DEFAULTS
+    )
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from mgarch_jax.estimation.influence import Kind
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.sandwich import distinct, reported
 from mgarch_jax.fitted.inference.delta import Function, Reusable
-from mgarch_jax.fitted.inference.hypotheses import UNIDENTIFIED, wald
+from mgarch_jax.fitted.inference.hypotheses import wald
 from mgarch_jax.fitted.named_values import entry_numbers
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
@@ -51,16 +51,20 @@ def _has_spillovers(process: Volatility) -> bool:
     return isinstance(process, VEC) or any(isinstance(p, Spillover) for p in process.sub_processes)
 
 
-def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
+def spillover_pair(record: Record, source: Any, target: Any) -> tuple[int, int]:
     j, i = record.data.position(source, "source"), record.data.position(target, "target")
-    process = record.plan.model.volatility
-    if i == j or not _has_spillovers(process):
+    if i == j or not _has_spillovers(record.plan.model.volatility):
         raise InputError(
             "A spillover test needs two different series, and a full BEKK, VEC, ECCC, "
             "DCC(Spillover()) or full Cholesky GARCH."
         )
+    return j, i
+
+
+def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
+    j, i = spillover_pair(record, source, target)
     row, columns = i, np.array([j])
-    if isinstance(process, VEC):
+    if isinstance(record.plan.model.volatility, VEC):
         first, second = np.triu_indices(record.plan.n)
         row, columns = (
             np.flatnonzero((first == i) & (second == i))[0],
@@ -91,7 +95,7 @@ def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
     check_moving_betas(record)
     rows = slice(None) if y is None else [record.data.position(y, "y")]
     entries = _entries(record, ("tau", "s_plus", "s_minus"), (slice(None), rows))
-    return wald(record, entries, kind, "Constant betas", (UNIDENTIFIED,))
+    return wald(record, entries, kind, "Constant betas", is_known_irregular=True)
 
 
 def _distance(plan: Plan, at: Array, values: Array, params: Params) -> Array:

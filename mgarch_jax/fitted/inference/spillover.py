@@ -1,0 +1,54 @@
+"""A test for spillovers that fits only its null: a variance for each series, from its own past."""
+
+from typing import Any
+
+import numpy as np
+
+from mgarch_jax.analysis import diagnostics
+from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.data.table import Table
+from mgarch_jax.estimation.plan import plan_for
+from mgarch_jax.fitted import host, padding, programs
+from mgarch_jax.fitted.inference.hypotheses import unless_failed
+from mgarch_jax.fitted.inference.residuals import Residuals
+from mgarch_jax.fitted.inference.restrictions import spillover_pair
+from mgarch_jax.fitted.record import Record, record_of
+from mgarch_jax.models.catalogue import GJR
+from mgarch_jax.models.means import ZeroMean
+from mgarch_jax.models.model import Model
+from mgarch_jax.pure.arguments import search_request
+
+_MARGIN = Model(GJR(), ZeroMean())
+
+
+def _shocks(record: Record) -> np.ndarray:
+    """The series whose variances the model lets spill over: a Cholesky GARCH's are its factors."""
+    e = record.path("residuals")
+    if not record.plan.model.volatility.sub_processes and "beta" in record.path("components"):
+        return e - (record.path("components")["beta"] @ e[..., None])[..., 0]
+    return e
+
+
+def _margin(e: np.ndarray) -> Record:
+    table, x = Table(e[:, None]), Table(np.zeros((len(e), 0)))
+    with host.float64():
+        plan = plan_for(_MARGIN, None, 1, 0, table.has_gaps)
+        seen = padding.observe(table.values, x.values, has_gaps=table.has_gaps)
+        request = search_request(plan, {}, None, np.float64)
+        found, surveys = programs.estimate(plan, seen, request, {}, None)
+    return record_of(plan, host.to_numpy(found), surveys, {}, table, x)
+
+
+def no_spillover(record: Record, source: Any, target: Any) -> TestResult:
+    (j, i), record = spillover_pair(record, source, target), record.as_estimated
+    e = _shocks(record)[:, [i, j, *(k for k in range(record.plan.n) if k not in (i, j))]]
+    margins = [_margin(series) for series in e.T]
+    found = diagnostics.spillover(
+        f"No spillover from {source} to {target}",
+        e,
+        np.hstack([margin.path("variance") for margin in margins]),
+        margins[0].params["volatility"]["beta"].item(),
+        Residuals.of(margins[0]).scores[0],
+        record.x.values[-len(e) :, list(record.plan.model.volatility.columns(record.plan.k))],
+    )
+    return unless_failed(found, margins[0])
