@@ -1,5 +1,7 @@
 """Whether a filter that was invertible on its sample blows up on the rows after it."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
@@ -12,16 +14,11 @@ from mgarch_jax.core.process import Process, State
 _MOST_GROWTH = 2.0
 
 
-def has_exploded(
-    process: Process, state: State, data: Data, first: int | Array
-) -> Bool[Array, " T"] | None:
-    """For each row, whether that has happened from row `first` up to it. None if it cannot."""
-    sample = process.sample(state, data)
+def has_exploded(process: Process, state: State, data: Data) -> Bool[Array, " T"]:
+    """For each row, whether that has happened by its end. The new rows are those of no weight."""
+    sample = replace(process.sample(state, data), weights=jnp.ones_like(data.weights))
     growth = process.volatility.error_growth(process.coefs, state.volatility, sample)
-    if growth is None:
-        return None
-    is_new = (jnp.arange(len(growth)) >= first)[:, None]
-    total = jnp.where(is_new, growth, 0).cumsum(0)
+    total = jnp.where(data.weights[:, None] == 0, growth, 0).cumsum(0)
     # A growth that is NaN counts too.
     is_calm = (total - jnp.minimum(lax.cummin(total), 0) <= _MOST_GROWTH).all(1)
     return (~is_calm).cumsum() > 0

@@ -190,6 +190,7 @@ class Fit:
             self._record.plan.n,
             self.columns,
             self._record.typical_state,
+            self._record.as_estimated.x.values,
         )
 
     @property

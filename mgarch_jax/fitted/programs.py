@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.analysis import forecast
+from mgarch_jax.analysis import explosions, forecast
 from mgarch_jax.core.compilation import Program, compiled
 from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.kernels.blocks import blockwise
@@ -135,6 +135,12 @@ def invertibility(model: Model, params: Params, seen: Observations) -> Array | N
     return model.volatility.invertibility(
         process.coefs, state.volatility, process.sample(state, data)
     )
+
+
+@compiled("model")
+def has_exploded(model: Model, params: Params, seen: Observations) -> Array:
+    process = model.bind(params, seen.y.dtype)
+    return explosions.has_exploded(process, *process.start(seen.data))
 
 
 @compiled("model")

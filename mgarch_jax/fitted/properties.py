@@ -16,8 +16,9 @@ from mgarch_jax.analysis.diagnostics import cross_correlations
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.process import Process
 from mgarch_jax.core.recursion import Recursion
-from mgarch_jax.core.types import Panel, Params, Tree
+from mgarch_jax.core.types import Matrix, Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.models.distributions import SkewT
@@ -36,23 +37,35 @@ _ROUNDING = 1e-12
 _BOUND = 1 - 1e-6
 
 
+def _without_mean(model: Model, params: Params) -> Process:
+    return replace(model, mean=ZeroMean(regressors=())).bind({**params, "mean": {}}, jnp.float64)
+
+
 @compiled("model")
 def _news_impact(
-    model: Model, params: Params, shocks: Panel, state: Tree = None
+    model: Model, params: Params, x: Regressors | None, shocks: Panel, state: Tree = None
 ) -> tuple[Array, Array]:
-    process, coefs = model.volatility, model.bind(params, jnp.float64).coefs
-    state = process.long_run_state(coefs) if state is None else state
-    after = jax.vmap(lambda e: process.covariance(coefs, process.step(coefs, state, e)))(shocks)
-    return process.covariance(coefs, state), after
+    bound = _without_mean(model, params)
+    process, coefs = model.volatility, bound.coefs
+
+    def entered(state: Tree) -> Tree:
+        return state if x is None else process.enter(coefs, state, x.mean(0))
+
+    def after(e: Vector) -> Matrix:
+        return process.covariance(coefs, entered(process.step(coefs, before, e)))
+
+    before = entered(bound.long_run_state(x).volatility if state is None else state)
+    return process.covariance(coefs, before), jax.vmap(after)(shocks)
 
 
 @compiled("model", "n")
-def _long_path(model: Model, params: Params, n: int) -> Panel:
-    process = replace(model, mean=ZeroMean(regressors=())).bind({**params, "mean": {}}, jnp.float64)
+def _long_path(model: Model, params: Params, x: Regressors | None, n: int) -> Panel:
+    process = _without_mean(model, params)
     rows, key = _SIMULATED_NUMBERS // n, jax.random.key(0)
     z = model.dist.sample(params["dist"], key, (rows, n), jnp.float64)
-    x = process.with_noise(jnp.zeros((rows, regressor_count(model, params))), key)
-    return process.simulate(process.long_run_state(), z, x).returns[rows // 100 :]
+    lap = jnp.zeros((1, regressor_count(model, params))) if x is None else x
+    laps = process.with_noise(lap[jnp.arange(rows) % len(lap)], key)
+    return process.simulate(process.long_run_state(x), z, laps).returns[rows // 100 :]
 
 
 def _ends_below(order: float, process: Volatility, coefs: Params) -> bool:
@@ -69,8 +82,9 @@ def _has_variance(process: Volatility, coefs: Params, law: Law, n: int) -> bool:
 
 
 class Properties:
-    """What a model implies for its mean and its residuals `e_t`, with any regressors at zero.
+    """What a model implies for its mean and its residuals `e_t`.
 
+    Regressors are at zero in the mean. In the variance they are a fit's own, if there is a fit.
     A figure with no closed form comes from a long path simulated under a fixed key, so it is the
     same each time. An estimate on the stationarity bound is integrated: it has no long run.
     """
@@ -82,7 +96,11 @@ class Properties:
         n: int,
         columns: list[Any] | None = None,
         typical_state: Callable[[], Tree] | None = None,
+        x: np.ndarray | None = None,
     ) -> None:
+        process = model.volatility
+        read = set() if x is None else set(process.columns(x.shape[1]))
+        self._x = x if read - set(process.unforeseen_columns) else None
         self._typical_state = typical_state
         self._model, self._params, self._n, self._columns = model, params, n, columns or range(n)
 
@@ -159,11 +177,21 @@ class Properties:
         if not self.has_moment(2):
             return self._of_stationary_series()
         if self._model.volatility.exact_forecasts:
-            with host.float64():
-                return np.asarray(
-                    _news_impact(self._model, self._params, np.zeros((1, self._n)))[0]
-                )
+            return self._impact(np.zeros((1, self._n)))[0]
         return self._path.T @ self._path / len(self._path)
+
+    def _impact(self, shocks: np.ndarray, state: Tree = None) -> Tree:
+        with host.float64():
+            found = host.to_numpy(_news_impact(self._model, self._params, self._x, shocks, state))
+        self._check_positive((np.diag(found[0]) > 0).all())
+        return found
+
+    def _check_positive(self, is_positive: Any) -> None:
+        if not is_positive and regressor_count(self._model, self._params):
+            raise InputError(
+                "Amid these regressors the variance is not positive. Pass typical rows of them: "
+                "mg.properties(model, params, x=...)."
+            )
 
     def _of_stationary_series(self) -> np.ndarray:
         """In a correlation model, a margin on the bound leaves the others their covariances."""
@@ -189,7 +217,10 @@ class Properties:
     def _scale_processes(self) -> list[tuple[Volatility, Params, Law, int]]:
         """The separate processes that size the shocks. Call it under `host.float64`."""
         bound = self._model.bind(jax.tree.map(jnp.asarray, self._params), jnp.float64)
-        process, coefs = self._model.volatility.scale_process(bound.coefs)
+        coefs, whole = bound.coefs, self._model.volatility
+        if self._x is not None:
+            coefs = whole.amid(coefs, jnp.asarray(self._x), jnp.ones(len(self._x)))
+        process, coefs = whole.scale_process(coefs)
         if not isinstance(process, Margins):
             return [(process, coefs, bound.law, self._n)]
         margins = enumerate(process.unstack(coefs))
@@ -232,7 +263,9 @@ class Properties:
     @cached_property
     def _path(self) -> np.ndarray:
         with host.float64():
-            return np.asarray(_long_path(self._model, self._params, self._n))
+            path = np.asarray(_long_path(self._model, self._params, self._x, self._n))
+        self._check_positive(not np.isnan(path).any())
+        return path
 
     def _square_moments(self, lags: int) -> tuple[float, np.ndarray]:
         process = self._model.volatility
@@ -248,6 +281,7 @@ class Properties:
             isinstance(process, Recursion)
             and process.exact_forecasts
             and not (is_cubic or is_shifted)
+            and self._x is None
         ):
             with host.float64():
                 ((_, coefs, law, _),) = self._scale_processes()
@@ -286,9 +320,7 @@ class Properties:
                     "which starts from a typical row."
                 )
             state = self._typical_state().volatility
-        with host.float64():
-            rows = shocks.reshape(-1, self._n)
-            after = np.asarray(_news_impact(self._model, self._params, rows, state)[1])
+        after = self._impact(shocks.reshape(-1, self._n), state)[1]
         return after.reshape(shocks.shape if self._n == 1 else (*shocks.shape, self._n))
 
     def __repr__(self) -> str:
@@ -302,12 +334,16 @@ def regressor_count(model: Model, params: Any) -> int:
     return max([*model.mean.columns(width), *model.volatility.columns(width)], default=-1) + 1
 
 
-def properties(model: Model | Volatility, params: Any) -> Properties:
-    """What a model implies at `params`. A fit has the same as `fit.properties`."""
+def properties(model: Model | Volatility, params: Any, *, x: Any = None) -> Properties:
+    """What a model implies at `params`. A fit has the same as `fit.properties`.
+
+    `x` holds typical rows of the variance's regressors. Without it they are zero.
+    """
     model = as_model(model)
     with host.float64():
         k = regressor_count(model, params)
         n, _ = arguments.infer_series(model, params, k)
-        return Properties(
-            model, host.to_numpy(arguments.parameters(model, params, n, k, np.float64)), n
-        )
+        params = host.to_numpy(arguments.parameters(model, params, n, k, np.float64))
+        if x is not None:
+            x = np.asarray(arguments.rows_ahead("x", model, x, len(x), np.float64))
+    return Properties(model, params, n, x=x)

@@ -14,6 +14,8 @@ from mgarch_jax.data.holes import check_no_holes, dropped_spans, seconds
 from mgarch_jax.data.levels import check_like_before
 from mgarch_jax.data.periods import with_finished_periods
 from mgarch_jax.data.table import Span, Table, align_columns, align_rows, row_name
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.fitted import programs
 from mgarch_jax.fitted.record import Record
 
 # In standard deviations: a typical percentage, among fractions, is 60.
@@ -125,4 +127,15 @@ def updated(
         replace(old, values=np.vstack([old.values, rows.values]), row_labels=index)
         for old, rows in ((before, new), (record.x, regressors))
     )
-    return replace(record, data=data, x=all_x, known_loglik=np.nan)
+    return _unless_exploded(replace(record, data=data, x=all_x, known_loglik=np.nan))
+
+
+def _unless_exploded(record: Record) -> Record:
+    if record.plan.model.volatility.can_explode and not record.status:
+        with record.computing():
+            rows = np.asarray(programs.has_exploded(record.plan.model, record.params, record.seen))
+        if rows[record.nobs - 1]:
+            raise InputError(
+                f"At {row_name(record.index[rows.argmax()])}, {Status.EXPLODED.message}."
+            )
+    return record

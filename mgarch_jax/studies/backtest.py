@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from mgarch_jax.analysis.forecast import Forecast
 from mgarch_jax.analysis.profits import Book, target_outcomes, target_tails
 from mgarch_jax.analysis.replication import forecast_after
 from mgarch_jax.analysis.risk import has_portfolio_law
@@ -73,7 +74,8 @@ class Backtest:
     """A forecast for each origin, of the row `horizon` later. Tables are labelled by that target.
 
     `refits` has each refit's status and log-likelihood, and `estimates` its parameters, both by the
-    last row of its window. After a failed refit, forecasts keep the last good parameters.
+    last row of its window. After a failed refit, forecasts keep the last good parameters. A
+    filter that explodes between two refits fails too, and its forecasts are NaN until the next.
     """
 
     model: Model
@@ -193,7 +195,8 @@ class Backtest:
             found = host.to_numpy(_far_outcomes(self.model, self.horizon, spell, book, probability))
             return target_tails(book, found[0], found[1], probability)[:, : spell.origins]
 
-        return np.hstack([of_spell(spell) for spell in self._spells])
+        tails = np.hstack([of_spell(spell) for spell in self._spells])
+        return np.where(np.isnan(self._mean).all(1), np.nan, tails)
 
     def __repr__(self) -> str:
         return (
@@ -225,6 +228,20 @@ def _refit(
     if found.converged or last is None or np.isnan(starts[0]).any():
         return _Refit(found, found.params, surveys)
     return last._replace(estimate=found)
+
+
+def _unless_exploded(
+    plan: Plan, refit: _Refit, block: Forecast, seen: Observations, origins: int
+) -> tuple[_Refit, Forecast]:
+    """A filter that explodes on the rows after its window gives no forecast from there on."""
+    last = int(seen.weights.sum()) - plan.model.mean.lags - 1
+    is_lost = np.asarray(programs.has_exploded(plan.model, refit.params, seen))
+    is_lost = is_lost[last : last + len(block.mean)]
+    if not is_lost[:origins].any():
+        return refit, block
+    block = jax.tree.map(lambda rows: np.where(is_lost, np.nan, rows.T).T, block)
+    failed = refit.estimate._replace(status=np.int32(Status.EXPLODED))  # type: ignore[arg-type]
+    return refit._replace(estimate=failed), block
 
 
 def _first_unseen(table: Table, start: Any) -> int:
@@ -308,7 +325,7 @@ def backtest(
             afresh = end - searched_at >= _ROWS_PER_SEARCH
             searched_at = end if afresh else searched_at
             runs.append(_refit(plan, seen, fixed, runs[-1] if runs else None, search, afresh))
-            if (status := Status(int(runs[0].estimate.status))) and not force:
+            if end == first and (status := Status(int(runs[0].estimate.status))) and not force:
                 raise InputError(
                     f"The first fit, up to {row_name(table.index[end - 1])}, did not converge: "
                     f"{status.message}. Start later, or pass force=True to use it anyway."
@@ -318,6 +335,11 @@ def backtest(
             at = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
             later = table.values[at[:step]], regressors.values[at]
             states, block = host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later))
+            if plan.model.volatility.can_explode and step > 1:
+                span = slice(rows(end).start, min(end + step, stop))
+                sample, fitted = (table.values[span], regressors.values[span]), end - span.start
+                seen = padding.observe(*sample, fitted, length + step, has_gaps=table.has_gaps)
+                runs[-1], block = _unless_exploded(plan, runs[-1], block, seen, span.stop - end)
             blocks.append(block)
             kept = states if horizon > 1 or not has_portfolio_law(plan.model.dist, plan.n) else None
             spells.append(_Spell(runs[-1].params, min(step, stop - end), kept, later[1]))
@@ -342,7 +364,7 @@ def backtest(
             ConvergenceWarning,
         )
     ahead = jax.tree.map(lambda *parts: np.concatenate(parts)[: stop - first], *blocks)
-    forecasts.warn_if_indefinite("forecast", ahead.covariance)
+    forecasts.warn_if_indefinite("forecast", ahead.covariance[~np.isnan(ahead.mean).all(1)])
     return Backtest(
         model=plan.model,
         horizon=horizon,

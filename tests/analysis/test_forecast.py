@@ -74,8 +74,16 @@ def test_a_forecast_says_when_the_mean_does_not_exist(ecb):
     y = ecb["JPY"].iloc[2200:2700]
     fit = mg.fit(mg.Model(mg.EGARCH(), dist=mg.StudentT()), y)
     found = fit.forecast(5)
-    assert "no mean" in repr(found) and "exp E log h" in found.note and not found.exact
-    assert_allclose(found.covariance, fit.forecast(5, method="formula").covariance)
+    assert "no mean" in repr(found) and found.method == "quadrature" and not found.exact
+    coefs, z = fit.params["volatility"], fit.std_residuals.to_numpy()
+    size = stats.t(nu := fit.params["dist"]["nu"], scale=np.sqrt(1 - 2 / nu)).expect(abs)
+    news = coefs["alpha"][0] * (abs(z) - size) + coefs["gamma"][0] * z
+    level, growth, expected = np.log(found.covariance[0, 0, 0]), 1.0, []
+    for step in range(5):
+        expected.append(np.exp(level) * growth)
+        level = coefs["omega"] + coefs["beta"][0] * level
+        growth *= np.exp(coefs["beta"][0] ** step * news).mean()
+    assert_allclose(found.covariance.ravel(), expected, rtol=2e-3)
     assert not fit.forecast(1).note
 
 
@@ -92,7 +100,8 @@ def test_an_egarch_margin_keeps_its_filter_and_expects_the_joint_laws_shocks():
     """Its recursion subtracts the normal's `E|z|`, which is more than the t's."""
     model = mg.Model(mg.CCC(mg.EGARCH()), ZERO, mg.StudentT())
     params = {"margins": {k: [v] * 2 for k, v in EGARCH.items()}, "R": np.eye(2), "nu": 4.0}
-    levels = np.log(ahead(model, params, np.column_stack([CRASH, CRASH]), 2)[:, 0, 0])
+    y = np.column_stack([CRASH, CRASH])
+    levels = np.log(ahead(model, params, y, 2, method="formula")[:, 0, 0])
     bias = stats.t(4, scale=0.5**0.5).expect(abs) - np.sqrt(2 / np.pi)
     assert_allclose(levels[1], 0.005 + 0.2 * bias + 0.98 * levels[0])
 
@@ -121,5 +130,5 @@ def test_adcc_remembers_a_high_correlation():
         )
     simulated = np.mean(q[:, 0, 1] / np.sqrt(q[:, 0, 0] * q[:, 1, 1]))
     found, plug_in = (ahead(model, params, y, 20, method=m)[-1, 0, 1] for m in ("auto", "formula"))
-    assert_allclose(found, simulated, atol=0.02)
+    assert_allclose(found, simulated, atol=0.004)
     assert plug_in < simulated - 0.08

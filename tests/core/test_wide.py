@@ -61,4 +61,4 @@ def test_reverse_mode_carries_a_limits_cost_too(monkeypatch):
 @pytest.mark.parametrize("ease", [0.1, -0.1])
 def test_a_cholesky_equation_is_eased_alike(ease):
     values = params(3, margins=THREE, **BETAS)
-    assert all(check_twins(mg.Model(mg.CholeskyGARCH()), values, Y, ease=ease))
+    assert all(check_twins(mg.Model(mg.CholeskyGARCH("product")), values, Y, ease=ease))

@@ -84,7 +84,7 @@ def test_egarch_stays_where_its_filter_is_invertible(ecb):
 def test_moving_betas_stay_where_their_filter_is_invertible(third_party, first, names, at_edge):
     """On these windows the likelihood is higher, with no optimum, outside the invertible region."""
     y = third_party("us_stocks_250_daily_logret_2002_2012")[names].iloc[first : first + 1000]
-    fit = mg.fit(mg.CholeskyGARCH(), y)
+    fit = mg.fit(mg.CholeskyGARCH("product"), y)
     tau, c = (fit.params["volatility"][name][0, 1, 0] for name in ("tau", "c"))
     log_error = np.log(abs(c - tau * fit.residuals.to_numpy()[:-1, 0] ** 2)).sum()
     assert fit.converged and log_error < 0 and (log_error > -1) == at_edge

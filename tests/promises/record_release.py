@@ -34,7 +34,7 @@ def fits():
     yield "bekk", mg.fit(mg.BEKK(), pair)
     yield "vec", mg.fit(mg.VEC(), pair)
     yield "ogarch", mg.fit(mg.OGARCH(2), y[["USD", "JPY", "AUD"]])
-    yield "cholesky", mg.fit(mg.CholeskyGARCH(), pair)
+    yield "cholesky", mg.fit(mg.CholeskyGARCH("product"), pair)
 
 
 def record(folder):

@@ -16,7 +16,7 @@ import mgarch_jax as mg
 RELEASED = Path(__file__).parent / "released"
 # Each has its upgrade step in the changelog.
 REMOVED = ["read_csv"]
-NEW_DEFAULTS = ["evaluate.model_confidence_set"]
+NEW_DEFAULTS = ["CholeskyGARCH", "evaluate.model_confidence_set"]
 releases = pytest.mark.parametrize("release", sorted(RELEASED.iterdir()), ids=lambda at: at.name)
 
 

@@ -80,6 +80,12 @@ class Implications(Refinements):
         slope = jax.jacfwd(lambda s: ravel_pytree(self.expected_step(coefs, unravel(s)))[0])(state)
         return jnp.abs(jnp.linalg.eigvals(slope)).max()
 
+    @property
+    def can_explode(self) -> bool:
+        """Whether `error_growth` has anything to report."""
+        parts = cast("Volatility", self).sub_processes
+        return self.may_be_noninvertible or any(part.can_explode for part in parts)
+
     def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
         """On each row, the log growth of an error in each filter that the data can blow up."""
         process, own = self.scale_process(coefs)

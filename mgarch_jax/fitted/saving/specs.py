@@ -17,11 +17,9 @@ _FIRST_DEFAULTS = {"CholeskyGARCH": {"beta": "product"}}
 
 def _first_default(spec: Any, field: Field[Any]) -> Any:
     """What a file that leaves this option out means by it."""
-    has_changed = isinstance(spec, CholeskyGARCH) and (field.name, field.default) == (
-        "beta",
-        "stable",
-    )
-    return _FIRST_DEFAULTS["CholeskyGARCH"]["beta"] if has_changed else field.default
+    if isinstance(spec, CholeskyGARCH) and field.default == "stable":
+        return _FIRST_DEFAULTS["CholeskyGARCH"][field.name]
+    return field.default
 
 
 def encode(spec: Any, *, in_full: bool = False) -> Any:
