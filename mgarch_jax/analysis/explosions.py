@@ -18,6 +18,7 @@ def has_exploded(process: Process, state: State, data: Data) -> Bool[Array, " T"
     """For each row, whether that has happened by its end. The new rows are those of no weight."""
     sample = replace(process.sample(state, data), weights=jnp.ones_like(data.weights))
     growth = process.volatility.error_growth(process.coefs, state.volatility, sample)
+    assert growth is not None
     total = jnp.where(data.weights[:, None] == 0, growth, 0).cumsum(0)
     # A growth that is NaN counts too.
     is_calm = (total - jnp.minimum(lax.cummin(total), 0) <= _MOST_GROWTH).all(1)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from mgarch_jax.analysis.forecast import Draws, Forecast, Outlook, by_formula
+from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, Outlook, by_formula
 from mgarch_jax.analysis.risk import has_portfolio_law, mixture_tail
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.gaps import Presence

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 import pandas as pd
 
-from mgarch_jax.analysis import forecast as forecasting
-from mgarch_jax.analysis.forecast import Draws, Forecast, Outlook
-from mgarch_jax.analysis.mean_variances import have_means, needs_quadrature
+from mgarch_jax.analysis.forecasting import forecast as forecasting
+from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, Outlook
+from mgarch_jax.analysis.forecasting.mean_variances import have_means, needs_quadrature
 from mgarch_jax.analysis.risk import regression_slopes
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
@@ -46,6 +46,12 @@ class _How(NamedTuple):
     took_paths: Any
     has_reach: Any  # whether formula and quadrature alone give all of `E[H]`
     has_mean: Any
+
+    @property
+    def name(self) -> str:
+        if self.took_paths:
+            return "simulation"
+        return "quadrature" if self.took_quadrature else "formula"
 
 
 def volatilities(covariance: np.ndarray) -> np.ndarray:
@@ -225,7 +231,7 @@ def _by_formula(
     has_reach = len(x) == 1 or reach(process.coefs, state.volatility, process.law) == "all"
     if plug_in and len(x) > 1:
         has_reach &= not (needs_quadrature(process, state) or model.volatility.measure_columns)
-    took = (part is not None for part in outlook)
+    took = outlook.rules is not None, outlook.draws is not None
     return found, _How(*took, has_reach, have_means(process))
 
 
@@ -308,10 +314,6 @@ def forecast(
     if isinstance(model.dist, Copula):
         is_exact = False
         notes.append("The correlations are the copula's.")
-    used: str = method
-    if method == "auto":
-        used = (
-            "simulation" if how.took_paths else "quadrature" if how.took_quadrature else "formula"
-        )
+    used = how.name if method == "auto" else method
     components = partial(_components, *given)
     return LabelledForecast(found, record.data, used, is_exact, " ".join(notes), components)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from mgarch_jax.analysis import explosions, forecast
+from mgarch_jax.analysis import explosions
+from mgarch_jax.analysis.forecasting import forecast
 from mgarch_jax.core.compilation import Program, compiled
 from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.kernels.blocks import blockwise

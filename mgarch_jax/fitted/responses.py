@@ -10,7 +10,7 @@ from jaxtyping import Array
 from scipy.special import ndtri
 
 from mgarch_jax.analysis import responses
-from mgarch_jax.analysis.mean_variances import have_means
+from mgarch_jax.analysis.forecasting.mean_variances import have_means
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_count, check_probability

@@ -9,9 +9,9 @@ import pandas as pd
 from jax import lax
 from jaxtyping import Array
 
-from mgarch_jax.analysis import forecast as forecasting
-from mgarch_jax.analysis.forecast import Draws
-from mgarch_jax.analysis.mean_variances import have_means
+from mgarch_jax.analysis.forecasting import forecast as forecasting
+from mgarch_jax.analysis.forecasting.forecast import Draws
+from mgarch_jax.analysis.forecasting.mean_variances import have_means
 from mgarch_jax.analysis.profits import Book, capped, drawn_rows
 from mgarch_jax.analysis.risk import has_portfolio_law
 from mgarch_jax.analysis.tail_sample import TailSample, moments, powers

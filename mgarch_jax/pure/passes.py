@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from mgarch_jax.analysis import forecast as forecasts
 from mgarch_jax.analysis import vec_form
-from mgarch_jax.analysis.forecast import Draws, Forecast, Outlook
+from mgarch_jax.analysis.forecasting import forecast as forecasts
+from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, Outlook
 from mgarch_jax.core import limits
 from mgarch_jax.core.compilation import compiled, is_outermost
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability

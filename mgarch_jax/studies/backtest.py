@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from mgarch_jax.analysis.forecast import Forecast
+from mgarch_jax.analysis.forecasting.forecast import Forecast
 from mgarch_jax.analysis.profits import Book, target_outcomes, target_tails
 from mgarch_jax.analysis.replication import forecast_after
 from mgarch_jax.analysis.risk import has_portfolio_law
@@ -234,7 +234,7 @@ def _unless_exploded(
     plan: Plan, refit: _Refit, block: Forecast, seen: Observations, origins: int
 ) -> tuple[_Refit, Forecast]:
     """A filter that explodes on the rows after its window gives no forecast from there on."""
-    last = int(seen.weights.sum()) - plan.model.mean.lags - 1
+    last = int(np.sum(np.asarray(seen.weights))) - plan.model.mean.lags - 1
     is_lost = np.asarray(programs.has_exploded(plan.model, refit.params, seen))
     is_lost = is_lost[last : last + len(block.mean)]
     if not is_lost[:origins].any():

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from tqdm.auto import tqdm
 
 from mgarch_jax.analysis.diagnostics import whitened_by
-from mgarch_jax.analysis.forecast import Draws, simulate_ahead
+from mgarch_jax.analysis.forecasting.forecast import Draws, simulate_ahead
 from mgarch_jax.analysis.replication import information_gap, resampled
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import limits

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
-from mgarch_jax.analysis import forecast as forecasting
+from mgarch_jax.analysis.forecasting import forecast as forecasting
 from mgarch_jax.analysis.pair_tails import Pair, along
 from mgarch_jax.analysis.profits import Book
 from mgarch_jax.core.compilation import compiled

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from mgarch_jax.analysis.forecasting.propagation import Rule, expected_variances, shock_rule
 from mgarch_jax.analysis.moments import variance_has_mean
-from mgarch_jax.analysis.propagation import Rule, expected_variances, shock_rule
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.process import Process, State
@@ -91,7 +91,8 @@ def shock_rules(process: Process, residuals: Residuals | None) -> Tree:
         if residuals is None:
             bounded = shock_rule(*nodes, LARGEST_SEEN)
         else:
-            bounded = shock_rule(*(jnp.asarray(part)[:, index] for part in residuals))
+            z, weights = (jnp.asarray(part)[:, index] for part in residuals)
+            bounded = shock_rule(z, weights)
         choose = partial(jnp.where, variance_has_mean(family, coefs, law))
         return jax.tree.map(choose, shock_rule(*nodes), bounded)
 

@@ -8,13 +8,18 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from mgarch_jax.analysis.mean_covariances import (
+from mgarch_jax.analysis.forecasting.mean_covariances import (
     MOST_SERIES,
     Blocks,
     mean_covariances,
     whitened_draws,
 )
-from mgarch_jax.analysis.mean_variances import Residuals, mean_levels, needs_quadrature, shock_rules
+from mgarch_jax.analysis.forecasting.mean_variances import (
+    Residuals,
+    mean_levels,
+    needs_quadrature,
+    shock_rules,
+)
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer

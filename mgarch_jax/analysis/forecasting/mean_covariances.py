@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from mgarch_jax.analysis.mean_variances import LARGEST_SEEN, have_means
+from mgarch_jax.analysis.forecasting.mean_variances import LARGEST_SEEN, have_means
 from mgarch_jax.core.kernels.linalg import cholesky
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, RegressorRow, Regressors, Tree

@@ -1,0 +1,1 @@
+"""Expected covariances: by formula, by quadrature or from paths."""
