@@ -13,8 +13,8 @@ import numpy as np
 from accelerator.designs import DESIGNS
 
 import mgarch_jax as mg
+from mgarch_jax.compiling import running
 from mgarch_jax.core import device
-from mgarch_jax.fitted.executables import running
 from mgarch_jax.studies import scheduling
 
 MILLION = 1_000_000

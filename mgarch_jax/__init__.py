@@ -5,7 +5,7 @@ from mgarch_jax.core import collector as _collector
 with _collector.paused():
     from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk
     from mgarch_jax.analysis.results import TestResult
-    from mgarch_jax.core.compilation import compiler_options
+    from mgarch_jax.compiling.program import compiler_options
     from mgarch_jax.core.errors import InputError
     from mgarch_jax.data.alerts import (
         ConvergenceWarning,

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mgarch_jax as mg
-from mgarch_jax.fitted.executables import running
+from mgarch_jax.compiling import running
 
 # The suite is bound by compilation, not by running.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")

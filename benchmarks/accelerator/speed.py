@@ -17,9 +17,9 @@ import numpy as np
 import mgarch_jax as mg
 from accelerator.check import in_new_process
 from accelerator.designs import DESIGNS, SPAWN, dcc, drawn, machine, on, share_the_card
+from mgarch_jax.compiling import running
 from mgarch_jax.core import device
 from mgarch_jax.core.passes import spelt_scan
-from mgarch_jax.fitted.executables import running
 from mgarch_jax.studies import sizing
 
 ROWS = 2000

@@ -8,7 +8,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PRNGKeyArray
 
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Params, Scalar, Tree, Vector

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from mgarch_jax.compiling import running
+from mgarch_jax.compiling.waiting import waiting_for
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
@@ -18,13 +20,11 @@ from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import Allowed, check_fittable, check_orientation, most_repeated
 from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
-from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
-from mgarch_jax.fitted.executables import running
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.placement import fills_accelerator

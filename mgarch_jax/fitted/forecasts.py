@@ -14,8 +14,8 @@ from mgarch_jax.analysis.forecasting import forecast as forecasting
 from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, Outlook
 from mgarch_jax.analysis.forecasting.mean_variances import have_means, needs_quadrature
 from mgarch_jax.analysis.risk import regression_slopes
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from mgarch_jax.core.compilation import runner
+from mgarch_jax.compiling import running
+from mgarch_jax.compiling.program import runner
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
 from mgarch_jax.fitted import placement
-from mgarch_jax.fitted.executables import running
 
 
 @contextmanager

@@ -8,7 +8,7 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import explosions
 from mgarch_jax.analysis.forecasting import forecast
-from mgarch_jax.core.compilation import Program, compiled
+from mgarch_jax.compiling.program import Program, compiled
 from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import mean_dynamics, moments, stability
 from mgarch_jax.analysis.diagnostics import cross_correlations
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.process import Process

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from mgarch_jax.compiling.waiting import waiting_for
 from mgarch_jax.core import limits, trees
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
-from mgarch_jax.data.waiting import waiting_for
 from mgarch_jax.estimation import sandwich
 from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate

@@ -11,8 +11,8 @@ from scipy.special import ndtri
 
 from mgarch_jax.analysis import responses
 from mgarch_jax.analysis.forecasting.mean_variances import have_means
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data.arguments import by_column

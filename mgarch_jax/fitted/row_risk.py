@@ -9,7 +9,7 @@ from jaxtyping import Array
 from mgarch_jax.analysis import profits
 from mgarch_jax.analysis.profits import Book
 from mgarch_jax.analysis.risk import lower_tail, tail_nodes
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.fitted import host

@@ -15,8 +15,8 @@ from mgarch_jax.analysis.forecasting.mean_variances import have_means
 from mgarch_jax.analysis.profits import Book, capped, drawn_rows
 from mgarch_jax.analysis.risk import has_portfolio_law
 from mgarch_jax.analysis.tail_sample import TailSample, moments, powers
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_probability
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Matrix, Params, Regressors, Tree

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mgarch_jax import diagnostics
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit

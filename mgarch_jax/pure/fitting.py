@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import trees
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.constraints.transforms import margin, squash, unsquash
 from mgarch_jax.core.data import Scale
 from mgarch_jax.core.errors import InputError, check_choice, check_flag

@@ -14,8 +14,8 @@ from mgarch_jax.analysis.forecasting.forecast import Forecast
 from mgarch_jax.analysis.profits import Book, target_outcomes, target_tails
 from mgarch_jax.analysis.replication import forecast_after
 from mgarch_jax.analysis.risk import has_portfolio_law
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import (
     InputError,
     check_choice,

@@ -17,8 +17,8 @@ from mgarch_jax.analysis.diagnostics import whitened_by
 from mgarch_jax.analysis.forecasting.forecast import Draws, simulate_ahead
 from mgarch_jax.analysis.replication import information_gap, resampled
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data.alerts import ConvergenceWarning, warn

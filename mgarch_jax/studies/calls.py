@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import device
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.types import Tree
 from mgarch_jax.fitted import host
 from mgarch_jax.studies import sizing

@@ -12,9 +12,9 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import equinox as eqx
 
+from mgarch_jax.compiling import background
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
-from mgarch_jax.fitted.executables import background
 
 _FIELD = ("default", "default_factory", "init", "repr", "compare", "kw_only")
 

@@ -16,8 +16,8 @@ from jaxtyping import Array
 from scipy.special import ndtri
 from tqdm.auto import tqdm
 
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits, trees
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params

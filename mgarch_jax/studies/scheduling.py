@@ -11,13 +11,13 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mgarch_jax.compiling import background
+from mgarch_jax.compiling.running import scoped_settings
 from mgarch_jax.core import device
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.types import Tree
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host, placement
-from mgarch_jax.fitted.executables import background
-from mgarch_jax.fitted.executables.running import scoped_settings
 from mgarch_jax.studies import calls, cluster, sizing
 
 # Other generators draw other numbers under vmap.

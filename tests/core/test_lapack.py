@@ -10,7 +10,7 @@ import pytest
 from jax.scipy.linalg import schur
 from processes import run
 
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 
 # 2,100 is no multiple of the size of any part.
 DRAWS = np.random.default_rng(0).normal(size=(3, 700, 5, 8))
@@ -60,7 +60,7 @@ def test_calls_that_outnumber_xlas_threads_finish():
     program = """
 import faulthandler, jax, jax.numpy as jnp, numpy as np
 from concurrent.futures import ThreadPoolExecutor
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 
 total = compiled()(lambda a: sum(jnp.linalg.inv(a / k).mean() for k in range(1, 5)))
 batch = np.tile(np.eye(20), (300, 1, 1))

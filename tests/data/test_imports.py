@@ -5,7 +5,7 @@ import sys
 
 import platformdirs
 
-from mgarch_jax.fitted.executables import folder
+from mgarch_jax.compiling import folder
 
 
 def test_the_front_door_imports_neither():

@@ -14,10 +14,10 @@ from own_model import CappedGARCH
 from processes import run
 
 import mgarch_jax as mg
-from mgarch_jax.core.compilation import Program
-from mgarch_jax.data import waiting
+from mgarch_jax.compiling import folder, keys, running, waiting
+from mgarch_jax.compiling.program import Program
+from mgarch_jax.core.compat import serialised
 from mgarch_jax.fitted import host
-from mgarch_jax.fitted.executables import folder, keys, running, serialised
 
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.1, "beta": 0.8}
 
@@ -192,7 +192,7 @@ def test_an_edit_to_a_models_source_is_never_served_the_old_program(place, tmp_p
 
 EARLY = """
 import threading
-from mgarch_jax.fitted.executables import serialised
+from mgarch_jax.core.compat import serialised
 fit = mg.fit(mg.GARCH(), mg.log_returns(mg.datasets.ecb_rates())["USD"].iloc[:256], search="local")
 for thread in threading.enumerate():
     if thread.name.startswith("mgarch-jax"):

@@ -14,7 +14,7 @@ PLACES = """
 import jax, numpy as np, mgarch_jax as mg
 from mgarch_jax.core import device
 from mgarch_jax.fitted import host, placement
-from mgarch_jax.fitted.executables import running
+from mgarch_jax.compiling import running
 jax.config.update("jax_num_cpu_devices", 2)
 card, cpu = jax.devices()
 placement._has_accelerator, device.host, device.cores = lambda: True, lambda: cpu, lambda: 1

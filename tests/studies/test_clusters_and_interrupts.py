@@ -54,7 +54,7 @@ with cluster, Client(cluster) as client:
 
 ENDLESS = """
 import jax, numpy as np, mgarch_jax as mg
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import host
 from mgarch_jax.studies.scheduling import Workers

@@ -10,8 +10,8 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis.diagnostics import largest_lm
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import trees
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.types import Params

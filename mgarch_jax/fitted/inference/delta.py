@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import trees
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import sandwich

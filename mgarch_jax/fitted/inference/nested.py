@@ -10,8 +10,8 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.analysis import nesting
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import trees
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.types import Params

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from mgarch_jax.analysis import diagnostics as tests
 from mgarch_jax.analysis import law_fit
 from mgarch_jax.analysis.results import TestResult
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.types import Params

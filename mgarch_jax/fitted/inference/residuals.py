@@ -10,8 +10,8 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
-from mgarch_jax.core.compilation import compiled
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.kernels.blocks import blockwise

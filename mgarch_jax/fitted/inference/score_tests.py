@@ -3,7 +3,7 @@
 import numpy as np
 
 from mgarch_jax.analysis.results import TestResult
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation import sandwich

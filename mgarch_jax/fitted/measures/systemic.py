@@ -10,7 +10,7 @@ from jaxtyping import Array
 from mgarch_jax.analysis.forecasting import forecast as forecasting
 from mgarch_jax.analysis.pair_tails import Pair, along
 from mgarch_jax.analysis.profits import Book
-from mgarch_jax.core.compilation import compiled
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree

@@ -10,7 +10,8 @@ from typing import Any, Generic, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from mgarch_jax.core import device, lapack
+from mgarch_jax.core import device
+from mgarch_jax.core.compat import lapack
 
 R = TypeVar("R")
 

@@ -17,11 +17,11 @@ import jaxlib
 import numpy as np
 import scipy
 
+from mgarch_jax.compiling.program import Program
 from mgarch_jax.core import IMPORTED_AT, device
-from mgarch_jax.core.compilation import Program
 from mgarch_jax.estimation.plan import Plan
 
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 _IDLE_SETTINGS = ("cache", "log", "dump", "traceback", "default_device")
 
 

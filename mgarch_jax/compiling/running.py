@@ -12,11 +12,12 @@ from typing import Any, NamedTuple
 
 import jax
 
+from mgarch_jax.compiling import background, folder
+from mgarch_jax.compiling.keys import key_of
+from mgarch_jax.compiling.program import Program
+from mgarch_jax.compiling.waiting import waiting_for
 from mgarch_jax.core import collector, device
-from mgarch_jax.core.compilation import Program
-from mgarch_jax.data.waiting import waiting_for
-from mgarch_jax.fitted.executables import background, folder, serialised
-from mgarch_jax.fitted.executables.keys import key_of
+from mgarch_jax.core.compat import serialised
 
 # JAX keeps these for each thread, and they change what a program computes.
 SCOPED_SETTINGS = ("threefry_partitionable", "default_prng_impl", "default_matmul_precision")

@@ -1,0 +1,1 @@
+"""Compiling programs, running them, and keeping what was compiled between processes."""

@@ -1,0 +1,1 @@
+"""All that depends on a version of JAX, or on a name that JAX may drop."""

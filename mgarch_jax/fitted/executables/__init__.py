@@ -1,1 +1,0 @@
-"""Compiled programs, kept in memory and between processes."""
