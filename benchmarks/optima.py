@@ -17,8 +17,8 @@ from jobs import FURTHER, realized, stocks
 
 import mgarch_jax as mg
 from mgarch_jax.core.data import Data
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Setting, plan_for
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.fitted import padding, programs
 from mgarch_jax.models.model import as_model
 

@@ -14,7 +14,7 @@ from mgarch_jax.core.errors import InputError, check_choice, check_count, check_
 from mgarch_jax.data.arguments import finite_table, one_series
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, check_finite
-from mgarch_jax.estimation.sandwich import newey_west_lags
+from mgarch_jax.estimation.inference.sandwich import newey_west_lags
 from mgarch_jax.fitted import host
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mgarch_jax.estimation.sandwich import newey_west_lags
+from mgarch_jax.estimation.inference.sandwich import newey_west_lags
 
 ELEMENTWISE_LOSSES = ("mae", "mse", "hmae", "hmse")
 _DRAWS_PER_PASS = 250

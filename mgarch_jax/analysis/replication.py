@@ -11,7 +11,7 @@ from mgarch_jax.core.data import Data
 from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
-from mgarch_jax.estimation.equations import linearise, pinned
+from mgarch_jax.estimation.inference.equations import linearise, pinned
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.estimation.solvers.problem import FLAT, restrict
 from mgarch_jax.models.model import Model

@@ -8,7 +8,7 @@ from mgarch_jax.core.data import Data
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Tree
-from mgarch_jax.estimation.lanes import if_any
+from mgarch_jax.estimation.solvers.lanes import if_any
 from mgarch_jax.estimation.status import Status
 
 # A density is a spike if it is this narrow beside the series' typical move.

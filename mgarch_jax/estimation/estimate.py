@@ -13,12 +13,12 @@ from mgarch_jax.core.data import Data
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, to_correlation
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Scalar
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.collapse import unless_collapsed
-from mgarch_jax.estimation.equations import implicit
-from mgarch_jax.estimation.optima import Survey
+from mgarch_jax.estimation.inference.equations import implicit
 from mgarch_jax.estimation.ordering import solve_in_any_order
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, plan_for, weighted
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.models.model import Model

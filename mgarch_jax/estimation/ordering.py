@@ -12,8 +12,8 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Scale, weighted_mean
 from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.stages import Findings, Solver, solve
 
 

@@ -14,11 +14,11 @@ from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.passes.wide import Likelihood
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
-from mgarch_jax.estimation.attempts import Request, lay_out
-from mgarch_jax.estimation.exploration import Explorer
-from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten, weighted, with_stage
-from mgarch_jax.estimation.search import Run, Search
+from mgarch_jax.estimation.search.hopping import Explorer
+from mgarch_jax.estimation.search.multistart import Run, Search
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.search.starts import Request, lay_out
 from mgarch_jax.estimation.solvers import first_order, quasi_newton
 from mgarch_jax.estimation.solvers.objectives import ByRows, Objective, SideBySide
 from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Problem, Solution

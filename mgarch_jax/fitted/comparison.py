@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError, check_count, check_flag
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.fitted.fit import Fit, record_in
 from mgarch_jax.fitted.reports.labels import model_name
 from mgarch_jax.fitted.reports.printed import PrintedTable

@@ -16,8 +16,8 @@ from mgarch_jax.core.types import Params
 from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import Allowed
 from mgarch_jax.data.marks import Returns
-from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, responses, value_at_risk
 from mgarch_jax.fitted.forecasts import LabelledForecast

@@ -20,8 +20,8 @@ from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import Allowed, check_fittable, check_orientation, most_repeated
 from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan, plan_for
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs

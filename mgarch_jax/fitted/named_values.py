@@ -12,7 +12,7 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
-from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.inference import sandwich
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import names_of

@@ -16,12 +16,12 @@ from mgarch_jax.core.process import Filtered, State, with_gaps
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import collapse
 from mgarch_jax.estimation import estimate as estimation
-from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate, Needs
-from mgarch_jax.estimation.influence import Kind
-from mgarch_jax.estimation.optima import Survey
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import Inference, infer
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import Inference, infer
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.search.starts import Request
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.fitted.padding import WIDE
 from mgarch_jax.models.model import Model

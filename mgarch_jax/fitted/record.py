@@ -18,13 +18,13 @@ from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.data.table import Table
-from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
-from mgarch_jax.estimation.influence import Kind
-from mgarch_jax.estimation.optima import Survey
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import Inference
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import Inference
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs, rivals
 from mgarch_jax.fitted.placement import fills_accelerator

@@ -17,8 +17,8 @@ from mgarch_jax.core.errors import InputError, check_count, check_probability
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.data.arguments import by_column
 from mgarch_jax.data.table import Table
-from mgarch_jax.estimation.influence import Kind
-from mgarch_jax.estimation.sandwich import entry_count
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import entry_count
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record

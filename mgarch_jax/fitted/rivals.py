@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation.optima import KEPT, SAME_HEIGHT, Survey
 from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.search.optima import KEPT, SAME_HEIGHT, Survey
 
 # A back-test carries this many rivals forward, while they lie no further below than this.
 _CARRIED = 3

@@ -17,8 +17,8 @@ from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Tree
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.models.model import Model, structure
 
 Search = Literal["global", "local"]

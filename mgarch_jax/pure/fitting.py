@@ -15,12 +15,12 @@ from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.estimation import estimate as estimation
-from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
-from mgarch_jax.estimation.influence import KINDS, Kind
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import KINDS, Kind
+from mgarch_jax.estimation.inference.sandwich import Inference, distinct
 from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
-from mgarch_jax.estimation.sandwich import Inference, distinct
+from mgarch_jax.estimation.search.starts import Request
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model, as_model

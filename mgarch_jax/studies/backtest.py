@@ -32,10 +32,10 @@ from mgarch_jax.data.checks import Allowed
 from mgarch_jax.data.dead import dead_after
 from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table, row_name
-from mgarch_jax.estimation.attempts import Effort, Request
 from mgarch_jax.estimation.estimate import Estimate
-from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import forecasts, host, padding, programs, row_risk, value_at_risk
 from mgarch_jax.fitted.fitting import checked_plan, warn_of_exponents

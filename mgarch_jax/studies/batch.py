@@ -21,10 +21,10 @@ from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import Allowed, check_regressors
 from mgarch_jax.data.levels import may_be_levels
 from mgarch_jax.data.marks import Returns
-from mgarch_jax.estimation.attempts import Request
 from mgarch_jax.estimation.estimate import Estimate
-from mgarch_jax.estimation.optima import Survey
 from mgarch_jax.estimation.plan import Plan, plan_for
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.search.starts import Request
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, programs
 from mgarch_jax.fitted.fit import Fit

@@ -26,11 +26,12 @@ from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.checks import check_regressors
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, check_finite
-from mgarch_jax.estimation import estimate, sandwich
-from mgarch_jax.estimation.attempts import Request
+from mgarch_jax.estimation import estimate
 from mgarch_jax.estimation.estimate import Estimate, Needs, fewest_rows
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.estimation.plan import Plan, Setting, plan_for
+from mgarch_jax.estimation.search.starts import Request
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import nested

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
-from mgarch_jax.estimation import lanes
-from mgarch_jax.estimation.lanes import Loop, run_in_lanes
+from mgarch_jax.estimation.solvers import lanes
+from mgarch_jax.estimation.solvers.lanes import Loop, run_in_lanes
 
 
 def collatz(number, weight, note=lambda n: n):

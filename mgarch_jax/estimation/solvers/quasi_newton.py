@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.kernels.linalg import small_product
 from mgarch_jax.core.types import Scalar, Tree
-from mgarch_jax.estimation.lanes import if_any
+from mgarch_jax.estimation.solvers.lanes import if_any
 from mgarch_jax.estimation.solvers.objectives import FEW_COORDINATES
 from mgarch_jax.estimation.solvers.problem import (
     DAMPING,

@@ -15,10 +15,10 @@ from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Tree
-from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import Reason
 from mgarch_jax.estimation.plan import Plan, flatten
-from mgarch_jax.estimation.sandwich import Reason
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import NOTES, coefficient_table

@@ -8,9 +8,9 @@ from mgarch_jax.analysis.results import TestResult, chi_squared, on_boundary
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.influence import Kind
-from mgarch_jax.estimation.sandwich import Reason
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import Reason
 from mgarch_jax.fitted.inference import delta, nested
 from mgarch_jax.fitted.inference.delta import Function
 from mgarch_jax.fitted.record import Record, distinct_values

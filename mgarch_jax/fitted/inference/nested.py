@@ -15,7 +15,7 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation import sandwich
+from mgarch_jax.estimation.inference import sandwich
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.fitted import host, padding
 from mgarch_jax.fitted.inference.delta import moved

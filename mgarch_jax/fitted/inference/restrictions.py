@@ -14,9 +14,9 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import distinct, reported
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import distinct, reported
 from mgarch_jax.fitted.inference.delta import Function, Reusable
 from mgarch_jax.fitted.inference.hypotheses import wald
 from mgarch_jax.fitted.named_values import entry_numbers

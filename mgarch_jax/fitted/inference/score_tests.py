@@ -6,10 +6,10 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation import sandwich
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference import sandwich
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import Inference, Reason
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import Inference, Reason
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.inference.delta import Function

@@ -12,7 +12,7 @@ from mgarch_jax.analysis import vec_form
 from mgarch_jax.core import limits
 from mgarch_jax.core.kernels.linalg import vech_operator
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record

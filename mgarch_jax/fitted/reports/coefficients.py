@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from mgarch_jax.core.errors import check_probability
-from mgarch_jax.estimation.influence import Kind
-from mgarch_jax.estimation.sandwich import Reason
+from mgarch_jax.estimation.inference.influence import Kind
+from mgarch_jax.estimation.inference.sandwich import Reason
 from mgarch_jax.fitted.record import Record
 
 NOTES = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.trees import Path
+from mgarch_jax.estimation.inference.sandwich import reported
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.sandwich import reported
 from mgarch_jax.models.distributions import Independent
 from mgarch_jax.models.means import MixedMean
 from mgarch_jax.models.model import Model

@@ -10,7 +10,7 @@ import numpy as np
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.checks import outlier_notes
 from mgarch_jax.data.table import row_name
-from mgarch_jax.estimation.influence import Kind
+from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import coefficient_table, parameter_table

@@ -12,10 +12,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from mgarch_jax.core.types import Scalar
-from mgarch_jax.estimation.attempts import Attempts
-from mgarch_jax.estimation.exploration import Explorer, Tally
-from mgarch_jax.estimation.lanes import Loop, run_in_lanes
-from mgarch_jax.estimation.optima import Optima
+from mgarch_jax.estimation.search.hopping import Explorer, Tally
+from mgarch_jax.estimation.search.optima import Optima
+from mgarch_jax.estimation.search.starts import Attempts
+from mgarch_jax.estimation.solvers.lanes import Loop, run_in_lanes
 from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Mask, Solution
 from mgarch_jax.estimation.solvers.quasi_newton import Descent, Round, select
 from mgarch_jax.estimation.status import Status

@@ -18,9 +18,9 @@ from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.estimation.directions import Directions
-from mgarch_jax.estimation.equations import linearise, pinned, tilted
 from mgarch_jax.estimation.estimate import normalised
-from mgarch_jax.estimation.influence import Kind, coordinate_influence
+from mgarch_jax.estimation.inference.equations import linearise, pinned, tilted
+from mgarch_jax.estimation.inference.influence import Kind, coordinate_influence
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten
 from mgarch_jax.estimation.solvers.problem import FLAT
 

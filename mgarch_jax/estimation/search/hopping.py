@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.types import Scalar
-from mgarch_jax.estimation.optima import Optima
+from mgarch_jax.estimation.search.optima import Optima
 from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Problem, Solution
 from mgarch_jax.estimation.solvers.warp import Warp
 

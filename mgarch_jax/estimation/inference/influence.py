@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from mgarch_jax.core.kernels.linalg import small_product
 from mgarch_jax.core.passes import choose
-from mgarch_jax.estimation.equations import Linearisation
+from mgarch_jax.estimation.inference.equations import Linearisation
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.solvers.problem import Mask, restrict
 

@@ -1,0 +1,1 @@
+"""The sandwich, and the derivative of an estimate. Both rest on the stacked scores."""
