@@ -10,7 +10,7 @@ from mgarch_jax.compiling import folder
 
 def test_the_front_door_imports_neither():
     code = "import sys; sys.modules.update(charset_normalizer=None, platformdirs=None)\n"
-    code += "import mgarch_jax as mg; from mgarch_jax.fitted.executables import folder\n"
+    code += "import mgarch_jax as mg; from mgarch_jax.compiling import folder\n"
     code += "print(mg.fit.__name__, mg.read_file.__name__, folder.location())"
     said = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert said.split() == ["fit", "read_file", "None"]
