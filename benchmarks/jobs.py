@@ -229,7 +229,7 @@ FURTHER = {
     },
     "dvec-symmetric": ('DVEC(a="symmetric", b="symmetric")', 2, None),
     "factor-likelihood": ('FactorGARCH(loadings="likelihood")', 3, None),
-    "cholesky-lags": ("CholeskyGARCH(beta_lags=(2, 1))", 2, None),
+    "cholesky-lags": ('CholeskyGARCH("product", beta_lags=(2, 1))', 2, None),
 }
 FAMILIES["realized"] = Job(realized, {OURS: ours("RealizedGARCH()")})
 FAMILIES |= {

@@ -63,6 +63,7 @@ FAMILIES = {
     "ogarch": several("OGARCH()", 3, 25, 20),
     "gogarch": several("GOGARCH()", 3, 12),
     "cholesky": several("CholeskyGARCH()"),
+    "cholesky-product": several('CholeskyGARCH("product")'),
     "realized": Family("RealizedGARCH()", rows=250, windows=40, restarts=20),
     **{
         name.removesuffix("-2500"): Family(model, n, 1000, 40 if n == 1 else 20, 20, x)
@@ -72,7 +73,7 @@ FAMILIES = {
 # These were tuned on the usual windows, so they are judged on others: a seed, and how many.
 AFTER_TUNING = {
     "bekk-3": (2030, 12),
-    "cholesky": (2030, 100),
+    "cholesky-product": (2030, 100),
     "dvec-symmetric": (2028, 60),
     "eccc": (2027, 25),
     "figarch": (2027, 100),

@@ -39,7 +39,7 @@ DESIGNS = {
         },
     ),
     "Cholesky": (
-        mg.CholeskyGARCH(),
+        mg.CholeskyGARCH("product"),
         {
             "mu": np.zeros(2),
             "margins": margins(2),

@@ -39,7 +39,7 @@ def check(
         x = None if x is None else np.asarray(x, float)[: _ROWS + _STEPS]
         x = arguments.rows_ahead("x", model, x, _ROWS + _STEPS, np.float64)
         n = arguments.infer_series(model, params, x.shape[1])[0]
-        params = arguments.parameters(model, params, n, x.shape[1], np.float64)
+        params = jax.device_put(arguments.parameters(model, params, n, x.shape[1], np.float64))
         y, past = _sample(model, params, x[:_ROWS], n)
         parts = {
             "passes": lambda: pass_faults(model, params, y, past),
@@ -99,7 +99,7 @@ def _constraint_faults(model: Model, params: Params, y: Any, x: Any) -> Iterator
             "or a map there and its inverse disagree."
         )
         return
-    given, back = trees.leaves_by_path(params), trees.leaves_by_path(back)
+    given, back = (trees.leaves_by_path(host.to_numpy(tree)) for tree in (params, back))
     for path, layout in plan_for(model, None, y.shape[1], x.shape[1]).layouts.items():
-        if not np.allclose(abs(back[path])[layout >= 0], abs(given[path])[layout >= 0], atol=1e-7):
+        if not (np.isclose(abs(back[path]), abs(given[path]), atol=1e-7) | (layout < 0)).all():
             yield f"{trees.describe('params', path)} does not come back from the constraints."

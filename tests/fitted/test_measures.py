@@ -210,7 +210,7 @@ def test_a_dccs_response_matches_forecasts_with_and_without_the_shock(dcc):
     found = dcc.impulse_response(8, shock={"USD": -4})
     values, vectors = np.linalg.eigh(dcc.forecast(1).covariance[0])
     row = dcc.params["mean"]["mu"] + vectors * values**0.5 @ vectors.T @ [-4, 0, 0]
-    shocked = dcc.update(pd.DataFrame([row], [pd.Timestamp("2030")], dcc.columns))
+    shocked = dcc.update(pd.DataFrame([row], dcc.index[-1:] + pd.Timedelta(days=1), dcc.columns))
     options = {"method": "simulation", "key": 1, "paths": 200_000}
     expected = shocked.forecast(8, **options).covariance - dcc.forecast(9, **options).covariance[1:]
     assert found.method == "simulation" and (found.lower[:, 0, 0] < found.response[:, 0, 0]).all()

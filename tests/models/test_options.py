@@ -39,9 +39,11 @@ def test_equicorrelation_on_two_series_is_dcc(pair):
 def test_regressors_fixed_at_zero_change_nothing(pair, process, name):
     plain = mg.fit(mg.Model(process, mg.ZeroMean()), pair, search="local")
     model = mg.Model(replace(process, regressors=(0,)), mg.ZeroMean(regressors=()))
-    held = mg.fit(model, pair, x=DUMMY[:1500], fixed={name: 0}, search="local")
+    # Beside regressors an ECCC's `omega` is free, and this one would turn negative.
+    kept = {"omega": plain.params["volatility"]["omega"]} if isinstance(process, mg.ECCC) else {}
+    held = mg.fit(model, pair, x=DUMMY[:1500], fixed={name: 0, **kept}, search="local")
     assert_allclose(held.loglik, plain.loglik, atol=1e-3, rtol=0)
-    assert held.n_params == plain.n_params
+    assert held.n_params == plain.n_params - 2 * len(kept)
 
 
 def test_a_moving_target_is_estimated_where_x_is_zero():

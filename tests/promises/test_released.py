@@ -94,3 +94,9 @@ def test_a_zone_that_was_saved_by_its_file_opens(ecb):
     index = mg.load(RELEASED / "2b278b3" / "garch-dateutil-zone.fit").index
     assert list(index.tz_localize(None)) == list(ecb.index[2250:2550])
     assert list(index) == list(ecb.index[2250:2550].tz_localize("dateutil/Europe/Berlin"))
+
+
+def test_a_cholesky_garch_that_was_saved_with_its_default_keeps_the_papers_driver():
+    for path in RELEASED.glob("*/cholesky.fit"):
+        assert mg.load(path).model.volatility == mg.CholeskyGARCH("product")
+    assert mg.load(RELEASED.parent / "format-3.fit").model.volatility == mg.CholeskyGARCH()

@@ -198,7 +198,8 @@ def test_in_mean_terms_and_regressors_follow_their_equations(y):
         init="unconditional",
     )
     params = {**GARCH, "psi": 0.3, "xi": 0.2, "lambda": 0.1}
-    h, means, variances = 1.0, [], []
+    # The long-run variance amid these regressors, less what a row's own will add.
+    h, means, variances = (0.1 + 0.2 * x[:, 1].mean()) / 0.1 - 0.2 * x[:, 1].mean(), [], []
     for value, row in zip(y[:50, 0], x, strict=True):
         variances.append(h + 0.2 * row[1])
         means.append(0.05 + 0.3 * row[0] + 0.1 * np.log(variances[-1]))

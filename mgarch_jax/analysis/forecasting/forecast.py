@@ -67,7 +67,7 @@ class Outlook(NamedTuple):
         n = jax.eval_shape(volatility.covariance, coefs, state.volatility).shape[0]
         reach = volatility.formula_reach(coefs, state.volatility, process.law)
         if reach != "all" and n <= MOST_SERIES:
-            draws = whitened_draws(process, n, horizon)
+            draws = whitened_draws(process, n, horizon, for_variances=reach == "nothing")
         if (draws is None or reach == "variances") and needs_quadrature(process, state):
             rules = shock_rules(process, past and Residuals.of(process, *past))
         return Outlook(rules, draws)

@@ -19,36 +19,41 @@ Blocks = Float[Array, "B P N"]
 
 # A path costs the cube of the number of series. Beyond this many, the formula has to do.
 MOST_SERIES = 60
-_PATHS = 2048
+# Correlations settle on few paths. Variances, whose tails are fat, need more.
+_PATHS, _MANY_PATHS, _FEW_SERIES = 2**11, 2**14, 8
 # Later steps take the same draws again, dealt to other paths.
-_BLOCKS = 12
+_DRAWS_OF_FEW, _DRAWS_OF_MANY = 12 * _PATHS, 4 * _MANY_PATHS
 
 
 def _key(number: Array) -> Array:
     return jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
 
 
-def whitened_draws(process: Process, n: int, horizon: int) -> Blocks:
+def whitened_draws(process: Process, n: int, horizon: int, *, for_variances: bool) -> Blocks:
+    is_many = for_variances and n <= _FEW_SERIES
+    paths, total = (_MANY_PATHS, _DRAWS_OF_MANY) if is_many else (_PATHS, _DRAWS_OF_FEW)
     law, has_means = process.law, have_means(process)
 
     def block(number: Array) -> Array:
-        z = law.dist.sample(law.params, _key(number), (_PATHS, n), law.dtype)
+        z = law.dist.sample(law.params, _key(number), (paths, n), law.dtype)
         z = jnp.where(has_means, z, z.clip(-LARGEST_SEEN, LARGEST_SEEN))
         z -= z.mean(0, keepdims=True)
-        return solve_triangular(cholesky(z.T @ z / _PATHS), z.T, lower=True).T
+        return solve_triangular(cholesky(z.T @ z / paths), z.T, lower=True).T
 
-    return lax.map(block, jnp.arange(min(horizon, _BLOCKS)))
+    return lax.map(block, jnp.arange(min(horizon, total // paths)))
 
 
 def mean_covariances(process: Process, state: State, x: Regressors, draws: Blocks) -> Matrices:
+    blocks, paths, _ = draws.shape
+
     def one_step(states: State, row: tuple[Array, RegressorRow]) -> tuple[State, Tree]:
         step, x = row
         # An odd stride visits every path once.
-        dealt = jnp.arange(_PATHS) * (2 * (step // _BLOCKS % _PATHS) + 1) % _PATHS
-        z = jnp.roll(draws[step % _BLOCKS][dealt], step // _BLOCKS, axis=0)
-        x = process.with_noise(jnp.broadcast_to(x, (_PATHS, 1, len(x))), _key(step))
+        dealt = jnp.arange(paths) * (2 * (step // blocks % paths) + 1) % paths
+        z = jnp.roll(draws[step % blocks][dealt], step // blocks, axis=0)
+        x = process.with_noise(jnp.broadcast_to(x, (paths, 1, len(x))), _key(step))
         found = jax.vmap(process.simulate)(states, z[:, None], x)
         return found.state, found.covariance[:, 0].mean(0)
 
-    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_PATHS, *jnp.shape(leaf))), state)
+    states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (paths, *jnp.shape(leaf))), state)
     return lax.scan(one_step, states, (jnp.arange(len(x)), x))[1]
