@@ -14,7 +14,7 @@ from optima import FAMILIES, windows_of
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
-from mgarch_jax.core.kernels import sweeps
+from mgarch_jax.core.passes import sweeps
 from mgarch_jax.estimation.solvers import quasi_newton
 
 

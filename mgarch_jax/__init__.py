@@ -1,35 +1,32 @@
 """Multivariate GARCH models, estimated with JAX."""
 
-from mgarch_jax.core import collector as _collector
-
-with _collector.paused():
-    from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk
-    from mgarch_jax.analysis.results import TestResult
-    from mgarch_jax.compiling.program import compiler_options
-    from mgarch_jax.core.errors import InputError
-    from mgarch_jax.data.alerts import (
-        ConvergenceWarning,
-        DataWarning,
-        IndefiniteWarning,
-        InvertibilityWarning,
-        MGARCHWarning,
-    )
-    from mgarch_jax.data.reading.files import read_file
-    from mgarch_jax.data.returns import log_returns
-    from mgarch_jax.estimation.status import Status
-    from mgarch_jax.fitted.comparison import compare
-    from mgarch_jax.fitted.fit import Fit, load
-    from mgarch_jax.fitted.fitting import fit
-    from mgarch_jax.fitted.properties import properties
-    from mgarch_jax.models import catalogue as _catalogue
-    from mgarch_jax.models.catalogue import *  # noqa: F403
-    from mgarch_jax.pure.fitting import constrain, estimate, std_errors, unconstrain
-    from mgarch_jax.pure.passes import filter, forecast, loglik, simulate, to_bekk, to_vec
-    from mgarch_jax.studies.backtest import Backtest, backtest
-    from mgarch_jax.studies.batch import fit_many
-    from mgarch_jax.studies.bootstrap import bootstrap
-    from mgarch_jax.studies.monte_carlo import monte_carlo
-    from mgarch_jax.studies.selection import select
+from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk
+from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.compiling.program import compiler_options
+from mgarch_jax.core.errors import InputError
+from mgarch_jax.data.alerts import (
+    ConvergenceWarning,
+    DataWarning,
+    IndefiniteWarning,
+    InvertibilityWarning,
+    MGARCHWarning,
+)
+from mgarch_jax.data.reading.files import read_file
+from mgarch_jax.data.returns import log_returns
+from mgarch_jax.estimation.status import Status
+from mgarch_jax.fitted.comparison import compare
+from mgarch_jax.fitted.fit import Fit, load
+from mgarch_jax.fitted.fitting import fit
+from mgarch_jax.fitted.properties import properties
+from mgarch_jax.models import catalogue as _catalogue
+from mgarch_jax.models.catalogue import *  # noqa: F403
+from mgarch_jax.pure.fitting import constrain, estimate, std_errors, unconstrain
+from mgarch_jax.pure.passes import filter, forecast, loglik, simulate, to_bekk, to_vec
+from mgarch_jax.studies.backtest import Backtest, backtest
+from mgarch_jax.studies.batch import fit_many
+from mgarch_jax.studies.bootstrap import bootstrap
+from mgarch_jax.studies.monte_carlo import monte_carlo
+from mgarch_jax.studies.selection import select
 
 __version__ = "0.1.0"
 

@@ -5,9 +5,9 @@ import subprocess
 import sys
 
 
-def run(program, **environment):
+def run(program, before="", **environment):
     done = subprocess.run(
-        [sys.executable, "-c", f"import mgarch_jax as mg\n{program}"],
+        [sys.executable, "-c", f"{before}\nimport mgarch_jax as mg\n{program}"],
         env=os.environ | environment,
         capture_output=True,
         timeout=600,

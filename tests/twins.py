@@ -2,7 +2,7 @@
 
 from unittest import mock
 
-from mgarch_jax.core.passes import spelt_scan
+from mgarch_jax.core.passes.spelt import spelt_scan
 from mgarch_jax.extend.twins import stage_sums, sum_faults
 
 

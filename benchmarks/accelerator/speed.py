@@ -19,7 +19,7 @@ from accelerator.check import in_new_process
 from accelerator.designs import DESIGNS, SPAWN, dcc, drawn, machine, on, share_the_card
 from mgarch_jax.compiling import running
 from mgarch_jax.core import device
-from mgarch_jax.core.passes import spelt_scan
+from mgarch_jax.core.passes.spelt import spelt_scan
 from mgarch_jax.studies import sizing
 
 ROWS = 2000

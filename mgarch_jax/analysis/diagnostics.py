@@ -113,10 +113,9 @@ def robust_portmanteau(z: np.ndarray, lags: int, name: str, fitted: int = 0) -> 
 
 
 def jarque_bera(z: np.ndarray) -> TestResult:
-    unit = (z - z.mean()) / z.std()
-    return chi_squared(
-        "Jarque-Bera", len(z) / 6 * ((unit**3).mean() ** 2 + ((unit**4).mean() - 3) ** 2 / 4), 2
-    )
+    from scipy import stats  # slow to import
+
+    return chi_squared("Jarque-Bera", stats.jarque_bera(z).statistic, 2)
 
 
 def whitened_by(covariance: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -145,13 +144,10 @@ def constant_correlation(u: np.ndarray, lags: int, ranks: bool = False) -> TestR
 
 def ranked_squares(z: np.ndarray) -> np.ndarray:
     """The squares that normal draws of the same ranks would have, whose tails are never fat."""
+    from scipy.stats import rankdata  # slow to import
+
     # Ties share their mean rank, so that zero returns do not trend with the row.
-    ranks = []
-    for sizes in np.abs(z).reshape(len(z), -1).T:
-        ordered = np.sort(sizes)
-        ranks.append(ordered.searchsorted(sizes, "left") + ordered.searchsorted(sizes, "right"))
-    shares = (np.array(ranks).T + 1) / (2 * len(z) + 2)
-    return ndtri((1 + shares) / 2).reshape(z.shape) ** 2
+    return ndtri((1 + rankdata(np.abs(z), axis=0) / (len(z) + 1)) / 2) ** 2
 
 
 def _basis(x: np.ndarray) -> np.ndarray:

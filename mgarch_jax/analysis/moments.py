@@ -11,38 +11,24 @@ from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.distributions import GED, Normal
-from mgarch_jax.models.multivariate.margins import Variances
-from mgarch_jax.models.univariate.egarch import EGARCH
-from mgarch_jax.models.univariate.realized import RealizedGARCH
+from mgarch_jax.core.volatility.capabilities import Diagonal, InLogs
 
 
 def variance_has_mean(process: Volatility, coefs: Params, law: Law) -> Array:
     """Whether a one-series variance has a finite mean beyond the next row."""
-    if isinstance(process, RealizedGARCH):
-        return jnp.array(isinstance(law.dist, Normal))
-    if not isinstance(process, EGARCH):
-        return jnp.array(True)
-    # A moment of exp(c |z|^power) needs thinner tails than that has (Nelson 1991).
-    tails = law.params["nu"] if isinstance(law.dist, GED) else 2.0 * isinstance(law.dist, Normal)
-    if process.news == "nelson":
-        return (coefs["alpha"] + abs(coefs["gamma"]) <= 0).all() | (tails > 1)
-    by_size = (coefs["gamma2"] > 0) | (coefs["alpha"] <= 0).all() | (tails > coefs["rho"])
-    return by_size & ((coefs["theta2"] > 0) | (coefs["gamma"] == 0).all() | (tails > 1))
+    return process.variance_has_mean(coefs, law) if isinstance(process, InLogs) else jnp.array(True)
 
 
 def has_moment(process: Volatility, coefs: Params, law: Law, n: int, order: float) -> bool:
     if not all(np.isfinite(law.component(i).partial_moments(order)).all() for i in range(n)):
         return False
-    if isinstance(process, RealizedGARCH) and not variance_has_mean(process, coefs, law):
+    if not variance_has_mean(process, coefs, law):
         return False
-    if isinstance(process, EGARCH) and process.news == "nelson":
-        return bool(process.persistence(coefs) < 1 and variance_has_mean(process, coefs, law))
-    if (
-        not isinstance(process, Recursion)
-        or isinstance(process, EGARCH)
-        or (n > 1 and not isinstance(process, Variances))
-    ):
+    is_in_logs = isinstance(process, InLogs)
+    if is_in_logs and isinstance(process, Recursion) and process.affine:
+        return bool(process.persistence(coefs) < 1)
+    is_matrix = n > 1 and not isinstance(process, Diagonal)
+    if is_in_logs or is_matrix or not isinstance(process, Recursion):
         raise InputError(
             f"No condition for moments of order {order} of {type(process).__name__} is built in."
         )

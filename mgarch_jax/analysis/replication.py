@@ -13,7 +13,8 @@ from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.estimation.inference.equations import linearise, pinned
 from mgarch_jax.estimation.plan import Plan, Setting
-from mgarch_jax.estimation.solvers.problem import FLAT, restrict
+from mgarch_jax.estimation.settings import SETTINGS
+from mgarch_jax.estimation.solvers.problem import restrict
 from mgarch_jax.models.model import Model
 
 _PATHS, _WHOLE_PATHS = 20_000, 100_000
@@ -34,7 +35,7 @@ def information_gap(plan: Plan, params: Params, data: Data, fixed: Params) -> Ar
     setting = Setting(data, fixed)
     point = plan.locate(params, setting)
     curvature, scores, _ = linearise(plan, point, setting)
-    still = pinned(plan, point, setting) | ((scores**2).sum(1) < FLAT)
+    still = pinned(plan, point, setting) | ((scores**2).sum(1) < SETTINGS.flat)
     ratio = jnp.linalg.solve(restrict(curvature, still), restrict(scores @ scores.T, still))
     gap = ratio - jnp.eye(len(ratio), dtype=ratio.dtype)
     return data.weights.sum() * (gap * gap.T).sum() / 2

@@ -18,6 +18,7 @@ from mgarch_jax.core.volatility import Volatility
 _FAR = 1e24
 _STEPS = 100_000
 _DRAWS = 200_000
+_ROUNDING = 1e-9
 
 
 def _driven(process: Volatility, coefs: Params) -> Callable[[Tree, Vector], Tree]:
@@ -101,8 +102,8 @@ def moment_radius(
 def square_moments(process: Recursion, coefs: Params, law: Law, lags: int) -> tuple[Scalar, Array]:
     """Kurtosis and the autocorrelations of `e^2`, for one series with a finite fourth moment.
 
-    It is exact when the expected products of the next state are quadratic in the current one,
-    since a second-order expansion about the mean then holds everywhere.
+    It needs the expected products of the next state to be quadratic in the current one, so that a
+    second-order expansion about the mean holds everywhere. Otherwise the kurtosis is NaN.
     """
     mean, unravel = ravel_pytree(process.long_run_state(coefs))
     step, size = _driven(process, coefs), len(mean)
@@ -129,4 +130,8 @@ def square_moments(process: Recursion, coefs: Params, law: Law, lags: int) -> tu
     _, later = lax.scan(
         lambda cross, _: (transition @ cross, read @ cross), covariance[:size, size], length=lags
     )
-    return 1 + covariance[size, size] / variance(mean) ** 2, later / covariance[size, size]
+    # The third difference of a quadratic is zero.
+    nearby = jax.vmap(products)(mean[None] + jnp.outer(jnp.arange(4), mean + variance(mean)) / 4)
+    misfit = jnp.abs(jnp.diff(nearby, 3, axis=0)).max() / jnp.abs(nearby).max()
+    kurtosis = 1 + covariance[size, size] / variance(mean) ** 2
+    return jnp.where(misfit < _ROUNDING, kurtosis, jnp.nan), later / covariance[size, size]

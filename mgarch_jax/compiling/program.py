@@ -2,16 +2,15 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import nullcontext
 from contextvars import ContextVar
 from functools import cache, update_wrapper, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
-from jax.extend.core import get_opaque_trace_state
 
 from mgarch_jax.core import device
 from mgarch_jax.core.compat import lapack
+from mgarch_jax.core.compat.tracing import is_outermost
 
 R = TypeVar("R")
 
@@ -59,16 +58,6 @@ def _are_known(options: dict[str, Any]) -> bool:
     return True
 
 
-def is_outermost() -> bool:
-    return get_opaque_trace_state() == _top_level()
-
-
-@cache
-def _top_level() -> Any:
-    with jax.core.eval_context():
-        return get_opaque_trace_state()
-
-
 class Program(Generic[R]):
     """Like `jax.jit` with some static arguments, and tuned when it is the outermost call.
 
@@ -88,8 +77,7 @@ class Program(Generic[R]):
 
             @wraps(self.function)
             def traced(*args: Any) -> R:
-                haste = device.in_haste() if self._is_hasty else nullcontext()
-                with device.tracing_for(platform), device.in_lanes(lanes), haste:
+                with device.tracing_for(platform), device.in_lanes(lanes):
                     return self.function(*args)
 
             traced.__name__ = lapack.guarded_name(traced.__name__)

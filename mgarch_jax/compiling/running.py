@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from itertools import compress, starmap
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -18,7 +18,7 @@ from mgarch_jax.compiling import background, folder
 from mgarch_jax.compiling.keys import key_of
 from mgarch_jax.compiling.program import Program
 from mgarch_jax.compiling.waiting import waiting_for
-from mgarch_jax.core import collector, device
+from mgarch_jax.core import device
 from mgarch_jax.core.compat import serialised
 
 # JAX keeps these for each thread, and they change what a program computes.
@@ -69,7 +69,7 @@ def forget() -> None:
 
 @contextmanager
 def expecting(calls: Calls) -> Iterator[None]:
-    """If a program must be loaded or compiled here, prepare these likely next ones meanwhile."""
+    """If a program must be compiled here, prepare these likely next ones meanwhile."""
     token = _expected.set(calls)
     try:
         yield
@@ -116,9 +116,7 @@ def _begin(signature: _Signature, args: Arguments, dynamic: Arguments, future: F
     if loaded := _loaded(entry, dynamic):
         future.set_result(loaded)
         return False
-    # Tracing makes many objects that all stay alive.
-    with collector.paused():
-        lowered = signature.program.jitted(device.platform()).lower(*args)
+    lowered = signature.program.jitted(device.platform()).lower(*args)
     # A program that comes out of JAX's own cache is serialised without its kernels.
     key = None if jax.config.jax_compilation_cache_dir else key  # type: ignore[attr-defined]
 
@@ -168,29 +166,6 @@ def _prepare(calls: Calls, awaited: Future[Any]) -> None:
                 return
             signature, dynamic = _split(program, args)
             _obtain(signature, args, dynamic)
-
-
-def _preload(calls: Calls) -> None:
-    """Load on another core those of these programs that the folder has."""
-
-    place = device.default()
-
-    def load(signature: _Signature, dynamic: Arguments, entry: Entry) -> None:
-        with jax.enable_x64(True), jax.default_device(place):
-            loaded = _loaded(entry, dynamic)
-        if loaded:
-            future = Future[Any]()
-            future.set_result(loaded)
-            with _lock:
-                _executables.setdefault(signature, future)
-
-    # Whatever fails here is tried again, and reported, if it is ever asked for.
-    with suppress(Exception):
-        for signature, dynamic in starmap(_split, calls()):
-            if signature not in _executables and (entry := _look_up(signature))[2]:
-                # Here, so that two threads never start it at once.
-                serialised.start_kernels(place)
-                background.start("loader", load, signature, dynamic, entry)
 
 
 def run(program: Program, args: Arguments) -> Any:
@@ -247,10 +222,8 @@ def _ready(signature: _Signature, args: Arguments, dynamic: Arguments) -> Any:
             _executables.move_to_end(signature)
     if future is None or not future.done():
         with waiting_for("compiling, which happens once for each model and size"):
-            if calls := _expected.get():
-                _preload(calls)
             future, is_new = _obtain(signature, args, dynamic)
-            if is_new and calls:
+            if is_new and (calls := _expected.get()):
                 _prepare(calls, future)
             future.result()
     return future.result()

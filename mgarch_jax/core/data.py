@@ -151,6 +151,10 @@ class Sample(eqx.Module):
         decay = _BACKCAST_DECAY ** jnp.arange(len(head.e), dtype=self.e.dtype)
         return replace(head, weights=head.weights * decay).covariance
 
+    def series(self, index: Array | int) -> Self:
+        e, presence = jax.tree.map(lambda rows: rows[:, index][:, None], (self.e, self.presence))
+        return replace(self, e=e, presence=presence)
+
     def with_residuals(self, e: Panel) -> Self:
         return replace(self, e=e)
 

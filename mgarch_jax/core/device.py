@@ -8,11 +8,11 @@ from typing import Any
 
 import jax
 
+from mgarch_jax.core.compat.tracing import is_traced
 from mgarch_jax.core.types import Tree
 
 _platform: ContextVar[str | None] = ContextVar("platform", default=None)
 _lanes: ContextVar[int] = ContextVar("lanes", default=0)
-_is_hasty: ContextVar[bool] = ContextVar("is_hasty", default=False)
 
 
 def platform(arguments: Tree = None) -> str:
@@ -21,7 +21,7 @@ def platform(arguments: Tree = None) -> str:
         return chosen
     usual = jax.default_backend()
     for leaf in jax.tree.leaves(arguments) if usual != "cpu" else ():
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+        if isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed:
             return next(iter(leaf.devices())).platform
     default = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(default, "platform", default) or usual
@@ -66,31 +66,17 @@ def host() -> Any:
         return None
 
 
-@contextmanager
-def in_haste() -> Iterator[None]:
-    """Take the branches that are quickest to trace and compile, on a CPU."""
-    token = _is_hasty.set(not is_accelerator())
-    try:
-        yield
-    finally:
-        _is_hasty.reset(token)
-
-
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def numbers_per_block() -> int:
     """A block of rows, with its tangents, should stay in a CPU's cache or keep a GPU busy."""
-    if _is_hasty.get():
-        return 2**18
     return 2**22 if is_accelerator() else 2**14
 
 
 def numbers_per_pass() -> int:
     """For several tangents at once. On an accelerator each member of a batch takes as many."""
-    if _is_hasty.get():
-        return 1
     return 2**19 if is_accelerator() else 2**24
 
 

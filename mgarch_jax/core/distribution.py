@@ -255,10 +255,12 @@ class Law(eqx.Module):
             return self.dist.log_likelihood(self.params, e, covariance)
         if e.shape[-1] == 1:
             return jnp.where(presence.seen[..., 0], self.log_likelihood(e, covariance), 0)
-        assert isinstance(self.dist, Spherical)
         distance, log_det = mahalanobis(masked(covariance, presence.seen), e)
-        count: Any = presence.seen.sum(-1, dtype=e.dtype)
-        return self.dist.log_radial(self.params, distance, count) - log_det / 2
+        return self.log_radial(distance, presence.seen.sum(-1, dtype=e.dtype)) - log_det / 2
+
+    def log_radial(self, distance: Scalars, n: Any) -> Scalars:
+        assert isinstance(self.dist, Spherical)
+        return self.dist.log_radial(self.params, distance, n)
 
     def log_density(self, z: Vectors) -> Scalars:
         return self.dist.log_density(self.params, z)

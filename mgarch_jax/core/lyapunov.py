@@ -26,10 +26,6 @@ class KeptInvertible(Volatility):
     def exponent_cost(self, exponent: Scalar) -> dict[str, Scalar]:
         """The `strain` on every row. The `exponent` is negative if the filter is invertible."""
 
-    @property
-    def can_explode(self) -> bool:
-        return True
-
     def error_growth(self, coefs: Params, state: Array, sample: Sample) -> Panel:
         states = self.run(coefs, state, sample)[1]
         slopes = jax.vmap(jax.jacfwd(self.step, 1), (None, 0, 0))(coefs, states, sample.e)

@@ -11,6 +11,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.fallback import drop_outdated
 from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Tree, Vector
 
 
@@ -26,7 +27,9 @@ class Mean(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        choose.keep_twins(cls, Mean, {"residuals": ("step",)})
+        parts = "declare", "start", "predict", "step"
+        shortcuts = {"residuals": (Mean.residuals, ("step",)), "exchangeable": (False, parts)}
+        drop_outdated(cls, shortcuts)
 
     @property
     def lags(self) -> int:

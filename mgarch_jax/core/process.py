@@ -14,10 +14,10 @@ from mgarch_jax.core import device
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.gaps import Presence
-from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.blocks import blockwise
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import (
     Init,

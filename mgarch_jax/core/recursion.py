@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +11,8 @@ from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample, weighted_mean
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels.linalg import cholesky, diagonal
-from mgarch_jax.core.kernels.scan import linear_scan
-from mgarch_jax.core.passes import choose
+from mgarch_jax.core.forms import Amended, Linear, Path, PathForm
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal, unvech, vech
 from mgarch_jax.core.types import (
     Matrix,
     Params,
@@ -33,10 +31,6 @@ _FEW_LAGS = 8
 _USUAL = "usual_exogenous"
 
 
-class _Unassuming:
-    linear = elementwise = False
-
-
 class Recursion(Volatility):
     """`level_t = intercept + sum_i impulse_i(e_{t-i}) + sum_j feedback_j(level_{t-j})`.
 
@@ -44,10 +38,6 @@ class Recursion(Volatility):
     `feedback` is linear. Entry k of the state is what the past has already added to the level k
     rows ahead, so entry 0 is the current level.
     """
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        choose.keep_twins(cls, _Unassuming, {"linear": ("shock",), "elementwise": ("feedback",)})
 
     @property
     def elementwise(self) -> bool:
@@ -187,37 +177,42 @@ class Recursion(Volatility):
         impulse = self.expected_impulse(coefs, state[0])
         return add_lags(self._carry(coefs, state), self._drive(coefs, impulse))
 
-    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        is_linear = self.linear and sample.presence is None
-        last, states = (self._linear_run if is_linear else super().run)(coefs, state, sample)
-        if not self.can_vanish:
-            return last, states
-        # Nothing keeps a row of padding positive, and a weight of zero does not stop its NaN.
-        variances = diagonal(self.covariances(coefs, lax.stop_gradient(states), len(states)))
-        is_lost = (sample.weights == 0) & ~(variances > 0).all(1)
-        usual = self.to_level(coefs, jnp.eye(variances.shape[1], dtype=variances.dtype))
-        mended = jax.vmap(jnp.where, (0, None, 0))(is_lost, usual, states[:, 0])
-        return last, states.at[:, 0].set(mended)
-
-    def _linear_run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        empty = jnp.zeros_like(state)
-
-        def drive(e: Vector, x: RegressorRow) -> Array:
+    def path_form(self, coefs: Params, state: Array, sample: Sample) -> PathForm:
+        def push(row: tuple[Vector, RegressorRow]) -> Array:
             # By linearity, a step is a step from an empty state plus what the state carries.
-            impulse = self.impulse(coefs, self.shock(coefs, empty, e))
-            push = _pad_lags(self._drive(coefs, impulse), len(state))
-            entered = self.enter(coefs, empty, x)
-            return push if entered is empty else push + self._carry(coefs, entered)
+            empty = jnp.zeros_like(state)
+            impulse = self.impulse(coefs, self.shock(coefs, empty, row[0]))
+            driven = _pad_lags(self._drive(coefs, impulse), len(state))
+            entered = self.enter(coefs, empty, row[1])
+            return driven if entered is empty else driven + self._carry(coefs, entered)
 
-        last, states = linear_scan(
-            self._carry,
-            coefs,
-            state,
-            jax.vmap(drive)(sample.e, sample.x),
-            parallel=sample.parallel,
-            elementwise=self.elementwise,
-        )
-        return last, jax.vmap(self.enter, (None, 0, 0))(coefs, states, sample.x)
+        def mended(last: Array, states: Array) -> Path:
+            # Nothing keeps a row of padding positive, and a weight of zero does not stop its NaN.
+            variances = diagonal(self.covariances(coefs, lax.stop_gradient(states), len(states)))
+            is_lost = (sample.weights == 0) & ~(variances > 0).all(1)
+            usual = self.to_level(coefs, jnp.eye(variances.shape[1], dtype=variances.dtype))
+            levels = jax.vmap(jnp.where, (0, None, 0))(is_lost, usual, states[:, 0])
+            return last, states.at[:, 0].set(levels)
+
+        form = super().path_form(coefs, state, sample)
+        if self.linear and sample.presence is None:
+            linear = Linear(self._carry, coefs, state, (sample.e, sample.x), push, self.elementwise)
+            form = self._entered(linear, coefs, sample)
+        return Amended(form, mended) if self.can_vanish else form
+
+    def vec_form(self, coefs: Params) -> Params:
+        """The `VEC` parameters of a recursion that is linear in `e e'` and in `H`."""
+
+        def as_vech(levels: Array) -> Array:
+            return vech(self.covariances(coefs, levels[:, None], len(levels)))
+
+        def matrices(term: Callable[[Params, Array], Array]) -> Array:
+            return jax.jacfwd(lambda h: as_vech(term(coefs, self.to_level(coefs, unvech(h)))))(
+                omega
+            )
+
+        omega = as_vech(self.intercept(coefs)[None])[0]
+        return {"omega": omega, "A": matrices(self.expected_impulse), "B": matrices(self.feedback)}
 
     def _calm_level(self, coefs: Params) -> Array:
         intercept = self._usual_intercept(coefs)

@@ -10,7 +10,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.fallback import drop_outdated
 from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 
@@ -60,7 +60,7 @@ class Stage(eqx.Module):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        choose.keep_twins(cls, Stage, {"recurrence": ("loglik",)})
+        drop_outdated(cls, {"recurrence": (Stage.recurrence, ("loglik",))})
 
     @property
     def members(self) -> int:
@@ -112,13 +112,6 @@ class Stage(eqx.Module):
 
     def recurrence(self, own: Params, inputs: Tree, ease: Scalar) -> Recurrence | None:
         """`loglik` row by row, if it has such a form. A wide batch then carries its sums."""
-        return None
-
-    def loglik_beyond(self, inputs: Tree, model: Any) -> Rows | None:
-        """What the rows of `model`'s log-likelihood have beyond those of this last stage.
-
-        Barriers and strains aside. None if it takes a pass of the model to tell.
-        """
         return None
 
     def conditional(self, own: Params, inputs: Tree) -> Conditional:

@@ -5,12 +5,12 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
 from mgarch_jax.core import limits
+from mgarch_jax.core.compat.tracing import is_traced
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.data.dates import is_date_name, looks_like_date, parse_dates
 from mgarch_jax.data.marks import read_mark
@@ -21,7 +21,7 @@ def read_table(name: str, data: Any) -> Table:
     """Numbers and labels, in time order. Gaps are still NaN."""
     if isinstance(data, Table):
         return data
-    if isinstance(data, jax.core.Tracer):
+    if is_traced(data):
         raise InputError(f"{name} is traced by JAX. Inside jit, vmap or grad, use mg.estimate.")
     if isinstance(data, str | bytes) or hasattr(data, "__fspath__"):
         raise InputError(f"{name} is text or a path. Read a file with mg.read_file first.")

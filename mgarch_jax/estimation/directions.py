@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from mgarch_jax.core import device
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.types import Tree
 
 
@@ -24,7 +25,7 @@ class Directions(NamedTuple):
         at_once = 1 if self.is_vectorised else device.numbers_per_pass() // max(self.width, 1)
         if at_once >= len(like):
             return jax.vmap(function)(basis)
-        if at_once < 2 or not device.is_accelerator():
+        if at_once < 2 or not choose.has_lanes():
             return lax.map(function, basis)
         # Whole groups, so that the function is compiled once.
         groups = jnp.pad(basis, ((0, -len(like) % at_once), (0, 0))).reshape(-1, at_once, len(like))

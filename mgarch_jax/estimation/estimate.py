@@ -13,6 +13,7 @@ from mgarch_jax.core.data import Data
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, to_correlation
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Scalar
+from mgarch_jax.core.volatility.capabilities import Piloted
 from mgarch_jax.estimation.collapse import unless_collapsed
 from mgarch_jax.estimation.inference.equations import implicit
 from mgarch_jax.estimation.ordering import solve_in_any_order
@@ -48,13 +49,9 @@ def total_loglik(model: Model, params: Params, data: Data) -> Scalar:
     return weighted(process.loglik(*process.start(data)), data.weights).sum()
 
 
-def _mean_weight(data: Data) -> Scalar:
-    return data.weights.sum() / (data.weights != 0).sum()
-
-
 def normalised(data: Data) -> Data:
     """With weights that average one over the rows in use, so that tolerances keep their meaning."""
-    return replace(data, weights=data.weights / _mean_weight(data))
+    return replace(data, weights=data.weights / (data.weights.sum() / (data.weights != 0).sum()))
 
 
 def fewest_rows(plan: Plan) -> int:
@@ -93,6 +90,7 @@ def _with_pilot(plan: Plan, setting: Setting, request: Request) -> Request:
     volatility, dtype = plan.model.volatility, setting.data.y.dtype
     if (pilot := plan.pilot) is None:
         return request
+    assert isinstance(volatility, Piloted)
     easier = plan_for(replace(plan.model, volatility=pilot[0]), pilot[1], plan.n, plan.k)
     fixed = {
         path: leaf
@@ -137,8 +135,7 @@ def binding_limits(process: Process, state: State, data: Data) -> dict[str, Arra
 class Needs(NamedTuple):
     """What a caller asks of an estimate. Each costs a pass of the model, to compile and to run.
 
-    Without `derivatives`, the log-likelihood is the solver's own wherever that is the model's. Any
-    other is then NaN, unless there is a `last_pass`.
+    Without a `last_pass`, the log-likelihood is NaN.
     """
 
     collapse_check: bool
@@ -164,18 +161,13 @@ def run(
     searched = replace(setting.data, y=jnp.where(unusable > 0, jnp.nan, data.y))
     frozen, request = lax.stop_gradient((Setting(searched, fixed), request))
     point, findings = solve_in_any_order(plan, frozen, _with_pilot(plan, frozen, request), solver)
-    solutions, surveys, logliks = zip(*findings, strict=True)
+    solutions, surveys = zip(*findings, strict=True)
     point = implicit(plan, point, setting) if needs.derivatives else point
     params = plan.params(point, setting)
     process = plan.model.bind(params, data.y.dtype)
     state, rows = process.start(data)
     limits, slack = binding_limits(process, state, rows), plan.model.volatility.slack(process.coefs)
-    is_known = logliks[-1] is not None and slack is None and not limits and not needs.derivatives
-    if is_known:
-        loglik = logliks[-1].sum() * _mean_weight(data)
-        loglik = jnp.where(jnp.isfinite(loglik), loglik, jnp.nan)
-    else:
-        loglik = weighted(process.loglik(state, rows), data.weights).sum()
+    loglik = weighted(process.loglik(state, rows), data.weights).sum()
 
     status = flatten([solution.status for solution in solutions]).max()
     is_feasible = _is_feasible(plan, point, setting, params, loglik)
@@ -189,7 +181,7 @@ def run(
 
     estimate = Estimate(
         params=jax.tree.map(lambda leaf: jnp.where(unusable > 0, jnp.nan, leaf), params),
-        loglik=jnp.where(unusable > 0, jnp.nan, loglik if is_known or needs.last_pass else jnp.nan),
+        loglik=jnp.where(unusable > 0, jnp.nan, loglik if needs.last_pass else jnp.nan),
         status=status,
         on_boundary=flatten(boundaries).any(),
         n_params=(~plan.box(point, setting)[2]).sum() + plan.count_targets(fixed),

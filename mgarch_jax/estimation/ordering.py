@@ -12,6 +12,7 @@ from jaxtyping import Array
 from mgarch_jax.core.data import Scale, weighted_mean
 from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility.capabilities import Exchangeable
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten
 from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.stages import Findings, Solver, solve
@@ -20,7 +21,8 @@ from mgarch_jax.estimation.stages import Findings, Solver, solve
 def _is_exchangeable(plan: Plan, setting: Setting) -> bool:
     model = plan.model
     return (
-        model.volatility.exchangeable
+        isinstance(model.volatility, Exchangeable)
+        and model.volatility.exchangeable
         and model.mean.exchangeable
         and isinstance(model.dist, Spherical)
         and plan.method == "qmle"
@@ -34,7 +36,8 @@ def solve_in_any_order(
     """As `solve`. A global search from no start takes the series by their kurtosis."""
     if not _is_exchangeable(plan, setting):
         return solve(plan, setting, request, solver)
-    data, (block,) = setting.data, plan.blocks
+    data, (block,), process = setting.data, plan.blocks, plan.model.volatility
+    assert isinstance(process, Exchangeable)
     center, spread, x = data.scale
     kurtosis = weighted_mean(((data.y - center[None]) / spread[None]) ** 4, data.weights)
     is_free = (request.effort > Effort.LOCAL.value) & jnp.isnan(request.starts).all()
@@ -55,7 +58,7 @@ def solve_in_any_order(
         return {
             "dist": params["dist"],
             "mean": plan.model.mean.reordered(params["mean"], back),
-            "volatility": plan.model.volatility.reordered(params["volatility"], back),
+            "volatility": process.reordered(params["volatility"], back),
         }
 
     best = flatten(plan.chart(block, ranked, jnp.array(0), x=point[0][0]).params)

@@ -18,10 +18,11 @@ from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Chart, Space
 from mgarch_jax.core.data import Data, Scale
 from mgarch_jax.core.errors import InputError, check_choice
-from mgarch_jax.core.quadratic_form import has_fast_pass
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Tree
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import Piloted
 from mgarch_jax.estimation.directions import Directions
 from mgarch_jax.estimation.solvers.problem import Coordinates
 from mgarch_jax.models.joint import Joint
@@ -138,7 +139,9 @@ class Plan:
 
     @property
     def pilot(self) -> tuple[Volatility, str] | None:
-        return self.model.volatility.pilot(self.model, self.method, self.n, self.k)
+        if not isinstance(process := self.model.volatility, Piloted):
+            return None
+        return process.pilot(self.model, self.method, self.n, self.k)
 
     @property
     def is_own_pilot(self) -> bool:
@@ -297,12 +300,10 @@ class Plan:
     def directions(self, block: Block, setting: Setting, passes: int = 1) -> Directions:
         """For work that holds so many `passes` of a member's likelihood."""
         model, rows = self.model, len(setting.data.y)
-        is_vectorised = block.stage.members == 1 and has_fast_pass(
-            model.volatility,
-            model.dist,
-            (rows - model.mean.lags, self.n),
-            has_gaps=setting.data.presence is not None,
-            parallel=model.parallel,
+        kind = model.volatility.quadratic_kind if block.stage.members == 1 else None
+        shape, is_plain = (rows - model.mean.lags, self.n), setting.data.presence is None
+        is_vectorised = choose.is_vectorised(
+            kind, model.dist, shape, is_plain=is_plain and not model.parallel
         )
         return Directions(passes * rows * self.row_width(block), is_vectorised)
 

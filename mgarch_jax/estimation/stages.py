@@ -1,7 +1,7 @@
 """Solve a plan's stages in turn, and each stage's members."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from mgarch_jax.core import device
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.passes.wide import Likelihood
@@ -19,29 +18,20 @@ from mgarch_jax.estimation.search.hopping import Explorer
 from mgarch_jax.estimation.search.multistart import Run, Search
 from mgarch_jax.estimation.search.optima import Survey
 from mgarch_jax.estimation.search.starts import Request, lay_out
-from mgarch_jax.estimation.solvers import first_order, quasi_newton
+from mgarch_jax.estimation.settings import SETTINGS
+from mgarch_jax.estimation.solvers.first_order import Optax
+from mgarch_jax.estimation.solvers.interface import Method, Minimiser, Solution
 from mgarch_jax.estimation.solvers.objectives import ByRows, Objective, SideBySide
-from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Problem, Solution
+from mgarch_jax.estimation.solvers.problem import Coordinates, Problem
+from mgarch_jax.estimation.solvers.quasi_newton import BFGS
 
-if TYPE_CHECKING:
-    import optax
-
-Solver: TypeAlias = "optax.GradientTransformation | None"
-
-# Beyond this, factorising a dense matrix at every step costs more than the likelihood.
-_DENSE_LIMIT = 1500
-# Exploration may be eased this far, and its losses still be compared with those of the optima.
-_MILD_EASE = 1e-2
-# Up to this many parameters of one series, most restarts are dropped at their first evaluation.
-_SCREENED_SIZE = 5
+# None is the library's own.
+Solver = Optax | None
 
 
 class Findings(NamedTuple):
-    """`loglik` is the model's under the setting's weights, if the stage's objective gives it."""
-
     solution: Solution
     survey: Survey
-    loglik: Scalar | None
 
 
 def _solve_member(
@@ -78,23 +68,19 @@ def _solve_member(
         return Problem(objective, lower, upper, held)
 
     lower, upper, held = flatten(blank.lower), flatten(blank.upper), flatten(blank.held)
-    if solver is None and block.size > _DENSE_LIMIT:
+    if solver is None and block.size > SETTINGS.largest_dense:
         import optax  # slow to import, and seldom needed
 
-        solver = optax.lbfgs()
+        solver = Optax.of(optax.lbfgs())
     wide_pass = None
     # An optax solver differentiates the loss itself, which a wide pass does not allow.
     if solver is None:
         recurrence = partial(stage.recurrence, blank.params, inputs, weights[0])
         wide_pass = choose.sums(recurrence, block.size)
-    minimise = (
-        partial(quasi_newton.minimise, screens=plan.n == 1 and block.size <= _SCREENED_SIZE)
-        if solver is None
-        else partial(first_order.minimise, solver)
-    )
+    method: Method = solver or BFGS
 
-    def posed(run: Run) -> tuple[Problem, Coordinates, Errand]:
-        return problem(run.ease, run.held), run.start, run.errand
+    def minimiser(run: Run) -> Minimiser:
+        return method(problem(run.ease, run.held), run.start, run.rule)
 
     def is_doubtful(solution: Solution) -> Array:
         # A flat direction is reason to search on from a default start, but not from a warm one.
@@ -107,10 +93,9 @@ def _solve_member(
     attempts, restarts = lay_out(
         chart, blank, guesses, stage.restarts(inputs), given, is_given, effort
     )
-    mild = [phase.ease for phase in guesses[0].phases if 0 < phase.ease <= _MILD_EASE]
+    mild = [phase.ease for phase in guesses[0].phases if 0 < phase.ease <= SETTINGS.mild_ease]
     ease = jnp.array(min(mild, default=0.0), weights.dtype)
-    # A joint fit gets less budget if its pilot has searched the same model, stage by stage.
-    thrift = 30 if plan.is_own_pilot else 1
+    thrift = SETTINGS.thrift_after_pilot if plan.is_own_pilot else 1
     explorer = Explorer(
         is_active=request.is_global(~is_warm),
         box=problem(ease, held),
@@ -121,17 +106,11 @@ def _solve_member(
         numbers_per_row=plan.row_width(block) * thrift,
     )
     search = Search(attempts, is_doubtful, explorer)
-    best, optima, starts, unverified = (
-        search.in_lanes(lambda run: quasi_newton.Descent(*posed(run)))
-        if solver is None and device.is_accelerator()
-        else search.in_turn(lambda run: minimise(*posed(run)))
-    )
+    run_all = search.in_lanes if solver is None and choose.has_lanes() else search.in_turn
+    best, optima, starts, unverified = run_all(minimiser)
     values = jax.vmap(lambda x: flatten(chart(x=x).params))(optima.x)
     survey = Survey(values, optima.loss - best.loss, optima.hits, starts, best.loss - unverified)
-    # An optax solver may end on a step whose loss it does not know.
-    beyond = stage.loglik_beyond(inputs, plan.model) if solver is None else None
-    loglik = None if beyond is None else weighted(beyond, weights).sum() - best.loss
-    return Findings(best, survey, loglik)
+    return Findings(best, survey)
 
 
 def _are_distinct(starts: Params) -> Bool[Array, " W"]:
@@ -149,7 +128,7 @@ def _solve_stage(
     solve_member = partial(_solve_member, plan, block, setting, request, solver)
     if stage.members == 1:
         return jax.tree.map(lambda leaf: leaf[None], solve_member(shared, jnp.array(0)))
-    if device.is_accelerator() and not stage.sequential:
+    if choose.has_lanes() and not stage.sequential:
         return jax.vmap(partial(solve_member, shared))(jnp.arange(stage.members))
 
     def in_turn(own: Array, member: Array) -> tuple[Array, Findings]:

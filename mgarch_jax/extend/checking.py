@@ -19,7 +19,7 @@ from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments, fitting, passes
 
 _PARTS = ("passes", "forecasts", "law", "constraints")
-_ROWS, _STEPS, _PATHS = 120, 20, 100_000
+_ROWS, _STEPS, _PATHS = 130, 20, 100_000
 _FORECAST_ERROR = 0.03
 
 
@@ -31,7 +31,7 @@ def check(
     It compares `"passes"`, every way of running over the rows, with a plain loop over `step`;
     `"forecasts"` after a crash with simulations; the `"law"`'s mass, moments, `cdf` and sampler
     with each other; and `params` with their round trip through the `"constraints"`. `only` names
-    one of those. A model with regressors needs 140 rows of them as `x`.
+    one of those. A model with regressors needs 150 rows of them as `x`.
     """
     check_choice("only", only, (None, *_PARTS))
     model = as_model(model)

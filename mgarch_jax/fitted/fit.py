@@ -13,6 +13,7 @@ from mgarch_jax.core import limits
 from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility.capabilities import HasBetas
 from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import Allowed
 from mgarch_jax.data.marks import Returns
@@ -35,7 +36,6 @@ from mgarch_jax.fitted.reports.optima import optima_table
 from mgarch_jax.fitted.reports.summary import Summary, summarise
 from mgarch_jax.fitted.saving import archive
 from mgarch_jax.fitted.updating import updated
-from mgarch_jax.models.catalogue import CholeskyGARCH
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure import passes
 from mgarch_jax.pure.fitting import check_kind
@@ -288,7 +288,7 @@ class Fit:
     def betas(self, y: Any = None, on: Any = None) -> pd.DataFrame:
         """The conditional betas of column `y` (the last) on the columns `on` (those before it)."""
         target, factors = forecasts.regression(self._record.data, y, on)
-        if isinstance(self.model.volatility, CholeskyGARCH) and factors == list(range(target)):
+        if isinstance(self.model.volatility, HasBetas) and factors == list(range(target)):
             filtered = self.components["beta"][:, target, :target]
             return pd.DataFrame(filtered, self.index, self.columns[:target])
         return forecasts.labelled_betas(self.covariance, self._record.data, self.index, y, on)

@@ -22,7 +22,6 @@ from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.search.starts import Effort, Request
-from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
@@ -32,7 +31,7 @@ from mgarch_jax.fitted.record import Record, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
-from mgarch_jax.pure.fitting import check_solver
+from mgarch_jax.pure.fitting import as_solver
 
 # A fit with fewer values times parameters than this is over before anyone could be told of it.
 _QUICK = 50_000
@@ -126,7 +125,7 @@ def fit(
     start: Any = None,
     *,
     missing: Missing = "raise",
-    solver: Solver = None,
+    solver: Any = None,
     reuse: Fit | None = None,
     search: Search | None = None,
     returns: Returns | None = None,
@@ -145,7 +144,7 @@ def fit(
     `search="global"` seeks the highest optimum, and `"local"` the one nearest to the start. The
     default is global, unless there is a `start`.
     """
-    check_solver(solver)
+    solver = as_solver(solver)
     table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
     table = replace(table, returns=kind_of(table, returns))
     with host.float64(fills_accelerator(len(table.columns))):

@@ -12,6 +12,7 @@ from jaxtyping import PRNGKeyArray
 
 from mgarch_jax.compiling import running
 from mgarch_jax.compiling.program import runner
+from mgarch_jax.core.compat.tracing import eagerly
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Tree
 from mgarch_jax.fitted import placement
@@ -25,7 +26,7 @@ def float64(is_large: bool = False) -> Iterator[None]:
     """
     token = runner.set(running.run)
     try:
-        with jax.enable_x64(True), jax.core.eval_context(), placement.placed(is_large):
+        with jax.enable_x64(True), eagerly(), placement.placed(is_large):
             yield
     finally:
         runner.reset(token)

@@ -10,8 +10,8 @@ from mgarch_jax.analysis import explosions
 from mgarch_jax.analysis.forecasting import forecast
 from mgarch_jax.compiling.program import Program, compiled
 from mgarch_jax.core.gaps import Presence, masked
-from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened
+from mgarch_jax.core.passes.blocks import blockwise
 from mgarch_jax.core.process import Filtered, State, with_gaps
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.estimation import collapse
@@ -130,12 +130,9 @@ def state_after(model: Model, params: Params, seen: Observations, count: Array |
 
 
 @compiled("model")
-def invertibility(model: Model, params: Params, seen: Observations) -> Array | None:
+def invertibility(model: Model, params: Params, seen: Observations) -> Array:
     process = model.bind(params, seen.y.dtype)
-    state, data = process.start(seen.data)
-    return model.volatility.invertibility(
-        process.coefs, state.volatility, process.sample(state, data)
-    )
+    return explosions.invertibility(process, *process.start(seen.data))
 
 
 @compiled("model")

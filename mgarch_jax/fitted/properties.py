@@ -20,14 +20,10 @@ from mgarch_jax.core.process import Process
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Matrix, Panel, Params, Regressors, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import BySeries, Coupled
 from mgarch_jax.fitted import host, programs
-from mgarch_jax.models.distributions import SkewT
 from mgarch_jax.models.means import LinearMean, ZeroMean, linear_part
 from mgarch_jax.models.model import Model, as_model
-from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
-from mgarch_jax.models.multivariate.margins import Margins
-from mgarch_jax.models.univariate.asymmetric import AGARCH
-from mgarch_jax.models.univariate.quadratic import QGARCH
 from mgarch_jax.pure import arguments
 
 _SIMULATED_NUMBERS = 2_000_000
@@ -196,9 +192,7 @@ class Properties:
     def _of_stationary_series(self) -> np.ndarray:
         """In a correlation model, a margin on the bound leaves the others their covariances."""
         found = np.full((self._n, self._n), np.inf)
-        if self.on_stationarity_bound and isinstance(
-            self._model.volatility, ConditionalCorrelation
-        ):
+        if self.on_stationarity_bound and isinstance(self._model.volatility, Coupled):
             with host.float64():
                 parts = self._scale_processes()
                 live = [at for at, part in enumerate(parts) if _has_variance(*part)]
@@ -221,7 +215,7 @@ class Properties:
         if self._x is not None:
             coefs = whole.amid(coefs, jnp.asarray(self._x), jnp.ones(len(self._x)))
         process, coefs = whole.scale_process(coefs)
-        if not isinstance(process, Margins):
+        if not isinstance(process, BySeries):
             return [(process, coefs, bound.law, self._n)]
         margins = enumerate(process.unstack(coefs))
         return [(family, own, bound.law.component(i), 1) for i, (family, own) in margins]
@@ -275,18 +269,12 @@ class Properties:
             )
         if not self.has_moment(4):
             return np.inf, np.full(lags, np.nan)
-        is_cubic = isinstance(process, QGARCH) and process.p > 1
-        is_shifted = isinstance(process, AGARCH | QGARCH) and isinstance(self._model.dist, SkewT)
-        if (
-            isinstance(process, Recursion)
-            and process.exact_forecasts
-            and not (is_cubic or is_shifted)
-            and self._x is None
-        ):
+        if isinstance(process, Recursion) and process.exact_forecasts and self._x is None:
             with host.float64():
                 ((_, coefs, law, _),) = self._scale_processes()
                 kurtosis, correlations = stability.square_moments(process, coefs, law, lags)
-            return float(kurtosis), np.asarray(correlations)
+            if not np.isnan(kurtosis):
+                return float(kurtosis), np.asarray(correlations)
         squares = self._path**2
         kurtosis = (squares**2).mean() / squares.mean() ** 2
         return kurtosis, cross_correlations(squares, lags)[1:, 0, 0]

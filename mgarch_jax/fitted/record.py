@@ -17,6 +17,7 @@ from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility.capabilities import has_moving_betas
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.inference import sandwich
@@ -210,7 +211,7 @@ class Record:
 
     @property
     def invertibility(self) -> float | None:
-        if not self.plan.model.volatility.may_be_noninvertible or not self.is_usable:
+        if not has_moving_betas(self.plan.model.volatility) or not self.is_usable:
             return None
         return float(
             self.remember(

@@ -8,7 +8,8 @@ import numpy as np
 
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation.plan import Plan
-from mgarch_jax.estimation.search.optima import KEPT, SAME_HEIGHT, Survey
+from mgarch_jax.estimation.search.optima import Survey
+from mgarch_jax.estimation.settings import SETTINGS
 
 # A back-test carries this many rivals forward, while they lie no further below than this.
 _CARRIED = 3
@@ -51,14 +52,14 @@ def _members(plan: Plan, surveys: list[Survey]) -> Iterator[tuple[int, int, np.n
 
 
 def _rival_places(found: Survey) -> np.ndarray:
-    return np.flatnonzero(np.isfinite(found.shortfall) & (found.shortfall >= SAME_HEIGHT))
+    return np.flatnonzero(np.isfinite(found.shortfall) & (found.shortfall >= SETTINGS.same_height))
 
 
 def landscape(plan: Plan, params: Params, surveys: list[Survey]) -> Landscape:
     best, own, rivals, unverified = plan.flat(params, np.float64), [], [], 0.0
     for stage, member, at, found in _members(plan, surveys):
         places, source = _rival_places(found), (int(found.starts), stage, member)
-        hits = int(found.hits[np.abs(found.shortfall) < SAME_HEIGHT].sum())
+        hits = int(found.hits[np.abs(found.shortfall) < SETTINGS.same_height].sum())
         own.append((not len(places), hits / max(source[0], 1), Peak(best, 0.0, hits, *source)))
         unverified = max(unverified, float(found.unverified))
         for place in places:
@@ -69,7 +70,7 @@ def landscape(plan: Plan, params: Params, surveys: list[Survey]) -> Landscape:
             )
     rivals.sort(key=lambda peak: peak.shortfall)
     weakest = min(own, key=lambda entry: entry[:2])[2]
-    return Landscape((weakest, *rivals[: KEPT - 1]), unverified)
+    return Landscape((weakest, *rivals[: SETTINGS.kept_optima - 1]), unverified)
 
 
 def warm_starts(plan: Plan, params: Params, surveys: list[Survey] | None) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mgarch_jax.analysis.explosions import can_explode
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.data.arguments import Missing, check_measures, is_slow, settle_gaps
 from mgarch_jax.data.checks import Allowed
@@ -131,7 +132,7 @@ def updated(
 
 
 def _unless_exploded(record: Record) -> Record:
-    if record.plan.model.volatility.can_explode and not record.status:
+    if can_explode(record.plan.model.volatility) and not record.status:
         with record.computing():
             rows = np.asarray(programs.has_exploded(record.plan.model, record.params, record.seen))
         if rows[record.nobs - 1]:

@@ -4,7 +4,6 @@ from functools import reduce
 from operator import sub
 
 import equinox as eqx
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from mgarch_jax.core.constraints.space import Space
@@ -14,7 +13,6 @@ from mgarch_jax.core.kernels.linalg import invert
 from mgarch_jax.core.passes import likelihood
 from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.process import Process, residual_sample
-from mgarch_jax.core.quadratic_form import solver_loglik
 from mgarch_jax.core.stage import Conditional, Guess, Phase, Stage
 from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Matrix, Params, Rows, Scalar, Tree
@@ -42,7 +40,7 @@ def within_limits(
     process: Volatility, coefs: Params, state: Tree, sample: Sample, law: Law
 ) -> Rows:
     """Each row's log density, less any strain."""
-    rows = solver_loglik(process, coefs, state, sample, law)
+    rows = process.loglik(coefs, state, sample, law)
     return reduce(sub, process.strain(coefs, state, sample).values(), rows)
 
 
@@ -92,9 +90,6 @@ class Joint(Stage):
         process, data = self._bind(own, inputs), inputs[1]
         slack, weights = process.volatility.slack(process.coefs), data.weights[process.mean.lags :]
         return likelihood.of_data(process, data, barrier(slack, weights, ease))
-
-    def loglik_beyond(self, inputs: tuple[Params, Data], model: Model) -> Rows | None:
-        return jnp.zeros_like(inputs[1].weights) if self.model == model else None
 
     def conditional(self, own: Params, inputs: tuple[Params, Data]) -> Conditional:
         process = self._bind(own, inputs)

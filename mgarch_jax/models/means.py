@@ -160,8 +160,7 @@ class LinearMean(Mean):
 
     @property
     def exchangeable(self) -> bool:
-        # A subclass may have parameters of its own.
-        return type(self).__module__ == __name__
+        return True
 
     @property
     def _shares_lags(self) -> bool:

@@ -18,6 +18,7 @@ from mgarch_jax.core.passes import choose
 from mgarch_jax.core.process import Process, residual_sample
 from mgarch_jax.core.types import Init, Params, option
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import Coupled
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.distributions import Normal, StudentT
 from mgarch_jax.models.means import (
@@ -50,8 +51,9 @@ class Model(eqx.Module):
             return
         if self.volatility.unforeseen_columns:
             self.mean = with_named_regressors_only(self.mean)
-        if isinstance(self.dist, Copula) and self.dist.margin_count:
-            self.volatility = self.volatility.with_margin_each(self.dist.margin_count)
+        count = self.dist.margin_count if isinstance(self.dist, Copula) else None
+        if count and isinstance(self.volatility, Coupled):
+            self.volatility = self.volatility.with_margin_each(count)
 
     def __check_init__(self) -> None:
         check_instance("volatility", self.volatility, Volatility, "GARCH() or DCC()")
@@ -65,7 +67,7 @@ class Model(eqx.Module):
 
     @property
     def parallel(self) -> bool:
-        return choose.is_logarithmic() if self.scan == "auto" else self.scan == "parallel"
+        return choose.is_parallel(self.scan)
 
     def check(self, n: int, k: int) -> None:
         """Raise an `InputError` unless the model serves `n` series and reads all `k` regressors."""
@@ -76,7 +78,7 @@ class Model(eqx.Module):
             )
         self._check_counts(n)
         self.volatility.check(self, n)
-        if isinstance(self.dist, Copula) and not self.volatility.takes_copula:
+        if isinstance(self.dist, Copula) and not isinstance(self.volatility, Coupled):
             raise InputError(f"A copula needs CCC(), ECCC() or DCC(), not {self.volatility}.")
         if early := set(self.mean.columns(k)) & set(self.volatility.unforeseen_columns):
             raise InputError(

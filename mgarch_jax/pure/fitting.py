@@ -1,6 +1,7 @@
 """Estimation, standard errors and the unconstrained parameters."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
@@ -21,6 +22,7 @@ from mgarch_jax.estimation.inference.influence import KINDS, Kind
 from mgarch_jax.estimation.inference.sandwich import Inference, distinct
 from mgarch_jax.estimation.plan import Plan, Setting, flatten, plan_for
 from mgarch_jax.estimation.search.starts import Request
+from mgarch_jax.estimation.solvers.first_order import Optax
 from mgarch_jax.estimation.stages import Solver
 from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model, as_model
@@ -47,15 +49,8 @@ def _plan(
     return plan, seen
 
 
-def check_solver(solver: Solver) -> None:
-    if solver is None:
-        return
-    import optax  # slow to import, and seldom needed
-
-    if not isinstance(solver, optax.GradientTransformation):
-        raise InputError(
-            f"solver must be an optax optimiser, such as optax.lbfgs(), not {solver!r}."
-        )
+def as_solver(optimiser: Any) -> Solver:
+    return None if optimiser is None else Optax.of(optimiser)
 
 
 def check_kind(plan: Plan, kind: Kind, targets: bool) -> None:
@@ -90,7 +85,7 @@ def estimate(
     weights: Tree = None,
     start: Tree = None,
     fixed: Tree = None,
-    solver: Solver = None,
+    solver: Any = None,
     search: Search | None = None,
     observed: Tree = None,
 ) -> Estimate:
@@ -101,7 +96,7 @@ def estimate(
     `search` is `"global"` or `"local"`; by default it is global unless there is a `start`.
     `observed` is as in `loglik`.
     """
-    check_solver(solver)
+    solver = as_solver(solver)
     plan, seen = _plan(model, y, method, x, weights, state, observed)
     start = arguments.partial_parameters("start", plan, start, seen.y.dtype)
     fixed = arguments.partial_parameters("fixed", plan, fixed, seen.y.dtype)

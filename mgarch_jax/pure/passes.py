@@ -9,8 +9,9 @@ from jaxtyping import PRNGKeyArray
 from mgarch_jax.analysis import vec_form
 from mgarch_jax.analysis.forecasting import forecast as forecasts
 from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, Outlook
-from mgarch_jax.compiling.program import compiled, is_outermost
+from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
+from mgarch_jax.core.compat.tracing import is_outermost
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
 from mgarch_jax.core.process import Filtered, Process, Simulation, State
 from mgarch_jax.core.types import Params, Regressors, Scalar, Tree

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
+from mgarch_jax.analysis.explosions import can_explode
 from mgarch_jax.analysis.forecasting.forecast import Forecast
 from mgarch_jax.analysis.profits import Book, target_outcomes, target_tails
 from mgarch_jax.analysis.replication import forecast_after
@@ -26,6 +27,7 @@ from mgarch_jax.core.errors import (
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import has_moving_betas
 from mgarch_jax.data.alerts import ConvergenceWarning, warn
 from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import Allowed
@@ -330,12 +332,12 @@ def backtest(
                     f"The first fit, up to {row_name(table.index[end - 1])}, did not converge: "
                     f"{status.message}. Start later, or pass force=True to use it anyway."
                 )
-            if plan.model.volatility.may_be_noninvertible and runs[-1].estimate.converged:
-                exponents.append(float(programs.invertibility(plan.model, runs[-1].params, seen)))  # type: ignore[arg-type]
+            if has_moving_betas(plan.model.volatility) and runs[-1].estimate.converged:
+                exponents.append(float(programs.invertibility(plan.model, runs[-1].params, seen)))
             at = np.minimum(np.arange(end, end + step + horizon - 1), len(table) - 1)
             later = table.values[at[:step]], regressors.values[at]
             states, block = host.to_numpy(_forecasts(plan.model, runs[-1].params, seen, *later))
-            if plan.model.volatility.can_explode and step > 1:
+            if can_explode(plan.model.volatility) and step > 1:
                 span = slice(rows(end).start, min(end + step, stop))
                 sample, fitted = (table.values[span], regressors.values[span]), end - span.start
                 seen = padding.observe(*sample, fitted, length + step, has_gaps=table.has_gaps)

@@ -16,6 +16,7 @@ from mgarch_jax.core import device
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.types import Params, Tree
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import has_moving_betas
 from mgarch_jax.data.alerts import ConvergenceWarning, DataWarning, warn
 from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import Allowed, check_regressors
@@ -174,7 +175,7 @@ def _observed(has_gaps: bool, y: Array, x: Array, length: Array) -> Observations
 def _estimate(plan: Plan, has_gaps: bool, rows: Tree, request: Request, fixed: Params) -> Tree:
     seen, model = _observed(has_gaps, *rows), plan.model
     found, surveys = programs.search(plan, seen, request, fixed, None, True)
-    is_watched = model.volatility.may_be_noninvertible
+    is_watched = has_moving_betas(model.volatility)
     return found, surveys, programs.invertibility(model, found.params, seen) if is_watched else None
 
 

@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 import mgarch_jax as mg
 from mgarch_jax.core.constraints.space import Space
-from mgarch_jax.core.kernels import convolution, linalg, special
-from mgarch_jax.core.kernels.blocks import blockwise
+from mgarch_jax.core.kernels import linalg, special
+from mgarch_jax.core.passes import convolution
+from mgarch_jax.core.passes.blocks import blockwise
 
 Y = np.random.default_rng(0).normal(size=(300, 3))
 

@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from mgarch_jax.core.kernels.scan import linear_scan
+from mgarch_jax.core.forms import Linear
+from mgarch_jax.core.passes import choose
 
 RNG = np.random.default_rng(0)
 MIXING = RNG.uniform(-0.3, 0.3, (9, 9))
@@ -33,7 +34,7 @@ def test_values_and_derivatives_are_those_of_a_plain_loop(transition, shape, ele
     point = np.array([0.6, 0.7]), RNG.normal(size=shape), RNG.normal(size=(103, *shape))
 
     def fast(coefs, state, drive):
-        return linear_scan(transition, coefs, state, drive, elementwise=elementwise)
+        return choose.path(Linear(transition, coefs, state, drive, elementwise=elementwise))
 
     def plain(coefs, state, drive):
         return lax.scan(lambda s, push: (transition(coefs, s) + push, s), state, drive)
@@ -59,7 +60,7 @@ def test_values_and_derivatives_are_those_of_a_plain_loop(transition, shape, ele
 
 def test_a_missing_last_row_reaches_only_the_last_state():
     drive = np.append(np.ones(9), np.nan)[:, None]
-    last, states = linear_scan(jnp.multiply, 0.5, jnp.ones(1), drive)
+    last, states = choose.path(Linear(jnp.multiply, 0.5, jnp.ones(1), drive))
     assert_allclose(states[:, 0], 2 - 0.5 ** np.arange(10))
     assert np.isnan(last)
 
@@ -73,7 +74,7 @@ def test_a_recursion_on_one_number_and_its_slope_match_a_loop(rows, slope):
         path.append(slope * path[-1] + push)
 
     def run(slope, drive):
-        return linear_scan(jnp.multiply, slope, np.array([2.0]), drive)
+        return choose.path(Linear(jnp.multiply, slope, np.array([2.0]), drive))
 
     assert_allclose(np.append(*run(slope, drive)[::-1]), path, rtol=1e-13)
     assert_allclose(jax.grad(lambda b: run(b, drive)[0][0])(slope), derivative, rtol=1e-13)
@@ -89,7 +90,7 @@ def test_nested_batches_of_a_recursion_on_one_number_match_its_closed_form(membe
     drives = np.random.default_rng(1).normal(size=(members, 11))
 
     def last(slope, drive):
-        return linear_scan(jnp.multiply, slope, jnp.ones(1), drive[:, None])[0][0]
+        return choose.path(Linear(jnp.multiply, slope, jnp.ones(1), drive[:, None]))[0][0]
 
     both = jax.vmap(jax.vmap(jax.value_and_grad(last, 1), (None, 0)), (0, None))
     values, gradients = both(slopes, drives)
@@ -104,7 +105,7 @@ def test_a_recursion_on_one_number_takes_a_batch_that_is_sharded(is_set):
     drives = jax.device_put(np.ones((2, 9, 1)), jax.NamedSharding(mesh, jax.P("d")))
 
     def last(drive):
-        return linear_scan(jnp.multiply, 0.5, drive[0], drive)[0][0]
+        return choose.path(Linear(jnp.multiply, 0.5, drive[0], drive))[0][0]
 
     with jax.set_mesh(mesh) if is_set else nullcontext():
         values, gradients = jax.jit(jax.vmap(jax.value_and_grad(last)))(drives)

@@ -5,8 +5,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from mgarch_jax.core.kernels import sweeps
-from mgarch_jax.core.kernels.scan import nonlinear_scan
+from mgarch_jax.core.forms import Steps
+from mgarch_jax.core.passes import choose, sweeps
 
 SHOCKS = np.random.default_rng(0).standard_t(4, 300)
 
@@ -28,9 +28,7 @@ def test_sweeps_have_the_derivatives_of_a_loop_without_falling_back(monkeypatch)
     first = {"level": jnp.array(0.5), "late": jnp.array(0.0)}
 
     def swept(coefs):
-        return (
-            nonlinear_scan(two_states, coefs, first, SHOCKS, parallel=True)[1]["level"] ** 2
-        ).sum()
+        return (choose.path(Steps(two_states, coefs, first, SHOCKS), True)[1]["level"] ** 2).sum()
 
     def looped(coefs):
         return (
@@ -47,6 +45,6 @@ def test_sweeps_have_the_derivatives_of_a_loop_without_falling_back(monkeypatch)
 
 @pytest.mark.parametrize("rate", [2.5, 3.9, np.nan])
 def test_every_row_follows_from_the_one_before_even_in_chaos(rate):
-    _, path = nonlinear_scan(logistic, jnp.array(rate), jnp.array([0.3]), SHOCKS, parallel=True)
+    _, path = choose.path(Steps(logistic, jnp.array(rate), jnp.array([0.3]), SHOCKS), True)
     assert path[0] == 0.3 and np.isfinite(path[1:]).all() == np.isfinite(rate)
     assert_allclose(path[1:], logistic(rate, path[:-1], None), rtol=1e-12)

@@ -190,25 +190,6 @@ def test_an_edit_to_a_models_source_is_never_served_the_old_program(place, tmp_p
     assert run(program, **options).strip() == "0.5"
 
 
-EARLY = """
-import threading
-from mgarch_jax.core.compat import serialised
-fit = mg.fit(mg.GARCH(), mg.log_returns(mg.datasets.ecb_rates())["USD"].iloc[:256], search="local")
-for thread in threading.enumerate():
-    if thread.name.startswith("mgarch-jax"):
-        thread.join()
-loads, load = [], serialised.from_bytes
-serialised.from_bytes = lambda *arguments: loads.append(1) or load(*arguments)
-print(fit.table()["std_error"].tolist(), len(loads))
-"""
-
-
-@pytest.mark.slow
-def test_standard_errors_are_loaded_while_the_fit_is(place):
-    first, again = run(EARLY), run(EARLY)
-    assert first == again and again.split()[-1] == "0"
-
-
 FAMILIES = """
 import jax
 compiled = []

@@ -12,7 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import mgarch_jax as mg
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.kernels.low_rank import Smoothing
+from mgarch_jax.core.passes.low_rank import Smoothing
 
 WIDTH, ROWS = 260, 45
 

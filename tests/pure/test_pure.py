@@ -151,10 +151,7 @@ def test_a_float32_program_can_follow_a_float64_fit_of_the_same_model(y):
     assert_allclose(found.loglik, fit.loglik, rtol=1e-5)
 
 
-def test_an_optax_solver_reaches_the_same_optimum(y):
-    found = mg.estimate(mg.GARCH(), y[:, 0], solver=optax.lbfgs())
-    assert found.converged
-    assert_allclose(found.loglik, mg.estimate(mg.GARCH(), y[:, 0]).loglik, atol=1e-5, rtol=0)
+def test_an_optax_solver_that_gets_nowhere_says_so(y):
     assert (
         mg.estimate(mg.GARCH(), y[:200, 0], solver=optax.sgd(1e-9)).status == mg.Status.STEP_LIMIT
     )

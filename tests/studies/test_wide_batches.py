@@ -10,7 +10,8 @@ from rows import ROWS
 
 import mgarch_jax as mg
 from mgarch_jax.core import device
-from mgarch_jax.core.passes import choose, spelt_scan
+from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.spelt import spelt_scan
 from mgarch_jax.estimation import stages
 from mgarch_jax.studies import members, sizing
 

@@ -17,7 +17,7 @@ from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.types import Params, Regressors, Tree, Vector
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.models.multivariate.margins import Margins, Variances
+from mgarch_jax.core.volatility.capabilities import BySeries, Diagonal
 from mgarch_jax.models.univariate.base import Univariate
 
 # Where a law leaves a variance no mean and there are no residuals, it is cut off at about the
@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
             sizes = volatility.scale_state(state)
             variances = (
                 scale.variances(own, sizes)
-                if isinstance(scale, Variances)
+                if isinstance(scale, Diagonal)
                 else diagonal(scale.covariance(own, sizes))
             )
             return volatility.scale_shock(coefs, state, e) / jnp.sqrt(variances)
@@ -60,8 +60,8 @@ def _is_curved(family: Volatility, coefs: Params, state: Tree) -> bool:
 def _over_families(process: Process, function: Callable[..., Tree], *per_series: Tree) -> Tree:
     """`function(family, index, coefs, *values)` for each process that sizes the shocks."""
     scale, coefs = process.volatility.scale_process(process.coefs)
-    if isinstance(scale, Margins):
-        return scale.each(function, len(coefs["series"]), coefs["expected"], *per_series)
+    if isinstance(scale, BySeries):
+        return scale.each_series(function, coefs, *per_series)
     return function(scale, 0, coefs, *per_series)
 
 

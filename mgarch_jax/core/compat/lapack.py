@@ -15,14 +15,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Primitive, primitives
-from jax.interpreters import mlir
-from jaxlib.version import __version_info__ as jaxlib_version
 from jaxtyping import Array
 
+from mgarch_jax.core.compat import find
 from mgarch_jax.core.types import Tree
 
-_CAN_HANG = jaxlib_version < (0, 11, 1)
+mlir = find("jax.interpreters.mlir")
+_CALL = find("jax.extend.core.primitives:jit_p")
+_HAS_TABLES = all(hasattr(mlir, name) for name in ("_lowerings", "_platform_specific_lowerings"))
+_CAN_HANG = (find("jaxlib.version:__version_info__") or (1,)) < (0, 11, 1)
 _MARK = "mgarch_jax_"
 # jaxlib shares a batch out from this many operations.
 _SHARED_WORK = 200_000
@@ -35,17 +36,15 @@ _is_within_ours: ContextVar[bool] = ContextVar("is_within_ours", default=False)
 
 def guarded_name(name: str) -> str:
     """A jitted function of this name cannot hang so, under any transform or outer `jit`."""
-    if _CAN_HANG:
+    if _CAN_HANG and _HAS_TABLES and _CALL is not None:
         _register()
     return _MARK + name.lstrip("_")
 
 
 @cache
 def _register() -> None:
-    tables: Any = mlir
-    usual = tables._lowerings | tables._platform_specific_lowerings["cpu"]
-    call = primitives.jit_p
-    mlir.register_lowering(call, partial(_lower_call, usual[call].rule), cacheable=False)
+    usual = mlir._lowerings | mlir._platform_specific_lowerings["cpu"]
+    mlir.register_lowering(_CALL, partial(_lower_call, usual[_CALL].rule), cacheable=False)
     for name in _WEIGHTS:
         routine = getattr(lax.linalg, f"{name}_p")
         mlir.register_lowering(routine, partial(_lower, routine, usual[routine].rule), "cpu")
@@ -64,7 +63,7 @@ def _is_ours(context: Any) -> bool:
     return _is_within_ours.get() or _MARK in outermost
 
 
-def _lower(routine: Primitive, usual: Any, context: Any, *operands: Any, **params: Any) -> Any:
+def _lower(routine: Any, usual: Any, context: Any, *operands: Any, **params: Any) -> Any:
     first, last = context.avals_in[0], context.avals_in[-1]
     can_loop = isinstance(first.size * last.size, int) and not any(first.sharding.spec)
     if not (can_loop and _is_ours(context)):

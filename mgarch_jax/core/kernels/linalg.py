@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, Float
 
 from mgarch_jax.core import device
+from mgarch_jax.core.compat.workarounds import as_own_function
 from mgarch_jax.core.kernels.special import log
 
 # Up to these orders, fused elementwise code beats a BLAS or LAPACK call per matrix.
@@ -51,14 +52,6 @@ def matvec(matrix: Array, vector: Array) -> Array:
 def congruence(factor: Array, middle: Array) -> Array:
     """`factor @ middle @ factor'`."""
     return matmul(matmul(factor, middle), factor.mT)
-
-
-def gram(rows: Float[Array, "P T"]) -> Float[Array, "P P"]:
-    """`rows @ rows.T`. For a few long rows, a CPU's library spends most of that on packing them."""
-    if len(rows) > _FUSED_PRODUCT_ORDER or device.is_accelerator():
-        return rows @ rows.T
-    # A loop, so that the rows are worked out once and not within each product.
-    return lax.map(lambda row: (rows * row[None]).sum(1), rows)
 
 
 def weighted_gram(rows: Float[Array, "T N"], weights: Float[Array, " T"]) -> Float[Array, "N N"]:
@@ -143,13 +136,9 @@ def cholesky(matrices: Stack) -> Stack:
     return jnp.linalg.cholesky(matrices)
 
 
-@jax.jit
+@as_own_function
 def lower_factor(matrices: Stack) -> Stack:
-    """`cholesky`, from the lower triangle alone.
-
-    The `jit` makes the LAPACK call a function of its own. In a function that also concatenates an
-    empty array, JAX 0.10 can fail to convert that call, and then finds no kernel for it.
-    """
+    """`cholesky`, from the lower triangle alone."""
     return lax.linalg.cholesky(matrices, symmetrize_input=False)
 
 

@@ -6,12 +6,15 @@ Each operation is then a vectorised pass over time, and does only one triangle's
 import math
 from functools import partial
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.compat.workarounds import elsewhere
+from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.linalg import log_product
 from mgarch_jax.core.types import Tree
 
@@ -53,18 +56,6 @@ def _pick_jvp(index: tuple[int, ...], primals: tuple[Array], tangents: tuple[Arr
     # A product, since the transpose of a gather is a scatter, which is far slower.
     selection = np.eye(len(primals[0]))[np.array(index)]
     return _pick(*primals, index), mix(selection, *tangents)
-
-
-@jax.custom_jvp
-def elsewhere(array: Array) -> Array:
-    """The same values, read so that XLA does not write what it makes of them over them.
-
-    JAX 0.10 does not vectorise a pass that works in place, and that costs more than a copy.
-    """
-    return _take(array, np.arange(len(array))) if jax.__version_info__ < (0, 11) else array
-
-
-elsewhere.defjvps(lambda change, *_: change)
 
 
 def pack(matrices: Float[Array, "K N N"]) -> Packed:
@@ -115,16 +106,35 @@ def sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars,
     return -work[:size], work[size:-1], -work[-1], log_product(pivots)
 
 
-@jax.custom_jvp
-def mahalanobis(covariance: Packed, residuals: Columns) -> tuple[Scalars, Scalars]:
-    """`e' H^-1 e` and `log det H`. The latter is NaN unless `H` is positive definite."""
-    return sweep(covariance, residuals)[2:]
+def _scaled(level: Packed, e: Columns, is_correlation: bool) -> tuple[Tree, Columns, Tree]:
+    """`e` given a correlation is `e sqrt(diag Q)` given `Q`, which saves forming the former."""
+    if not is_correlation:
+        return 1, e, 0
+    spread = jnp.sqrt(squares := diagonal(level))
+    return spread, e * spread, log_product(squares)
 
 
-@mahalanobis.defjvp
-def _mahalanobis_jvp(
-    primals: tuple[Packed, Columns], tangents: tuple[Packed, Columns]
-) -> tuple[tuple[Scalars, Scalars], tuple[Scalars, Scalars]]:
-    (d_covariance, d_residuals), (inverse, solved, distance, log_det) = tangents, sweep(*primals)
-    d_distance = 2 * total(solved * d_residuals) - trace_of_product(outer(solved), d_covariance)
-    return (distance, log_det), (d_distance, trace_of_product(inverse, d_covariance))
+@eqx.filter_custom_jvp
+def log_density(law: Law, level: Packed, e: Columns, is_correlation: bool) -> Scalars:
+    """Under a spherical law. It is NaN unless the level is positive definite."""
+    _, scaled, log_squares = _scaled(level, e, is_correlation)
+    distance, log_det = sweep(level, scaled)[2:]
+    return law.log_radial(distance, len(e)) + (log_squares - log_det) / 2
+
+
+@log_density.def_jvp
+def _log_density_jvp(primals: Tree, tangents: Tree) -> tuple[Scalars, Scalars]:
+    # One sweep gives the gradient in the level, and each tangent is then one sum.
+    (law, level, e, is_correlation), (d_law, d_level, d_e, _) = primals, tangents
+    spread, scaled, log_squares = _scaled(level, e, is_correlation)
+    inverse, solved, distance, log_det = sweep(level, scaled)
+    rows, change = eqx.filter_jvp(lambda law: law.log_radial(distance, len(e)), (law,), (d_law,))
+    slope = jax.grad(lambda distance: law.log_radial(distance, len(e)).sum())(distance)[None]
+    change = jnp.zeros_like(rows) if change is None else change
+    if d_e is not None:
+        change += total(2 * slope * solved * spread * d_e)
+    if d_level is not None:
+        change -= trace_of_product(inverse / 2 + slope * outer(solved), d_level)
+    if d_level is not None and is_correlation:
+        change += total((slope * solved * scaled + 0.5) / spread**2 * diagonal(d_level))
+    return rows + (log_squares - log_det) / 2, change

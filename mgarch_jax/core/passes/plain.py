@@ -1,14 +1,47 @@
-"""A likelihood stated row by row, and the scan that defines what it adds up to."""
+"""The scans of `step` that define a path and a likelihood. Every other pass is their twin."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from mgarch_jax.core.types import Rows, Scalar, Tree
+from mgarch_jax.core.data import Sample
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.forms import Path
+from mgarch_jax.core.passes.blocks import blockwise
+from mgarch_jax.core.types import Params, Rows, Scalar, Tree
+
+if TYPE_CHECKING:
+    from mgarch_jax.core.volatility import Volatility
+
+# `scan`, or a twin of it.
+Loop = Callable[[Callable[..., Path], Tree, Tree, Tree], Path]
+
+
+def scan(step: Callable[..., Path], coefs: Tree, state: Tree, rows: Tree) -> Path:
+    return lax.scan(partial(step, coefs), state, rows)
+
+
+def path(loop: Loop, step: Callable[..., Tree], coefs: Tree, state: Tree, rows: Tree) -> Path:
+    return loop(lambda coefs, state, row: (step(coefs, state, row), state), coefs, state, rows)
+
+
+def in_blocks(process: "Volatility", coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+    """Each row's log density, from the path of a block of rows at a time."""
+
+    def one_block(carry: Tree, block: Sample) -> tuple[Tree, Rows]:
+        (state, done), length = carry, len(block.e)
+        # The rows that fill up the last block are padding too.
+        is_real = done + jnp.arange(length) < len(sample.e)
+        block = replace(block, weights=jnp.where(is_real, block.weights, 0))
+        state, states = process.run(coefs, state, block)
+        return (state, done + length), process.log_density(coefs, states, block, law)
+
+    return blockwise(one_block, (state, 0), sample, sample.e.shape[1] ** 2)
 
 
 class Terms(NamedTuple):

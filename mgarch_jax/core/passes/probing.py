@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array
 
+from mgarch_jax.core.compat.tracing import may_read
 from mgarch_jax.core.types import Tree
 
 
@@ -20,5 +20,4 @@ def is_affine(function: Callable[[Tree], Tree], point: Tree) -> bool:
     def slope(flat: Array, change: Array) -> Tree:
         return jax.jvp(lambda flat: function(unravel(flat)), (flat,), (change,))[1]
 
-    jaxpr = jax.make_jaxpr(slope)(flat, flat).jaxpr
-    return not dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-2]
+    return not may_read(jax.make_jaxpr(slope)(flat, flat).jaxpr, -2)

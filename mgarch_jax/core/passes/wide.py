@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.compat.tracing import is_literal
 from mgarch_jax.core.kernels.linalg import matmul, outer
-from mgarch_jax.core.passes import spelt_scan
 from mgarch_jax.core.passes.plain import Recurrence, Terms
+from mgarch_jax.core.passes.spelt import spelt_scan
 from mgarch_jax.core.types import Scalar, Tree
 
 Coordinates = Float[Array, " P"]
@@ -93,7 +93,7 @@ def _tangents(function: Callable[[Tree], Tree], params: Tree) -> list[Tree]:
         slopes = jax.vmap(lambda direction: jax.jvp(alone, (leaf,), (direction,))[1])(basis)
 
         def tangent(atom: Any, like: Any, slope: Array) -> Tree:
-            if isinstance(atom, Literal) or id(atom) not in reached:
+            if is_literal(atom) or id(atom) not in reached:
                 return np.zeros((leaf.size, *like.shape), like.dtype)
             return basis if atom is source else slope
 

@@ -1,19 +1,15 @@
 """What a process can say about its forecasts, its persistence and its filter."""
 
-from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Literal, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
-from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.passes.probing import is_affine
-from mgarch_jax.core.types import Panel, Params, Regressors, Rows, Scalar, Tree, Vector
+from mgarch_jax.core.types import Params, Regressors, Rows, Scalar, Tree, Vector
 from mgarch_jax.core.volatility.refinements import Refinements
 
 if TYPE_CHECKING:
@@ -79,29 +75,3 @@ class Implications(Refinements):
             return jnp.zeros(())
         slope = jax.jacfwd(lambda s: ravel_pytree(self.expected_step(coefs, unravel(s)))[0])(state)
         return jnp.abs(jnp.linalg.eigvals(slope)).max()
-
-    @property
-    def can_explode(self) -> bool:
-        """Whether `error_growth` has anything to report."""
-        parts = cast("Volatility", self).sub_processes
-        return self.may_be_noninvertible or any(part.can_explode for part in parts)
-
-    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
-        """On each row, the log growth of an error in each filter that the data can blow up."""
-        process, own = self.scale_process(coefs)
-        if process is self:
-            return None
-        states = cast("Volatility", self).run(coefs, state, sample)[1]
-        shocks = jax.vmap(partial(self.scale_shock, coefs))(states, sample.e)
-        presence = sample.presence if shocks.shape == sample.e.shape else None
-        sample = replace(sample, e=shocks, presence=presence)
-        return process.error_growth(own, self.scale_state(state), sample)
-
-    @property
-    def may_be_noninvertible(self) -> bool:
-        """Whether `invertibility` has anything to report."""
-        return False
-
-    def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
-        """A Lyapunov exponent along the data, negative if the filter forgets its start."""
-        return None

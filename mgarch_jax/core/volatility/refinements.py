@@ -1,6 +1,6 @@
 """What a recursion may add: constants, regressors, its own root, checks and labels."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -46,14 +46,6 @@ class Refinements(Essentials):
     def root(self, coefs: Params, state: Tree) -> Matrix:
         """The matrix that takes `z_t` to `e_t`."""
         return cholesky(self.covariance(coefs, state))
-
-    @property
-    def takes_copula(self) -> bool:
-        return False
-
-    def with_margin_each(self, n: int) -> Self:
-        """The same process with its `n` margins spelt out, so that each can have another law."""
-        return self
 
     def shock_from(self, coefs: Params, state: Tree, z: Vector) -> Vector:
         """`e_t` for an innovation `z_t`. Only under a copula is that not `root @ z`."""

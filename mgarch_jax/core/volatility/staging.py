@@ -1,9 +1,8 @@
 """Estimators other than one joint likelihood from the guesses."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array
 
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.stage import Stage
@@ -11,12 +10,9 @@ from mgarch_jax.core.types import (
     Params,
 )
 
-if TYPE_CHECKING:
-    from mgarch_jax.core.volatility import Volatility
-
 
 class Staging(eqx.Module):
-    """A staged estimator overrides `methods` and `stages`, and a warm-up fit `pilot`."""
+    """A staged estimator overrides `methods` and `stages`."""
 
     @property
     def methods(self) -> tuple[str, ...]:
@@ -27,15 +23,6 @@ class Staging(eqx.Module):
     def needs_full_rank(self) -> bool:
         """Whether estimation needs an invertible sample covariance."""
         return True
-
-    @property
-    def exchangeable(self) -> bool:
-        """Whether `reordered` works, which lets the search ignore the order of the columns."""
-        return False
-
-    def reordered(self, params: Params, order: Array) -> Params:
-        """The same process, for the series taken in `order`."""
-        raise NotImplementedError
 
     def restarts(self, sample: Sample) -> Params | None:
         """Starts for the global search, stacked on a leading axis, the most promising first.
@@ -53,10 +40,3 @@ class Staging(eqx.Module):
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
         """The stages of a method for `n` series and `k` regressors; None for one joint stage."""
         return None
-
-    def pilot(self, model: Any, method: str, n: int, k: int) -> tuple["Volatility", str] | None:
-        """An easier process and method, whose fit is the start of this one."""
-        return None
-
-    def from_pilot(self, params: Params) -> Params:
-        return params

@@ -9,8 +9,8 @@ from jax import lax
 from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.forms import Linear
 from mgarch_jax.core.kernels.linalg import diagonal
-from mgarch_jax.core.kernels.scan import linear_scan
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.trees import Path
 from mgarch_jax.core.types import (
@@ -21,10 +21,10 @@ from mgarch_jax.core.types import (
     Shape,
     Tree,
 )
-from mgarch_jax.core.volatility.fast_paths import FastPaths
+from mgarch_jax.core.volatility.structure import Structure
 
 
-class Targeting(FastPaths):
+class Targeting(Structure):
     """A process with targets overrides `targets`. The other defaults serve most."""
 
     def targets(self, params: Params, sample: Sample, law: Law) -> Params:
@@ -115,9 +115,7 @@ def _whiten(tilt: Rows, weights: Rows, shock: Scalar, memory: Scalar) -> Rows:
     """
     tilt = jnp.where(weights > 0, tilt, 0)
     nothing, backwards = jnp.zeros(1, tilt.dtype), tilt[::-1, None]
-    _, sums = linear_scan(
-        jnp.multiply, memory, nothing, backwards, parallel=choose.is_logarithmic()
-    )
+    _, sums = choose.path(Linear(jnp.multiply, memory, nothing, backwards))
     later = sums[::-1, 0]
     # No sample shows memory longer than itself.
     gap = jnp.maximum(1 - shock - memory, 1 / weights.sum())

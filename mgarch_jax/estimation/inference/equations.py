@@ -16,6 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.compat.workarounds import keeping_rules
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
@@ -149,8 +150,7 @@ def pinned(plan: Plan, point: Point, setting: Setting) -> Mask:
 
 def implicit(plan: Plan, point: Point, setting: Setting) -> Point:
     """A solved `point`, as the function of `setting` that the implicit function theorem defines."""
-    # Inside a caller's scan, JAX 0.10 drops a bare custom rule after one reverse pass.
-    return jax.checkpoint(partial(_implicit, plan))(point, setting)
+    return keeping_rules(partial(_implicit, plan))(point, setting)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -22,7 +22,7 @@ from mgarch_jax.estimation.estimate import normalised
 from mgarch_jax.estimation.inference.equations import linearise, pinned, tilted
 from mgarch_jax.estimation.inference.influence import Kind, coordinate_influence
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten
-from mgarch_jax.estimation.solvers.problem import FLAT
+from mgarch_jax.estimation.settings import SETTINGS
 
 
 class Reason(IntEnum):
@@ -153,7 +153,7 @@ def infer(
     still = pinned(plan, point, setting)
     if tested:
         still &= ~plan.box(point, setting._replace(fixed=tested))[2]
-    is_flat = ((linear.scores**2).sum(1) < FLAT) & ~still
+    is_flat = ((linear.scores**2).sum(1) < SETTINGS.flat) & ~still
     influence, undefined = coordinate_influence(plan, linear, still | is_flat, kind)
 
     roles = distinct(

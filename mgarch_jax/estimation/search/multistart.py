@@ -11,26 +11,28 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from mgarch_jax.core.types import Scalar
+from mgarch_jax.core.types import Scalar, Tree
 from mgarch_jax.estimation.search.hopping import Explorer, Tally
 from mgarch_jax.estimation.search.optima import Optima
 from mgarch_jax.estimation.search.starts import Attempts
+from mgarch_jax.estimation.settings import SETTINGS
+from mgarch_jax.estimation.solvers.interface import (
+    Minimiser,
+    Solution,
+    StoppingRule,
+    minimise,
+    select,
+)
 from mgarch_jax.estimation.solvers.lanes import Loop, run_in_lanes
-from mgarch_jax.estimation.solvers.problem import Coordinates, Errand, Mask, Solution
-from mgarch_jax.estimation.solvers.quasi_newton import Descent, Round, select
+from mgarch_jax.estimation.solvers.problem import Coordinates, Mask
 from mgarch_jax.estimation.status import Status
-
-# A failed attempt displaces a verified optimum only if it is clearly higher.
-_FAILURE_HANDICAP = 0.01
-# For lanes whose pause takes a pass of its own, which costs as much as about three steps.
-_STEPS_PER_PAUSE = 4
 
 
 class Run(NamedTuple):
     start: Coordinates
     ease: Scalar
     held: Mask
-    errand: Errand
+    rule: StoppingRule
 
 
 class Findings(NamedTuple):
@@ -46,18 +48,18 @@ class _Progress(NamedTuple):
     findings: Findings
     row: Int[Array, ""]  # the next planned attempt, or their number once all are done
     latest: Coordinates
-    is_promising: Bool[Array, ""]  # whether the latest rough exploration is worth finishing
+    is_promising: Bool[Array, ""]  # whether the latest coarse run is worth refining
     tally: Tally
 
 
 class _Lane(NamedTuple):
     progress: _Progress
     run: Run
-    state: Round
+    state: Tree
 
 
 def _rank(solution: Solution) -> Scalar:
-    return solution.loss + jnp.where(solution.status != 0, _FAILURE_HANDICAP, 0)
+    return solution.loss + jnp.where(solution.status != 0, SETTINGS.failure_handicap, 0)
 
 
 class Search(NamedTuple):
@@ -67,22 +69,22 @@ class Search(NamedTuple):
     is_doubtful: Callable[[Solution], Array]
     explorer: Explorer
 
-    def in_turn(self, solve: Callable[[Run], Solution]) -> Findings:
+    def in_turn(self, solver_for: Callable[[Run], Minimiser]) -> Findings:
         def one_run(progress: _Progress) -> _Progress:
-            return self._after(progress, solve(self._next_run(progress)))
+            return self._after(progress, minimise(solver_for(self._next_run(progress))))
 
         return lax.while_loop(self._is_unfinished, one_run, self._opening()).findings
 
-    def in_lanes(self, descent: Callable[[Run], Descent]) -> Findings:
+    def in_lanes(self, solver_for: Callable[[Run], Minimiser]) -> Findings:
         """The same runs as one flat loop, in which no member of a batch waits for another's."""
 
         def begun(progress: _Progress) -> _Lane:
             run = self._next_run(progress)
-            return _Lane(progress, run, descent(run).opening())
+            return _Lane(progress, run, solver_for(run).init())
 
-        def pause(lane: _Lane) -> _Lane:
-            solver = descent(lane.run)
-            state = solver.pause(lane.state, ~solver.is_busy(lane.state))
+        def test(lane: _Lane) -> _Lane:
+            solver = solver_for(lane.run)
+            state = solver.test(lane.state, ~solver.is_stepping(lane.state))
             return lax.cond(
                 solver.is_unfinished(state),
                 lambda: lane._replace(state=state),
@@ -92,10 +94,10 @@ class Search(NamedTuple):
         first = begun(self._opening())
         loop = Loop(
             lambda lane: self._is_unfinished(lane.progress),
-            lambda lane: descent(lane.run).is_busy(lane.state),
-            lambda lane: lane._replace(state=descent(lane.run).step(lane.state)),
-            pause,
-            stride=1 if descent(first.run).pauses_cheaply else _STEPS_PER_PAUSE,
+            lambda lane: solver_for(lane.run).is_stepping(lane.state),
+            lambda lane: lane._replace(state=solver_for(lane.run).step(lane.state)),
+            test,
+            stride=1 if solver_for(first.run).tests_cheaply else SETTINGS.steps_per_costly_test,
         )
         return run_in_lanes(loop, first).progress.findings
 
@@ -118,7 +120,7 @@ class Search(NamedTuple):
         return jnp.where(wanted & (rows > done), rows, len(rows)).min()
 
     def _role(self, progress: _Progress) -> tuple[Attempts, Array, Array]:
-        """The next run's row of the plan, whether it is planned, and whether it is a scout."""
+        """The next run's row of the plan, whether it is planned, and whether it explores."""
         count, is_finishing = len(self.attempts.start), progress.is_promising
         # The last planned attempt is a plain one, as the finish of an exploration is.
         row = jax.tree.map(lambda rows: rows[jnp.minimum(progress.row, count - 1)], self.attempts)
@@ -127,25 +129,27 @@ class Search(NamedTuple):
         return row, is_planned, ~is_planned & ~is_finishing
 
     def _next_run(self, progress: _Progress) -> Run:
-        (row, _, is_scouting), (best, optima, *_) = self._role(progress), progress.findings
+        (row, _, is_exploring), (best, optima, *_) = self._role(progress), progress.findings
         start, never = (
             jnp.where(row.resumes, progress.latest, row.start),
             jnp.full_like(best.loss, jnp.inf),
         )
-        unhurried = Errand(~row.is_final, never, never, jnp.ones_like(never), jnp.array(False))
-        plain = Run(start, row.ease, row.held, unhurried)
-        start, errand = self.explorer.propose(progress.tally, best, optima)
-        return select(is_scouting, Run(start, self.explorer.ease, row.held, errand), plain)
+        to_the_end = StoppingRule(
+            ~row.is_final, never, never, jnp.ones_like(never), jnp.array(False)
+        )
+        plain = Run(start, row.ease, row.held, to_the_end)
+        start, rule = self.explorer.propose(progress.tally, best, optima)
+        return select(is_exploring, Run(start, self.explorer.ease, row.held, rule), plain)
 
     def _after(self, progress: _Progress, found: Solution) -> _Progress:
         explorer, (best, optima, starts, unverified) = self.explorer, progress.findings
-        row, is_planned, is_scouting = self._role(progress)
-        has_ended = row.is_final & ~is_scouting
+        row, is_planned, is_exploring = self._role(progress)
+        has_ended = row.is_final & ~is_exploring
         is_verified = has_ended & (found.status == Status.CONVERGED.value)
-        is_known = is_scouting & (explorer.ease == 0) & optima.matches(found.loss).any()
+        is_known = is_exploring & (explorer.ease == 0) & optima.matches(found.loss).any()
         is_new = is_verified & ~optima.matches(found.loss).any()
-        # Ties go to the earlier start, so that rounding does not choose between them.
-        is_better = (is_verified | has_ended & is_planned) & (_rank(found) < _rank(best) - 1e-7)
+        is_lower = _rank(found) < _rank(best) - SETTINGS.tie
+        is_better = (is_verified | has_ended & is_planned) & is_lower
         evaluations = best.evaluations + found.evaluations
         best = select(is_better, found, best)._replace(evaluations=evaluations)
         findings = Findings(
@@ -158,6 +162,6 @@ class Search(NamedTuple):
             findings,
             self._next_row(progress.row, best),
             found.x,
-            is_scouting & ~is_known & explorer.is_promising(found, best, optima),
-            progress.tally.after(is_scouting, is_new, found.loss - best.loss),
+            is_exploring & ~is_known & explorer.is_promising(found, best, optima),
+            progress.tally.after(is_exploring, is_new, found.loss - best.loss),
         )

@@ -6,11 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from mgarch_jax.core.types import Scalar
+from mgarch_jax.estimation.settings import SETTINGS
 from mgarch_jax.estimation.solvers.problem import Coordinates
-
-KEPT = 8
-# Optima are told apart by their height, which sign flips and flat directions do not change.
-SAME_HEIGHT = 0.02
 
 
 class Optima(NamedTuple):
@@ -22,16 +19,16 @@ class Optima(NamedTuple):
 
     @staticmethod
     def none(like: Coordinates) -> "Optima":
-        x = jnp.broadcast_to(like, (KEPT, len(like)))
-        return Optima(x, jnp.full(KEPT, jnp.inf, like.dtype), jnp.zeros(KEPT, int))
+        loss = jnp.full(SETTINGS.kept_optima, jnp.inf, like.dtype)
+        return Optima(jnp.tile(like, (len(loss), 1)), loss, jnp.zeros(len(loss), int))
 
     def matches(self, loss: Scalar) -> Bool[Array, " K"]:
-        return jnp.abs(self.loss - loss) < SAME_HEIGHT
+        return jnp.abs(self.loss - loss) < SETTINGS.same_height
 
     def after(self, x: Coordinates, loss: Scalar, counts: Bool[Array, ""]) -> "Optima":
         """With one more arrival, if it `counts`. A new optimum displaces the worst."""
         matches = self.matches(loss)
-        place = jnp.arange(KEPT) == jnp.argmax(jnp.where(matches.any(), matches, self.loss))
+        place = jnp.arange(len(matches)) == jnp.argmax(jnp.where(matches.any(), matches, self.loss))
         is_hit = place & counts & matches
         is_new = place & counts & ~matches & (loss < self.loss)
         return Optima(

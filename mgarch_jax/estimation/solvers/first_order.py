@@ -1,92 +1,155 @@
 """Any optax optimiser, on the unconstrained parameters, under the same test of an optimum."""
 
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from types import FunctionType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from mgarch_jax.core.constraints.transforms import squash, unsquash
+from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Scalar, Tree
+from mgarch_jax.estimation.settings import SETTINGS
+from mgarch_jax.estimation.solvers.interface import Solution, StoppingRule, select
 from mgarch_jax.estimation.solvers.problem import (
-    FLAT,
     Coordinates,
-    Errand,
     Problem,
-    Solution,
     Tolerances,
     damp,
     newton_step,
 )
 from mgarch_jax.estimation.status import Status
 
-_STEPS_PER_TEST = 100
-_TESTS = 100
-_OFFSET = 1e-3
+
+def _recipe(value: Any, within: tuple[Any, ...] = ()) -> Any:
+    """Optax's own functions count by their code and closures, and anything else by identity."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return type(value), value
+    if isinstance(value, tuple | list):
+        return type(value), *(_recipe(item, within) for item in value)
+    if isinstance(value, FunctionType) and value.__globals__["__name__"].startswith("optax."):
+        held = [cell.cell_contents for cell in value.__closure__ or ()], value.__defaults__
+        return value.__code__, value in within or _recipe(held, (*within, value))
+    return id(value)
 
 
-def minimise(
-    optimiser: Any,
-    problem: Problem,
-    start: Coordinates,
-    errand: Errand,
-) -> Solution:
-    """Run the optimiser on the mean loss per row until the optimum is verified."""
-    import optax  # slow to import, and seldom needed
+@dataclass(frozen=True)
+class Optax:
+    """Two that were built alike are equal, and so share a compilation."""
 
-    objective, extended = problem.objective, optax.with_extra_args_support(optimiser)
-    tolerance = jnp.where(errand.rough, 1e-2, Tolerances.of(start.dtype).accept)
+    recipe: Hashable
+    optimiser: Any = field(compare=False)
 
-    def in_box(free: Coordinates) -> Coordinates:
-        return jnp.where(problem.held, start, squash(free, problem.lower, problem.upper))
+    @staticmethod
+    def of(optimiser: Any) -> "Optax":
+        import optax  # slow to import, and seldom needed
 
-    def loss(free: Coordinates) -> Scalar:
-        value = objective.loss(in_box(free)) / objective.rows
+        if not isinstance(optimiser, optax.GradientTransformation):
+            raise InputError(
+                f"solver must be an optax optimiser, such as optax.lbfgs(), not {optimiser!r}."
+            )
+        return Optax(_recipe(optimiser), optimiser)
+
+    def __call__(self, problem: Problem, start: Coordinates, rule: StoppingRule) -> "_Run":
+        return _Run(self.optimiser, problem, start, rule)
+
+
+class _State(NamedTuple):
+    params: Tree  # the unconstrained vector, or a lookahead's two
+    inner: Tree
+    best: tuple[Coordinates, Scalar]
+    steps: Array
+    solution: Solution
+
+    @property
+    def free(self) -> Tree:
+        return getattr(self.params, "fast", self.params)
+
+
+class _Run:
+    """It minimises the mean loss per row."""
+
+    tests_cheaply = False
+
+    def __init__(
+        self, optimiser: Any, problem: Problem, start: Coordinates, rule: StoppingRule
+    ) -> None:
+        import optax
+
+        self._optimiser, self._optax = optax.with_extra_args_support(optimiser), optax
+        self._problem, self._start, self._rule = problem, start, rule
+
+    def _in_box(self, free: Coordinates) -> Coordinates:
+        _, lower, upper, held = self._problem
+        return jnp.where(held, self._start, squash(free, lower, upper))
+
+    def _loss(self, free: Coordinates) -> Scalar:
+        value = self._problem.objective.loss(self._in_box(free)) / self._problem.objective.rows
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def update(_: Array, carry: Tree) -> Tree:
-        free, state, best = carry
-        value, gradient = jax.value_and_grad(loss)(free)
-        best = jax.tree.map(lambda *pair: jnp.where(value <= best[1], *pair), (free, value), best)
-        change, state = extended.update(
-            gradient, state, free, value=value, grad=gradient, value_fn=loss
-        )
-        return free + change, state, best
+    def init(self) -> _State:
+        start, (_, lower, upper, _), offset = self._start, self._problem, SETTINGS.optax_offset
+        inside = jnp.clip(jnp.where(start == 0, offset, start), lower + offset, upper - offset)
+        free, infinite = unsquash(inside, lower, upper), jnp.array(jnp.inf, start.dtype)
+        inner, zero = self._optimiser.init(free), jnp.array(0)
+        is_lookahead = isinstance(inner, self._optax.LookaheadState)
+        params = self._optax.LookaheadParams.init_synced(free) if is_lookahead else free
+        unsolved = Solution(start, infinite, zero + Status.STEP_LIMIT.value, zero > 0, zero)
+        return _State(params, inner, (free, infinite), zero, unsolved)
 
-    def one_round(carry: Tree) -> Tree:
-        inner, before = carry
-        inner = lax.fori_loop(0, _STEPS_PER_TEST, update, inner)
-        x = in_box(inner[2][0])
+    def is_stepping(self, state: _State) -> Array:
+        return state.steps < state.solution.evaluations + SETTINGS.optax_steps_per_round
+
+    def step(self, state: _State) -> _State:
+        free = state.free
+        value, gradient = jax.value_and_grad(self._loss)(free)
+        # Line searches, Sophia and sharpness-aware methods each read some of these.
+        extras = {"value": value, "grad": gradient, "value_fn": self._loss, "obj_fn": self._loss}
+        extras["grad_fn"] = lambda free, _: jax.grad(self._loss)(free)
+        if _takes_only_grad_fn(state.inner):
+            extras = {"grad_fn": extras["grad_fn"]}
+        change, inner = self._optimiser.update(gradient, state.inner, state.params, **extras)
+        best = select(value <= state.best[1], (free, value), state.best)
+        params = self._optax.apply_updates(state.params, change)
+        return _State(params, inner, best, state.steps + 1, state.solution)
+
+    def test(self, state: _State, is_due: Array | bool = True) -> _State:
+        problem, x = self._problem, self._in_box(state.best[0])
         # The test is made in the box, where a saturated map cannot hide a gradient.
-        value, gradient = jax.value_and_grad(objective.loss)(x)
-        outer_product = objective.outer_product(x)
-        step = newton_step(problem, x, gradient, damp(outer_product))
+        value, gradient = jax.value_and_grad(problem.objective.loss)(x)
+        outer_product = problem.objective.outer_product(x)
+        step, accept = (
+            newton_step(problem, x, gradient, damp(outer_product)),
+            Tolerances.of(x.dtype).accept,
+        )
+        tolerance = jnp.where(self._rule.is_coarse, SETTINGS.coarse_tolerance, accept)
+        has_diverged = ~jnp.isfinite(state.free).all()
         status = jnp.select(
-            [~jnp.isfinite(value), -(gradient @ step) <= tolerance, ~jnp.isfinite(inner[0]).all()],
+            [~jnp.isfinite(value), -(gradient @ step) <= tolerance, has_diverged],
             [Status.NO_FINITE_START.value, Status.CONVERGED.value, Status.STALLED.value],
             Status.STEP_LIMIT.value,
         )
         # The map only approaches a bound, so finish the way to one that the test leans on.
         landed = problem.on_bound(x + step) & (status == Status.CONVERGED.value)
-        x = jnp.where(landed, x + step, x)
-        on_boundary = (landed | (jnp.diagonal(outer_product) < FLAT) & ~problem.held).any()
-        return inner, Solution(x, value, status, on_boundary, before.evaluations + _STEPS_PER_TEST)
+        is_flat = (jnp.diagonal(outer_product) < SETTINGS.flat) & ~problem.held
+        x, on_boundary = jnp.where(landed, x + step, x), (landed | is_flat).any()
+        return state._replace(solution=Solution(x, value, status, on_boundary, state.steps))
 
-    def unfinished(carry: Tree) -> Bool[Array, ""]:
-        solution = carry[1]
-        has_budget = solution.evaluations < _STEPS_PER_TEST * _TESTS
-        has_budget &= (solution.evaluations == 0) | ~(solution.loss > errand.bar)
-        return (solution.status == Status.STEP_LIMIT.value) & has_budget
+    def is_unfinished(self, state: _State) -> Array:
+        has_budget = state.steps < SETTINGS.optax_steps_per_round * SETTINGS.optax_rounds
+        has_hope = (state.steps == 0) | ~(state.solution.loss > self._rule.cutoff)
+        return (state.solution.status == Status.STEP_LIMIT.value) & has_budget & has_hope
 
-    # A start on a bound, or on a saddle at zero, has no gradient to leave by.
-    inside = jnp.clip(
-        jnp.where(start == 0, _OFFSET, start), problem.lower + _OFFSET, problem.upper - _OFFSET
-    )
-    free = unsquash(inside, problem.lower, problem.upper)
-    infinite = jnp.array(jnp.inf, start.dtype)
-    solution = Solution(
-        start, infinite, jnp.array(Status.STEP_LIMIT.value), jnp.array(False), jnp.array(0)
-    )
-    inner = (free, extended.init(free), (free, infinite))
-    return lax.while_loop(unfinished, one_round, (inner, solution))[1]
+    def result(self, state: _State) -> Solution:
+        return state.solution
+
+
+def _takes_only_grad_fn(state: Tree) -> bool:
+    """SAM's update refuses any other argument."""
+    from optax.contrib import SAMState
+
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, SAMState))
+    return any(isinstance(node, SAMState) for node in nodes)

@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from mgarch_jax.core import device
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.passes.choose import WIDE_FROM
 from mgarch_jax.core.types import Tree
 
@@ -27,16 +28,16 @@ USUAL_LANES = 64
 
 
 class Loop(NamedTuple):
-    """While a state `is_unfinished`: `step` for as long as it `is_busy`, and then `pause`.
+    """While a state `is_unfinished`: `step` for as long as it `is_stepping`, and then `test`.
 
-    A pause costs every lane its time. So lanes take up to `stride` steps before the next, unless
+    A test costs every lane its time. So lanes take up to `stride` steps before the next, unless
     half of them are waiting for it.
     """
 
     is_unfinished: Callable[[Tree], Array]
-    is_busy: Callable[[Tree], Array]
+    is_stepping: Callable[[Tree], Array]
     step: Callable[[Tree], Tree]
-    pause: Callable[[Tree], Tree]
+    test: Callable[[Tree], Tree]
     stride: int = 1
 
 
@@ -55,7 +56,7 @@ def _in_any_member(size: int, is_mapped: Tree, flags: Array) -> tuple[Array, boo
 
 def if_any(condition: Array, costly: Callable[[], Tree], cheap: Callable[[], Tree]) -> Tree:
     """`lax.cond`, which under `vmap` still skips the `costly` branch if no member takes it."""
-    if not device.is_accelerator():
+    if not choose.has_lanes():
         return lax.cond(condition, costly, cheap)
     return lax.cond(_anywhere(condition), lambda: lax.cond(condition, costly, cheap), cheap)
 
@@ -103,7 +104,7 @@ def _pool(rebuilt: Rebuild, width: int, is_own: tuple[bool, ...]) -> Callable[..
 
 def _alone(loop: Loop, state: Tree) -> Tree:
     def turn(state: Tree) -> Tree:
-        return loop.pause(lax.while_loop(loop.is_busy, loop.step, state))
+        return loop.test(lax.while_loop(loop.is_stepping, loop.step, state))
 
     return lax.while_loop(loop.is_unfinished, turn, state)
 
@@ -139,7 +140,7 @@ def _work_through(
         lanes = jax.tree.map(itemgetter(at), states)
         lanes, is_live = lax.while_loop(
             lambda carry: carry[1].sum() > fewest,
-            lambda carry: _up_to_a_pause(loop, *carry),
+            lambda carry: _up_to_a_test(loop, *carry),
             (lanes, (members < count) & loop.is_unfinished(lanes)),
         )
         states = jax.tree.map(lambda old, new: old.at[members].set(new, mode="drop"), states, lanes)
@@ -150,24 +151,24 @@ def _work_through(
     return lax.while_loop(lambda carry: (carry[0] < count).any(), turn, opening)[2]
 
 
-def _up_to_a_pause(loop: Loop, lanes: Tree, is_live: Array) -> tuple[Tree, Array]:
+def _up_to_a_test(loop: Loop, lanes: Tree, is_live: Array) -> tuple[Tree, Array]:
     """The lanes after it, and which are still live. Here `loop` acts on all lanes at once."""
 
     def where(chosen: Array, new: Tree, old: Tree) -> Tree:
         return jax.tree.map(partial(jax.vmap(jnp.where), chosen), new, old)
 
     def step(carry: Tree) -> Tree:
-        lanes, is_busy, steps = carry
-        lanes = where(is_busy, loop.step(lanes), lanes)
-        return lanes, is_live & loop.is_busy(lanes), steps + 1
+        lanes, is_stepping, steps = carry
+        lanes = where(is_stepping, loop.step(lanes), lanes)
+        return lanes, is_live & loop.is_stepping(lanes), steps + 1
 
     def goes_on(carry: Tree) -> Array:
-        _, is_busy, steps = carry
-        return (steps == 0) | (steps < loop.stride) & (2 * is_busy.sum() > is_live.sum())
+        _, is_stepping, steps = carry
+        return (steps == 0) | (steps < loop.stride) & (2 * is_stepping.sum() > is_live.sum())
 
-    opening = lanes, is_live & loop.is_busy(lanes), 0
-    lanes, is_busy, _ = (
+    opening = lanes, is_live & loop.is_stepping(lanes), 0
+    lanes, is_stepping, _ = (
         step(opening) if loop.stride == 1 else lax.while_loop(goes_on, step, opening)
     )
-    lanes = where(is_live & ~is_busy, loop.pause(lanes), lanes)
+    lanes = where(is_live & ~is_stepping, loop.test(lanes), lanes)
     return lanes, is_live & loop.is_unfinished(lanes)

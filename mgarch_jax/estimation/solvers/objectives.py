@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from mgarch_jax.core.kernels.linalg import gram
 from mgarch_jax.core.passes import wide
 from mgarch_jax.core.passes.wide import Coordinates, Likelihood, Sums
 from mgarch_jax.core.types import Rows, Scalar
@@ -54,10 +53,11 @@ class ByRows(NamedTuple):
             return Sums(*self.directions.sum_and_gradient(self.losses, x), None)
         along = jax.vmap(lambda d: jax.jvp(self.losses, (x,), (d,)), out_axes=(None, 0))
         losses, scores = along(jnp.eye(len(x), dtype=x.dtype))
-        return Sums(losses.sum(), scores.sum(1), gram(scores))
+        return Sums(losses.sum(), scores.sum(1), scores @ scores.T)
 
     def outer_product(self, x: Coordinates) -> Float[Array, "P P"]:
-        return gram(self.directions.derivatives(self.losses, x))
+        scores = self.directions.derivatives(self.losses, x)
+        return scores @ scores.T
 
     def after(self, first: Map) -> "ByRows":
         return self._replace(losses=lambda z: self.losses(first(z)))

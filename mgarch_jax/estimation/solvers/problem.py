@@ -1,26 +1,21 @@
-"""What a solver is given, what it returns, and the test of an optimum that all solvers share."""
+"""What a solver is given, and the test of an optimum that all solvers share."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.kernels.linalg import small_product, solve_definite
 from mgarch_jax.core.types import Numbers, Scalar, Tree
+from mgarch_jax.estimation.settings import SETTINGS
 from mgarch_jax.estimation.solvers.objectives import Objective
 
 Coordinates = Float[Array, " P"]
 Curvature = Float[Array, "P P"]
 Mask = Bool[Array, " P"]
-
-# Coordinates are free of units, so this is the curvature of a likelihood that barely changes
-# over their whole plausible range. It keeps steps and tests defined along flat directions.
-DAMPING = 1.0
-FLAT = 1e-4
-_SNAP_DISTANCE = 1e-4
 
 
 class Tolerances(NamedTuple):
@@ -54,29 +49,6 @@ class Problem(NamedTuple):
         return self.held | (self.on_bound(x) & outward)
 
 
-class Errand(NamedTuple):
-    """How far a run should go. A `rough` one only comes close, and verifies nothing.
-
-    It gives up if it starts above `opening_bar`, or gains too slowly to come below `bar`. With
-    more `patience` it counts on its pace for longer. One that `is_wary` starts far from any
-    optimum: it learns from each failed step, and lengthens the next ones by degrees.
-    """
-
-    rough: Bool[Array, ""]
-    bar: Scalar
-    opening_bar: Scalar
-    patience: Scalar
-    is_wary: Bool[Array, ""]
-
-
-class Solution(NamedTuple):
-    x: Coordinates
-    loss: Scalar
-    status: Int[Array, ""]
-    on_boundary: Bool[Array, ""]
-    evaluations: Int[Array, ""]
-
-
 def restrict(matrix: Curvature, frozen: Mask) -> Curvature:
     """Replace the rows and columns of frozen coordinates by those of the identity."""
     return jnp.where(
@@ -86,7 +58,7 @@ def restrict(matrix: Curvature, frozen: Mask) -> Curvature:
 
 def damp(outer_product: Curvature, unit: Coordinates | float = 1.0) -> Curvature:
     rounding = 8 * jnp.finfo(outer_product.dtype).eps * jnp.diagonal(outer_product)
-    return outer_product + jnp.diag(DAMPING * unit + rounding)
+    return outer_product + jnp.diag(SETTINGS.damping * unit + rounding)
 
 
 def newton_step(
@@ -96,7 +68,7 @@ def newton_step(
 
     def reach(room: Array) -> Array:
         # Stopping short of a distant bound keeps one poor model from ending in a corner.
-        cautious = jnp.maximum(0.9 * room, jnp.minimum(room, _SNAP_DISTANCE))
+        cautious = jnp.maximum(SETTINGS.fraction_to_bound * room, jnp.minimum(room, SETTINGS.snap))
         return jnp.minimum(cautious, jnp.maximum(1, jnp.abs(x)))
 
     below, above = -reach(x - problem.lower), reach(problem.upper - x)
@@ -139,6 +111,7 @@ def score_statistic(
         return mix + jnp.clip(jnp.nan_to_num(length), 0, 1) * towards
 
     # Unless some gradient opposes the first, no mixture is much shorter.
-    steps = jnp.where((gram[0, 0] > enough) & (gram[0].min() < gram[0, 0] / 2), 60, 0)
+    may_shorten = (gram[0, 0] > enough) & (gram[0].min() < gram[0, 0] / 2)
+    steps = jnp.where(may_shorten, SETTINGS.mixing_steps, 0)
     mix = lax.fori_loop(0, steps, shorten, corners[0])
     return gram[0, 0], mix @ gram @ mix

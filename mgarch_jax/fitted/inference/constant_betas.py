@@ -13,7 +13,8 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.kernels.scan import linear_scan
+from mgarch_jax.core.forms import Linear
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.types import Params
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import host, programs
@@ -44,7 +45,9 @@ def _remembered(betas: Betas, v: Array, g: Array, beta: Array, memory: Array) ->
     """Each driver's past, discounted by `memory`."""
 
     def discounted(driver: Array) -> Array:
-        return linear_scan(jnp.multiply, memory, jnp.zeros_like(driver[0]), driver)[1]
+        return choose.path(Linear(jnp.multiply, memory, jnp.zeros_like(driver[0]), driver), False)[
+            1
+        ]
 
     return jax.tree.map(discounted, jax.vmap(betas.all_drivers)(v, g, beta))
 

@@ -14,13 +14,13 @@ from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import limits
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal, to_correlation, whitened
+from mgarch_jax.core.passes.blocks import blockwise
 from mgarch_jax.core.types import Panel, Params, Tree
+from mgarch_jax.core.volatility.capabilities import Coupled
 from mgarch_jax.estimation.plan import Plan, Setting
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
-from mgarch_jax.models.multivariate.correlation import ConditionalCorrelation
 from mgarch_jax.pure.arguments import Observations
 
 
@@ -46,7 +46,7 @@ def _directions(plan: Plan) -> np.ndarray:
     ]
     sizes = [block.stage.members * block.size for block in plan.blocks]
     # A margin moves only its own variance, so one direction serves them all.
-    are_apart = isinstance(plan.model.volatility, ConditionalCorrelation)
+    are_apart = isinstance(plan.model.volatility, Coupled)
     moves = [np.zeros((0, sum(sizes)))]
     for at, block in enumerate(plan.blocks):
         if any(np.isin(leaf, owned).any() for leaf in jax.tree.leaves(block.positions)):

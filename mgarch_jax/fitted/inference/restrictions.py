@@ -13,7 +13,7 @@ from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
-from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import spills_over
 from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.estimation.inference.sandwich import distinct, reported
 from mgarch_jax.estimation.plan import Plan
@@ -22,10 +22,6 @@ from mgarch_jax.fitted.inference.hypotheses import wald
 from mgarch_jax.fitted.named_values import entry_numbers
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
-from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.cholesky.process import CholeskyGARCH
-from mgarch_jax.models.multivariate.spillover import Spillover
-from mgarch_jax.models.multivariate.vec import VEC
 
 
 def _pick(positions: dict[str, Array], params: Params) -> list[Array]:
@@ -43,17 +39,9 @@ def _entries(record: Record, names: Sequence[str], where: tuple[Any, ...]) -> Re
     return Reusable(_pick, arrays=(positions,))
 
 
-def _has_spillovers(process: Volatility) -> bool:
-    if isinstance(process, BEKK):
-        return process.kind == "full"
-    if isinstance(process, CholeskyGARCH):
-        return bool(process.variance == "full")
-    return isinstance(process, VEC) or any(isinstance(p, Spillover) for p in process.sub_processes)
-
-
 def spillover_pair(record: Record, source: Any, target: Any) -> tuple[int, int]:
     j, i = record.data.position(source, "source"), record.data.position(target, "target")
-    if i == j or not _has_spillovers(record.plan.model.volatility):
+    if i == j or not spills_over(record.plan.model.volatility):
         raise InputError(
             "A spillover test needs two different series, and a full BEKK, VEC, ECCC, "
             "DCC(Spillover()) or full Cholesky GARCH."
@@ -64,7 +52,9 @@ def spillover_pair(record: Record, source: Any, target: Any) -> tuple[int, int]:
 def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
     j, i = spillover_pair(record, source, target)
     row, columns = i, np.array([j])
-    if isinstance(record.plan.model.volatility, VEC):
+    memory = record.plan.layouts.get(("volatility", "B"))
+    if memory is not None and memory.shape[-1] != record.plan.n:
+        # Its matrices act on `vech H`.
         first, second = np.triu_indices(record.plan.n)
         row, columns = (
             np.flatnonzero((first == i) & (second == i))[0],

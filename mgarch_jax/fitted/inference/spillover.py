@@ -6,6 +6,7 @@ import numpy as np
 
 from mgarch_jax.analysis import diagnostics
 from mgarch_jax.analysis.results import TestResult
+from mgarch_jax.core.volatility.capabilities import HasBetas
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import host, padding, programs
@@ -24,7 +25,7 @@ _MARGIN = Model(GJR(), ZeroMean())
 def _shocks(record: Record) -> np.ndarray:
     """The series whose variances the model lets spill over: a Cholesky GARCH's are its factors."""
     e = record.path("residuals")
-    if not record.plan.model.volatility.sub_processes and "beta" in record.path("components"):
+    if isinstance(record.plan.model.volatility, HasBetas):
         return e - (record.path("components")["beta"] @ e[..., None])[..., 0]
     return e
 

@@ -5,15 +5,15 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.volatility.capabilities import HasFactors
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import factor_names
-from mgarch_jax.models.multivariate.factor_structure import Factors
 
 
 def _maps(record: Record) -> tuple[np.ndarray, np.ndarray]:
     process = record.plan.model.volatility
-    if not isinstance(process, Factors):
+    if not isinstance(process, HasFactors):
         raise InputError("Only FactorGARCH, OGARCH and GOGARCH have factors.")
     with host.float64():
         return host.to_numpy(process.maps(jax.device_put(record.params["volatility"])))

@@ -10,17 +10,13 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import vec_form
 from mgarch_jax.core import limits
-from mgarch_jax.core.kernels.linalg import vech_operator
 from mgarch_jax.core.types import Params
+from mgarch_jax.core.volatility.capabilities import Coupled, Spills
 from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference import delta
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.model import Model
-from mgarch_jax.models.multivariate.bekk import BEKK
-from mgarch_jax.models.multivariate.spillover import Spillover
-from mgarch_jax.models.multivariate.vec import DVEC, VEC
-from mgarch_jax.models.multivariate.vec import vec_form as as_vec
 
 # Each matrix's channel for a series' own square, and for the product of two series.
 _CHANNELS = {
@@ -34,29 +30,27 @@ _CHANNELS = {
 
 
 def _operators(model: Model, params: Params) -> dict[str, Array]:
-    """Each term as a matrix on `vech`, by lag."""
-    process, own = model.volatility, params["volatility"]
-    if isinstance(process, BEKK):
-        terms = {name: own[name] for name in "ABGJD" if name in own}
-        operators = {name: vech_operator(term) for name, term in terms.items()}
-        return {name: m.sum(1) if m.ndim == 4 else m for name, m in operators.items()}
-    if isinstance(process, VEC | DVEC):
-        form = as_vec(process, model.bind(params, jnp.float64).coefs)
-    else:
-        form = vec_form.to_vec(model, params, jnp.float64)[1]["volatility"]
+    """Each term as a matrix for each lag."""
+    process, coefs = model.volatility, model.bind(params, jnp.float64).coefs
+    if isinstance(process, Coupled):
+        process, coefs = process.scale_process(coefs)
+    if isinstance(process, Spills):
+        return process.operators(params["volatility"], coefs)
+    form = vec_form.to_vec(model, params, jnp.float64)[1]["volatility"]
     return {name: form[name] for name in "AB"}
 
 
 def _effects(model: Model, n: int, params: Params) -> dict[tuple[int, int], Array]:
     """By the number of the matrix and of its channel: `(lag, to, from)`."""
     process, own, numbers = model.volatility, params["volatility"], list(_CHANNELS)
-    if isinstance(getattr(process, "variance", None), Spillover):
-        return {(numbers.index(name), 0): own[name] for name in "ABG" if name in own}
+    operators = _operators(model, params)
+    if operators["A"].shape[-1] == n:
+        return {(numbers.index(name), 0): operator for name, operator in operators.items()}
     is_own = np.equal(*np.triu_indices(n))
-    is_elementwise = isinstance(process, DVEC) or getattr(process, "kind", "full") != "full"
+    is_elementwise = isinstance(process, Spills) and not process.spills_over
     found = {
         (numbers.index(name), channel): operator[:, is_own][..., columns]
-        for name, operator in _operators(model, params).items()
+        for name, operator in operators.items()
         for channel, columns in enumerate([is_own] if is_elementwise else [is_own, ~is_own])
     }
     if "g" in own:

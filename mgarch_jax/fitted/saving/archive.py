@@ -13,6 +13,7 @@ import numpy as np
 
 from mgarch_jax.core import limits, trees
 from mgarch_jax.core.errors import InputError, check_flag
+from mgarch_jax.core.volatility.capabilities import Coupled
 from mgarch_jax.data import sizes
 from mgarch_jax.data.marks import KINDS
 from mgarch_jax.data.table import Table
@@ -25,7 +26,6 @@ from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.fitted.saving import specs
 from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_index, encode_label
 from mgarch_jax.models.model import as_model
-from mgarch_jax.models.multivariate.dcc import DCC
 
 FORMAT = 3
 _KIND = "mgarch-jax fit"
@@ -152,8 +152,10 @@ def _parameter_count(manifest: Any, plan: Plan, fixed: dict[trees.Path, np.ndarr
     """Format 1 counted the entries of an ADCC's `Nbar`."""
     path = ("volatility", "Nbar")
     counted_it = manifest["format"] == 1 and path in plan.target_layouts and path not in fixed
-    is_adcc = isinstance(plan.model.volatility, DCC)
-    return manifest["n_params"] - (counted_it and is_adcc) * plan.n * (plan.n + 1) // 2
+    return (
+        manifest["n_params"]
+        - (counted_it and isinstance(plan.model.volatility, Coupled)) * plan.n * (plan.n + 1) // 2
+    )
 
 
 def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:

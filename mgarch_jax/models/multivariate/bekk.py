@@ -15,6 +15,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_flag
+from mgarch_jax.core.forms import Quadratic, QuadraticKind
 from mgarch_jax.core.gaps import Seen, given_seen
 from mgarch_jax.core.kernels.linalg import (
     cholesky,
@@ -25,7 +26,6 @@ from mgarch_jax.core.kernels.linalg import (
     vech,
     vech_operator,
 )
-from mgarch_jax.core.quadratic_form import Quadratic, QuadraticForm
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess, Phase, Stage
 from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
@@ -44,7 +44,7 @@ _MOST_SERIES_IF_FULL = 20
 _STARTS = ((0.05, 0.93), (0.15, 0.6), (0.02, 0.975))
 
 
-class BEKK(Targetable, Quadratic):
+class BEKK(Targetable):
     """`H_t = C C' + sum A_i e_{t-i} e_{t-i}' A_i' + sum B_j H_{t-j} B_j'` (Engle and Kroner 1995).
 
     `A[l, i, j]` carries series j's shock into series i's variance. `kind` restricts `A` and `B`.
@@ -216,7 +216,7 @@ class BEKK(Targetable, Quadratic):
 
     @property
     def exchangeable(self) -> bool:
-        return type(self) is BEKK and self.k == 1 and not (self.signs or self.regressors)
+        return self.k == 1 and not (self.signs or self.regressors)
 
     def reordered(self, params: Params, order: Array) -> Params:
         moved = trees.reordered(params, {**self.axes, "C": "s#"}, order)
@@ -309,22 +309,33 @@ class BEKK(Targetable, Quadratic):
         return self._apply(coefs["B"], level)
 
     @property
-    def _is_quadratic(self) -> bool:
-        return type(self) is BEKK and self._has_one_lag_alone and self.linear
+    def has_vec_form(self) -> bool:
+        return not (self.asymmetry or self.regressors)
 
-    def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm:
-        pack = jnp.asarray if self.kind == "full" else vech
+    @property
+    def spills_over(self) -> bool:
+        return self.kind == "full"
+
+    def operators(self, params: Params, coefs: Params) -> dict[str, Array]:
+        each = {name: vech_operator(params[name]) for name in ("A", "B", *self._terms)}
+        return {name: terms.sum(1) if terms.ndim == 4 else terms for name, terms in each.items()}
+
+    @property
+    def quadratic_kind(self) -> QuadraticKind | None:
+        is_scalar = self.kind == "scalar"
+        kind = QuadraticKind("scalar" if is_scalar else "full" if self.spills_over else "entrywise")
+        return kind if self._has_one_lag_alone and self.linear else None
+
+    def quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> Quadratic:
+        assert self.quadratic_kind is not None
+        first = (0, 0, 0) if self.kind == "scalar" else 0
         shocks = jax.vmap(partial(self.shock, coefs, state))(sample.e)
         # A full matrix costs less on the shock than on its square.
         terms = [
             (weights, shock)
             for name, shock in shocks.items()
-            for weights in (coefs[f"{name}_terms"][0] if self.kind == "full" else vech(coefs[name]))
+            for weights in (coefs[f"{name}_terms"][0] if self.spills_over else [coefs[name][first]])
         ]
-        return QuadraticForm(
-            first=pack(state[0]),
-            intercept=pack(coefs["intercept"]),
-            memory=pack(coefs["B"][0]),
-            weights=tuple(weights for weights, _ in terms),
-            shocks=tuple(shock for _, shock in terms),
-        )
+        weights, each = zip(*terms, strict=True)
+        levels = state[0], coefs["intercept"]
+        return Quadratic(self.quadratic_kind, *levels, coefs["B"][first], weights, each)

@@ -9,10 +9,11 @@ from jax.scipy.linalg import solve_triangular
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.forms import Latent
 from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Params, Rows, Tree, Vector, option
+from mgarch_jax.core.types import Matrix, Params, Tree, Vector, option
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.models.multivariate.correlation_targets import Target, target_correlation
 
@@ -50,12 +51,12 @@ class _Constant(Volatility):
     def partial_step(self, coefs: Params, state: Tree, e: Vector, seen: Seen) -> Tree:
         return state
 
-    def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
+    def latent_form(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Latent | None:
         if sample.presence is not None:
-            return super().loglik(coefs, state, sample, law)
+            return None
         root = cholesky(self.covariance(coefs, state))
         z = solve_triangular(root, sample.e.T, lower=True).T
-        return law.log_density(z) - jnp.log(diagonal(root)).sum()
+        return Latent(z, law, -jnp.log(diagonal(root)).sum())
 
 
 class ConstantCovariance(_Constant):

@@ -1,9 +1,7 @@
 """Models of the form `H = D R D`: variances from one process, and correlations from another."""
 
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
@@ -14,6 +12,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.forms import Cascade, Latent, Part, PathForm
 from mgarch_jax.core.gaps import sum_seen
 from mgarch_jax.core.kernels.linalg import outer, to_correlation
 from mgarch_jax.core.kernels.special import log
@@ -58,9 +57,8 @@ class ConditionalCorrelation(Volatility):
     def sub_processes(self) -> tuple[Volatility, ...]:
         return self.variance, self.correlation
 
-    @property
-    def takes_copula(self) -> bool:
-        return True
+    def with_margin_each(self, n: int) -> Self:
+        return self
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         self.variance.declare(space, scale, law)
@@ -90,10 +88,9 @@ class ConditionalCorrelation(Volatility):
         """`params` with the variances' targets, the standardised residuals and the volatilities."""
         params = self.variance.with_targets(params, sample, law)
         coefs = self.variance.prepare(params, law)
-        _, _, standardised, spread = self._run_variances(
-            coefs, self.variance.start(coefs, sample), sample
-        )
-        return params, standardised, spread
+        states = self.variance.run(coefs, self.variance.start(coefs, sample), sample)[1]
+        spread = jnp.sqrt(self.variance.variance_path(coefs, states, len(sample.e)))
+        return params, sample.with_residuals(sample.e / spread), spread
 
     def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
         params, standardised, _ = self.standardise(params, sample, law)
@@ -180,35 +177,27 @@ class ConditionalCorrelation(Volatility):
     def scale_state(self, state: Tree) -> Tree:
         return state[0]
 
-    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
-        last, states, standardised, _ = self._run_variances(coefs["D"], state[0], sample)
-        latent = sample.with_residuals(coefs["link"].to_latent(standardised.e))
-        last_correlation, correlations = self.correlation.run(coefs["R"], state[1], latent)
-        return (last, last_correlation), (states, correlations)
+    def path_form(self, coefs: Params, state: Tree, sample: Sample) -> PathForm:
+        def correlations(states: Tree) -> Part:
+            latent = self._latent(coefs, states, sample)[0]
+            return Part(self.correlation, coefs["R"], state[1], latent)
+
+        return Cascade(Part(self.variance, coefs["D"], state[0], sample), correlations)
 
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
-        density = partial(self.correlation.log_density, coefs["R"], states[1])
-        return self._rows(coefs, states[0], sample, density)
+        (latent, log_slope), own = self._latent(coefs, states[0], sample), coefs["link"].law
+        return self.correlation.log_density(coefs["R"], states[1], latent, own) + log_slope
 
-    def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
-        _, states = self.variance.run(coefs["D"], state[0], sample)
-        density = partial(self.correlation.loglik, coefs["R"], state[1])
-        return self._rows(coefs, states, sample, density)
+    def latent_form(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Latent:
+        states = self.variance.run(coefs["D"], state[0], sample)[1]
+        latent, log_slope = self._latent(coefs, states, sample)
+        draws = Part(self.correlation, coefs["R"], state[1], latent)
+        return Latent(draws, coefs["link"].law, log_slope)
 
-    def _rows(
-        self, coefs: Params, states: Tree, sample: Sample, density: Callable[[Sample, Law], Rows]
-    ) -> Rows:
-        """Each row's log density, from the variances' states and the latent draws' `density`."""
+    def _latent(self, coefs: Params, states: Tree, sample: Sample) -> tuple[Sample, Rows]:
+        """From the variances' states: the latent draws, and the rest of each row's log density."""
         spread = jnp.sqrt(self.variance.variance_path(coefs["D"], states, len(sample.e)))
         link, z = coefs["link"], sample.e / spread
         latent = link.to_latent(z)
-        rows = density(sample.with_residuals(latent), link.law) + link.log_slope(z, latent)
-        rows += self.variance.measure_density(coefs["D"], states, sample)
-        return rows - sum_seen(log(spread), sample.presence)
-
-    def _run_variances(
-        self, coefs: Params, state: Tree, sample: Sample
-    ) -> tuple[Tree, Tree, Sample, Panel]:
-        last, states = self.variance.run(coefs, state, sample)
-        spread = jnp.sqrt(self.variance.variance_path(coefs, states, len(sample.e)))
-        return last, states, sample.with_residuals(sample.e / spread), spread
+        rest = link.log_slope(z, latent) + self.variance.measure_density(coefs["D"], states, sample)
+        return sample.with_residuals(latent), rest - sum_seen(log(spread), sample.presence)

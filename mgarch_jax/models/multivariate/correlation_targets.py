@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from mgarch_jax.core import device
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.gaps import lifted
 from mgarch_jax.core.kernels.linalg import diagonal, to_correlation
+from mgarch_jax.core.passes.blocks import rows_per_block
 from mgarch_jax.core.types import Matrix, Rows, Scalar, Tree, Vector
 
 Target = Literal["moment", "kendall"]
@@ -53,7 +53,7 @@ def _from_kendall(sample: Sample) -> Matrix:
     def add_rows(total: Matrix, rows: Tree) -> tuple[Matrix, None]:
         return total + jax.vmap(against_all)(*rows).sum(0), None
 
-    size = min(max(device.numbers_per_block() // u.size, 1), len(u))
+    size = min(rows_per_block(u.size, fewest=1), len(u))
     blocks = jnp.resize(u, (-(-len(u) // size), size, u.shape[1]))
     weights = jnp.pad(shares, (0, -len(u) % size)).reshape(-1, size)
     agreement = lax.scan(add_rows, jnp.zeros((u.shape[1],) * 2, u.dtype), (blocks, weights))[0]

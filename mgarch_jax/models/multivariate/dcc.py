@@ -29,7 +29,7 @@ from mgarch_jax.models.multivariate.margins import (
     Variances,
     check_margins,
 )
-from mgarch_jax.models.multivariate.second_step.stages import two_steps
+from mgarch_jax.models.multivariate.second_step import two_steps
 from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.stages import Composite
 from mgarch_jax.models.univariate.garch import GARCH
@@ -84,8 +84,7 @@ class _OverMargins(ConditionalCorrelation):
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
         if method == "qmle":
             return None
-        composite = getattr(self, "composite", False)
-        return two_steps(model, composite, n, k, is_subclassed=type(self) not in (CCC, DCC))
+        return two_steps(model, getattr(self, "composite", False), n, k)
 
 
 class CCC(_OverMargins):

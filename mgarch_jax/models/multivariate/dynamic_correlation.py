@@ -1,28 +1,32 @@
 """The recursion for `Q_t` in the DCC family, on standardised residuals `u`."""
 
 from dataclasses import replace
-from functools import partial
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from mgarch_jax.core import device
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
+from mgarch_jax.core.forms import (
+    Amended,
+    Cascade,
+    Part,
+    PathForm,
+    Quadratic,
+    QuadraticKind,
+    Stacked,
+)
 from mgarch_jax.core.gaps import Seen, given_seen, sum_seen
-from mgarch_jax.core.kernels import neighbours
-from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal, outer, to_correlation
-from mgarch_jax.core.kernels.low_rank import Smoothing
 from mgarch_jax.core.kernels.special import log
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.recursion import Recursion, add_lags
 from mgarch_jax.core.stage import Guess
-from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Tree, Vector
+from mgarch_jax.core.types import Matrix, Panel, Params, RegressorRow, Rows, Vector
 from mgarch_jax.models.distributions import tail_weight
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import hadamard
@@ -36,9 +40,6 @@ from mgarch_jax.models.multivariate.correlation_targets import (
 )
 from mgarch_jax.models.multivariate.hadamard import Form
 from mgarch_jax.models.starts import lag_guesses
-
-# From about here, factorising every row's matrix costs more than Woodbury's identity.
-_MANY_SERIES = 200
 
 
 class DynamicCorrelation(Recursion):
@@ -70,11 +71,6 @@ class DynamicCorrelation(Recursion):
     @property
     def _is_scalar(self) -> bool:
         return self.a == self.b == "scalar"
-
-    @property
-    def is_smoothing(self) -> bool:
-        """Whether it is scalar, with one lag of each kind and no regressors."""
-        return self._is_scalar and self.p == self.q == 1 and not self.regressors
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         hadamard.declare(space, (self.a, self.b), (self.p, self.q), len(scale.y), stationary=True)
@@ -115,9 +111,7 @@ class DynamicCorrelation(Recursion):
         return lag_guesses(build, (self.p, self.q), hadamard.ranks(forms), starts, opening)
 
     def targets(self, params: Params, sample: Sample, law: Law) -> Params:
-        moments = sample
-        if self.corrected:
-            moments = sample.with_residuals(self._rescaled(self._weights(params), None, sample))
+        moments = sample.with_residuals(self._shocks(self._weights(params), None, sample))
         targets = {"S": target_correlation(moments, self.target, self.shrinkage)}
         if self.regressors:
             targets["S"] = before_shifts(targets["S"], self._shift(params, sample.x), sample)
@@ -146,16 +140,9 @@ class DynamicCorrelation(Recursion):
     def shock(self, coefs: Params, state: Array, e: Vector) -> Vector:
         return e * jnp.sqrt(diagonal(state[0])) if self.corrected else e
 
-    def _square(self, shock: Vector) -> Array:
-        return outer(shock)
-
     def impulse(self, coefs: Params, shock: Vector) -> Array:
-        impulse = coefs["A"] * self._square(shock)[None]
-        return (
-            impulse + coefs["G"] * self._square(jnp.minimum(shock, 0))[None]
-            if self.asymmetric
-            else impulse
-        )
+        impulse, falls = coefs["A"] * outer(shock)[None], jnp.minimum(shock, 0)
+        return impulse + coefs["G"] * outer(falls)[None] if self.asymmetric else impulse
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
         impulse = coefs["A"] * level[None]
@@ -194,12 +181,17 @@ class DynamicCorrelation(Recursion):
             extra += coefs["G"] * unseen_falls(e, unsure, seen)[None]
         return self.step(coefs, state, e).at[: self.p].add(extra)
 
-    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
+    def path_form(self, coefs: Params, state: Array, sample: Sample) -> PathForm:
         if not self.corrected or sample.presence is not None:
-            return super().run(coefs, state, sample)
+            return super().path_form(coefs, state, sample)
+
+        def given_diagonal(diagonals: Array) -> Part:
+            rescaled = sample.with_residuals(_rescaled(sample.e, diagonals))
+            return Part(replace(self, corrected=False), coefs, state, rescaled)
+
         # Given its diagonal, which each series settles alone, the corrected recursion is linear.
-        rescaled = self._rescaled(coefs, state, sample)
-        return replace(self, corrected=False).run(coefs, state, sample.with_residuals(rescaled))
+        both = Cascade(self._diagonal(coefs, state, sample), given_diagonal)
+        return Amended(both, lambda last, states: (last[1], states[1]))
 
     def log_density(self, coefs: Params, states: Array, sample: Sample, law: Law) -> Rows:
         # u given R is u sqrt(diag Q) given Q, which saves forming R.
@@ -207,84 +199,47 @@ class DynamicCorrelation(Recursion):
         rows = law.log_likelihood(sample.e * jnp.sqrt(squares), states[:, 0], presence)
         return rows + sum_seen(log(squares), presence) / 2
 
-    def loglik(self, coefs: Params, state: Array, sample: Sample, law: Law) -> Rows:
-        is_plain = isinstance(law.dist, Spherical) and sample.presence is None
-        is_wide = sample.e.shape[1] >= _MANY_SERIES and not device.is_accelerator()
-        if self.is_smoothing and is_plain and is_wide and sample.e.dtype == np.float64:
-            return _wide_loglik(self, coefs, state, sample, law)
-        return super().loglik(coefs, state, sample, law)
+    @property
+    def quadratic_kind(self) -> QuadraticKind | None:
+        kind = QuadraticKind("scalar" if self._is_scalar else "entrywise", is_correlation=True)
+        return kind if self.p == self.q == 1 and not self.regressors else None
 
-    def neighbours_loglik(self, coefs: Params, sample: Sample, law: Law) -> Rows:
-        """The sum over pairs of neighbours, with no gaps or regressors."""
-        u = self._rescaled(coefs, None, sample) if self.corrected else sample.e
-        coefs = {name: neighbours.band(coefs[name]) for name in coefs.keys() - {"tail"}}
-        process = _Band(**{**vars(self), "corrected": False})
+    def quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> Quadratic:
+        assert self.quadratic_kind is not None
+        u = self._shocks(coefs, state, sample)
+        terms = {"A": u, "G": jnp.minimum(u, 0)} if self.asymmetric else {"A": u}
+        memory, *weights = (coefs[name].squeeze() for name in ("B", *terms))
+        parts = state[0], self.intercept(coefs), memory, tuple(weights), tuple(terms.values())
+        return Quadratic(self.quadratic_kind, *parts)
 
-        def one_block(state: Array, rows: tuple[Sample, Panel]) -> tuple[Array, Rows]:
-            assert isinstance(law.dist, Spherical)
-            state, states = process.run(coefs, state, rows[0])
-            distance, log_det = neighbours.mahalanobis(states[:, 0], rows[1])
-            return state, (law.dist.log_radial(law.params, distance, 2) - log_det / 2).sum(1)
+    def _shocks(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
+        if not self.corrected:
+            return sample.e
+        is_parallel = sample.parallel and sample.presence is None
+        return _rescaled(
+            sample.e, choose.path(self._diagonal(coefs, state, sample), is_parallel)[1]
+        )
 
-        rows = sample.with_residuals(u), sample.e
-        return blockwise(one_block, process.long_run_state(coefs), rows, len(coefs["S"]))
+    def _diagonal(self, coefs: Params, state: Array | None, sample: Sample) -> PathForm:
+        """The recursion of each series by itself."""
 
-    def smoothing(self, coefs: Params, state: Array, sample: Sample) -> Smoothing:
-        """The recursion of a scalar model with one lag of each kind."""
-        u = self._rescaled(coefs, state, sample) if self.corrected else sample.e
-        shocks = [jnp.sqrt(coefs["A"][0]) * u]
-        if self.asymmetric:
-            shocks.append(jnp.sqrt(coefs["G"][0]) * jnp.minimum(u, 0))
-        return Smoothing(state[0], self.intercept(coefs), coefs["B"].sum(), jnp.stack(shocks, 1))
-
-    def _rescaled(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
-        """`u_t sqrt(diag Q_t)`, from the recursion run on each series by itself."""
-
-        def one_series(index: Array) -> Rows:
-            own = self.select_series({"A": coefs["A"], "B": coefs["B"]}, index)
-            own["S"], own["tail"] = jnp.ones((1, 1), sample.e.dtype), 0.0
+        def one_series(index: Array) -> PathForm:
+            own = self.select_series({k: coefs[k] for k in "ABS" if k in coefs}, index)
+            own = {"S": jnp.ones((1, 1), sample.e.dtype), "tail": 0.0} | own
             first = (
                 self.long_run_state(own) if state is None else hadamard.select_series(state, index)
             )
-            _, states = Recursion.run(self, own, first, columns_of(sample, index))
-            return states[:, 0, 0, 0]
+            return Recursion.path_form(self, own, first, columns_of(sample, index))
 
-        squares = jax.vmap(one_series, out_axes=1)(jnp.arange(sample.e.shape[1])[:, None])
-        return sample.e * jnp.sqrt(squares)
+        return Stacked(one_series, (jnp.arange(sample.e.shape[1])[:, None],))
 
 
-class _Band(DynamicCorrelation):
-    """The same recursion, for only those entries that pairs of neighbours need."""
-
-    def _square(self, shock: Vector) -> Array:
-        return neighbours.outer(shock)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _wide_loglik(
-    process: DynamicCorrelation, coefs: Params, state: Array, sample: Sample, law: Law
-) -> Rows:
-    assert isinstance(law.dist, Spherical)
-    smoothing = process.smoothing(coefs, state, sample)
-    squares = smoothing.diagonals()
-    distance, log_det = smoothing.mahalanobis(sample.e * jnp.sqrt(squares))
-    log_det -= log(squares).sum(1)
-    rows = law.dist.log_radial(law.params, distance, squares.shape[1]) - log_det / 2
-    row_by_row = partial(Recursion.loglik, process, coefs, state, sample, law)
-    return lax.cond(jnp.isfinite(rows).all(), lambda: rows, row_by_row)
-
-
-@_wide_loglik.defjvp
-def _wide_loglik_jvp(process: DynamicCorrelation, primals: Tree, tangents: Tree) -> Tree:
-    # The eigenvalues start out equal, and there the eigenvectors have no derivative.
-    return jax.jvp(partial(Recursion.loglik, process), primals, tangents)
+def _rescaled(u: Panel, diagonals: Array) -> Panel:
+    return u * jnp.sqrt(diagonals[:, :, 0, 0, 0])
 
 
 class Equicorrelation(DynamicCorrelation):
     """Every pair has the mean of the correlations that `Q_t` implies."""
-
-    def loglik(self, coefs: Params, state: Array, sample: Sample, law: Law) -> Rows:
-        return Recursion.loglik(self, coefs, state, sample, law)
 
     def _shared(self, level: Array) -> Array:
         n, unit = level.shape[-1], lax.rsqrt(diagonal(level))
@@ -304,4 +259,4 @@ class Equicorrelation(DynamicCorrelation):
         common = 1 + (n - 1) * rho
         distance = ((u**2).sum(1) - rho * u.sum(1) ** 2 / common) / (1 - rho)
         log_det = (n - 1) * log(1 - rho) + log(common)
-        return law.dist.log_radial(law.params, distance, n) - log_det / 2
+        return law.log_radial(distance, n) - log_det / 2

@@ -25,7 +25,7 @@ from mgarch_jax.core.types import (
 )
 from mgarch_jax.models.joint import BARRIER_PHASES
 from mgarch_jax.models.multivariate import free_loadings
-from mgarch_jax.models.multivariate.factor_structure import Factors, Weights
+from mgarch_jax.models.multivariate.factor_structure import Factors, Weights, least_covariance
 from mgarch_jax.models.multivariate.margins import (
     Margins,
     MarginSpec,
@@ -35,15 +35,6 @@ from mgarch_jax.models.multivariate.stages import (
     least_squares_stage,
 )
 from mgarch_jax.models.univariate.garch import GARCH
-
-
-def is_plain_garch(process: object) -> bool:
-    return isinstance(process, GARCH) and not process.regressors
-
-
-def least_covariance(coefs: Params) -> Matrix:
-    """The intercept of `H_t`, for GARCH factors."""
-    return coefs["Psi"] + coefs["B"] * coefs["t"]["margins"]["omega"][None] @ coefs["B"].T
 
 
 class FactorGARCH(Factors):
@@ -64,7 +55,7 @@ class FactorGARCH(Factors):
 
     def __check_init__(self) -> None:
         check_choice("loadings", self.loadings, ("moments", "likelihood"))
-        if self.has_free_loadings and not is_plain_garch(self.margins):
+        if self.has_free_loadings and not self.has_vec_form:
             raise InputError('loadings="likelihood" needs margins=GARCH(p, q), without regressors.')
 
     @property

@@ -15,6 +15,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, weighted_mean
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
+from mgarch_jax.core.forms import Latent, Part, PathForm
 from mgarch_jax.core.gaps import Seen, given_seen
 from mgarch_jax.core.kernels.linalg import (
     cholesky,
@@ -22,6 +23,8 @@ from mgarch_jax.core.kernels.linalg import (
     diagonal,
     matvec,
     to_correlation,
+    vech,
+    vech_operator,
 )
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
@@ -36,6 +39,7 @@ from mgarch_jax.core.types import (
     Vector,
 )
 from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.core.volatility.capabilities import HasVecForm
 from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.distributions import Independent, Normal, tail_weight
 from mgarch_jax.models.means import ZeroMean
@@ -241,15 +245,25 @@ class Factors(Volatility):
         up, down = (self.variance.step(coefs["t"], state, factors + s) for s in (spread, -spread))
         return jax.tree.map(lambda first, second: (first + second) / 2, up, down)
 
-    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+    def path_form(self, coefs: Params, state: Tree, sample: Sample) -> PathForm:
         if sample.presence is not None:
-            return super().run(coefs, state, sample)
-        return self.variance.run(coefs["t"], state, _factors(coefs["F"], sample))
+            return super().path_form(coefs, state, sample)
+        return Part(self.variance, coefs["t"], state, _factors(coefs["F"], sample))
 
     def log_density(self, coefs: Params, states: Tree, sample: Sample, law: Law) -> Rows:
-        """One factorisation serves all rows: `H_t` differs from `Psi + B B'` only along `B`."""
         if sample.presence is not None or self.has_free_loadings:
             return super().log_density(coefs, states, sample, law)
+        z, log_slope = self._whitened(coefs, states, sample)
+        return law.log_density(z) + log_slope
+
+    def latent_form(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Latent | None:
+        if sample.presence is not None or self.has_free_loadings:
+            return None
+        z, log_slope = self._whitened(coefs, self.run(coefs, state, sample)[1], sample)
+        return Latent(z, law, log_slope)
+
+    def _whitened(self, coefs: Params, states: Tree, sample: Sample) -> tuple[Array, Rows]:
+        """One factorisation serves all rows: `H_t` differs from `Psi + B B'` only along `B`."""
         variances = self.variance.variance_path(coefs["t"], states, len(sample.e))
         factors = sample.e @ coefs["F"]
         z = factors / jnp.sqrt(variances)
@@ -258,12 +272,30 @@ class Factors(Volatility):
             # The law is spherical here, so any vector of the right length will do.
             rescaled = sample.e + (z - factors) @ coefs["B"].T
             z = solve_triangular(root, rescaled.T, lower=True).T
-        return law.log_density(z) - jnp.log(variances).sum(1) / 2 - jnp.log(diagonal(root)).sum()
+        return z, -jnp.log(variances).sum(1) / 2 - jnp.log(diagonal(root)).sum()
 
-    def loglik(self, coefs: Params, state: Tree, sample: Sample, law: Law) -> Rows:
-        if sample.presence is not None or self.has_free_loadings:
-            return super().loglik(coefs, state, sample, law)
-        return self.log_density(coefs, self.run(coefs, state, sample)[1], sample, law)
+    @property
+    def has_vec_form(self) -> bool:
+        spec = self.variance.spec
+        return isinstance(spec, HasVecForm) and spec.has_vec_form
+
+    def vec_form(self, coefs: Params) -> Params:
+        factors, operators = coefs["t"]["margins"], vech_operator(_terms(coefs))
+        shock, memory = (jnp.tensordot(factors[k], operators, (0, 0)) for k in ("alpha", "beta"))
+        return {"omega": vech(least_covariance(coefs)), "A": shock, "B": memory}
+
+    def bekk_form(self, coefs: Params) -> Params:
+        factors, terms = coefs["t"]["margins"], _terms(coefs)
+
+        def identified(weights: Array) -> Array:
+            """Any rotation of a lag's terms gives the same `H`. This one has the BEKK's zeros."""
+            scaled = jnp.sqrt(weights.T)[..., None] * terms.reshape(1, len(terms), -1)
+            upper = jnp.linalg.qr(scaled, mode="r")
+            upper = jnp.where(jnp.diagonal(upper, axis1=1, axis2=2)[..., None] < 0, -upper, upper)
+            return upper.reshape(len(upper), *terms.shape[len(terms) == 1 :])
+
+        root = cholesky(least_covariance(coefs))
+        return {"C": root, "A": identified(factors["alpha"]), "B": identified(factors["beta"])}
 
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
         if method == "qmle":
@@ -275,6 +307,16 @@ class Factors(Volatility):
             for (family,), series in alike(self.count(n), self.variance.spec).items()
         )
         return (least_squares_stage(model, n, k), *factors, *law_stages(model))
+
+
+def _terms(coefs: Params) -> Array:
+    """`b_k f_k'` for each factor."""
+    return coefs["B"].T[:, :, None] * coefs["F"].T[:, None, :]
+
+
+def least_covariance(coefs: Params) -> Matrix:
+    """The intercept of `H_t`, for GARCH factors."""
+    return coefs["Psi"] + coefs["B"] * coefs["t"]["margins"]["omega"][None] @ coefs["B"].T
 
 
 def _principal_components(covariance: Matrix, count: int) -> Weights:

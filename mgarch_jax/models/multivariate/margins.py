@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -18,6 +17,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law
 from mgarch_jax.core.errors import InputError, check_instance
+from mgarch_jax.core.forms import Part, PathForm, Separate, Stacked
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import (
     Matrix,
@@ -93,7 +93,7 @@ class Margins(Variances):
         def one(process: Volatility, index: Array | int, own: Params, state: Tree) -> None:
             reaches.add(process.formula_reach(own, state, law.component(index)))
 
-        self._each_expected(one, coefs, state)
+        self.each_series(one, coefs, state)
         return "all" if reaches == {"all"} else "nothing"
 
     @property
@@ -124,7 +124,7 @@ class Margins(Variances):
 
     def measure_density(self, coefs: Params, states: Tree, sample: Sample) -> Rows | float:
         return sum(
-            family.measure_density(coefs["margins"][i], states[i], _series(sample, i))
+            family.measure_density(coefs["margins"][i], states[i], sample.series(i))
             for i, family in enumerate(self.families)
             if family.measure_columns
         )
@@ -145,7 +145,8 @@ class Margins(Variances):
     def _each(self, function: Callable[..., Tree], coefs: Params, *per_series: Tree) -> Tree:
         return self.each(function, len(coefs["series"]), coefs["margins"], *per_series)
 
-    def _each_expected(self, function: Callable[..., Tree], coefs: Params, *rest: Tree) -> Tree:
+    def each_series(self, function: Callable[..., Tree], coefs: Params, *rest: Tree) -> Tree:
+        """With the coefs for expectations, which filter as the others do."""
         return self.each(function, len(coefs["series"]), coefs["expected"], *rest)
 
     def _stack(self, values: Tree) -> Tree:
@@ -173,7 +174,7 @@ class Margins(Variances):
     def guesses(self, sample: Sample) -> list[Guess]:
         def first(process: Volatility, index: Array | int) -> Params:
             scale = Scale.of(sample.e, sample.x, sample.weights).series(index)
-            space = Space(sample.e.dtype, values=process.guesses(_series(sample, index))[0].params)
+            space = Space(sample.e.dtype, values=process.guesses(sample.series(index))[0].params)
             process.declare(space, scale, Law(Normal(), {}, sample.e.dtype))
             return space.chart.params
 
@@ -198,7 +199,7 @@ class Margins(Variances):
 
     def with_targets(self, params: Params, sample: Sample, law: Law) -> Params:
         def one(process: Volatility, index: Array | int, own: Params) -> Params:
-            return process.with_targets(own, _series(sample, index), self.law(own, law, index))
+            return process.with_targets(own, sample.series(index), self.law(own, law, index))
 
         return {**params, "margins": self.each(one, sample.e.shape[1], params["margins"])}
 
@@ -210,7 +211,7 @@ class Margins(Variances):
         return jnp.diag(jnp.concatenate([slack.ravel() for slack in slacks])) if slacks else None
 
     def strain(self, coefs: Params, state: Tree, sample: Sample) -> dict[str, Rows]:
-        each = self._each(lambda p, i, own, s: p.strain(own, s, _series(sample, i)), coefs, state)
+        each = self._each(lambda p, i, own, s: p.strain(own, s, sample.series(i)), coefs, state)
         if not isinstance(self.spec, tuple):
             return {name: rows.sum(0) for name, rows in each.items()}
         names = dict.fromkeys(name for one in each for name in one)
@@ -218,16 +219,12 @@ class Margins(Variances):
             name: jnp.stack([one[name] for one in each if name in one]).sum(0) for name in names
         }
 
-    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
-        each = self._each(lambda p, i, c, s: p.error_growth(c, s, _series(sample, i)), coefs, state)
-        return None if not jax.tree.leaves(each) else _side_by_side(each)
-
     def amid(self, coefs: Params, x: Regressors, weights: Rows) -> Params:
-        moved = self._each_expected(lambda process, _, own: process.amid(own, x, weights), coefs)
+        moved = self.each_series(lambda process, _, own: process.amid(own, x, weights), coefs)
         return {**coefs, "expected": moved}
 
     def persistence(self, coefs: Params) -> Scalar:
-        each = self._each_expected(lambda process, _, own: process.persistence(own), coefs)
+        each = self.each_series(lambda process, _, own: process.persistence(own), coefs)
         return self._stack(each).max()
 
     def memory(self, coefs: Params) -> tuple[Scalar, Scalar] | None:
@@ -238,10 +235,10 @@ class Margins(Variances):
         return shock.mean(), memory.mean()
 
     def start(self, coefs: Params, sample: Sample) -> Tree:
-        return self._each(lambda process, i, own: process.start(own, _series(sample, i)), coefs)
+        return self._each(lambda process, i, own: process.start(own, sample.series(i)), coefs)
 
     def long_run_state(self, coefs: Params) -> Tree:
-        return self._each_expected(lambda process, _, own: process.long_run_state(own), coefs)
+        return self.each_series(lambda process, _, own: process.long_run_state(own), coefs)
 
     def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
         return self._each(lambda process, _, own, s: process.enter(own, s, x), coefs, state)
@@ -261,22 +258,15 @@ class Margins(Variances):
         return self._each(lambda process, i, own, s: process.step(own, s, e[i][None]), coefs, state)
 
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
-        return self._each_expected(
+        return self.each_series(
             lambda process, _, own, s: process.expected_step(own, s), coefs, state
         )
 
-    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
-        runs = self._each(lambda p, i, own, s: p.run(own, s, _series(sample, i)), coefs, state)
+    def path_form(self, coefs: Params, state: Tree, sample: Sample) -> PathForm:
+        def part(process: Volatility, index: Array | int, own: Params, state: Tree) -> Part:
+            return Part(process, own, state, sample.series(index))
+
         if isinstance(self.spec, tuple):
-            return tuple(run[0] for run in runs), tuple(run[1] for run in runs)
-        return runs[0], jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, 1), runs[1])
-
-
-def _side_by_side(each: Tree) -> Panel:
-    """Paths that are stacked by series, or in a tuple."""
-    return jnp.hstack(jax.tree.leaves(each)) if isinstance(each, tuple) else jnp.hstack(each)
-
-
-def _series(sample: Sample, index: Array | int) -> Sample:
-    e, presence = jax.tree.map(lambda rows: rows[:, index][:, None], (sample.e, sample.presence))
-    return replace(sample, e=e, presence=presence)
+            return Separate(self._each(part, coefs, state))
+        series = jnp.arange(len(coefs["series"]))
+        return Stacked(partial(part, self.spec), (series, coefs["margins"], state))

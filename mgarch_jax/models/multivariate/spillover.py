@@ -29,10 +29,6 @@ _FEW_SERIES = 10
 class VarianceRecursion(Variances, Recursion):
     """A recursion whose level is the vector of variances, with `omega` and matrices `B`."""
 
-    @property
-    def elementwise(self) -> bool:
-        return False
-
     def intercept(self, coefs: Params) -> Array:
         return coefs["omega"]
 
@@ -167,6 +163,13 @@ class Spillover(VarianceRecursion):
             return {**params, "mean_A": params["A"]}
         falls = law.each(len(params["omega"]), lambda one: one.negative_share)[None, None, :]
         return {**params, "mean_A": params["A"] + falls * params["G"]}
+
+    @property
+    def spills_over(self) -> bool:
+        return True
+
+    def operators(self, params: Params, coefs: Params) -> dict[str, Array]:
+        return {name: params[name] for name in "ABG" if name in params}
 
     @property
     def can_vanish(self) -> bool:

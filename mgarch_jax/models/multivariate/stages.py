@@ -15,7 +15,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale, columns_of
 from mgarch_jax.core.distribution import Law, Spherical
 from mgarch_jax.core.errors import InputError
-from mgarch_jax.core.passes import likelihood
+from mgarch_jax.core.passes import choose, likelihood
 from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.process import row_roots
 from mgarch_jax.core.stage import Conditional, Guess, Stage
@@ -250,6 +250,12 @@ class Dynamics(Stage):
         def of_group(pairs: Array) -> Rows:
             return total(of_pair, jax.vmap(pick)(pairs))
 
+        is_chain = self.composite != "all"
+        if (
+            is_chain
+            and (rows := choose.over_neighbours(self.process, coefs, sample, law)) is not None
+        ):
+            return rows
         pairs, n = self.pairs(sample), sample.e.shape[1]
         if len(pairs) <= n:
             return of_group(pairs)

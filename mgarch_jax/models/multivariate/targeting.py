@@ -13,8 +13,8 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_columns, check_lags
-from mgarch_jax.core.kernels.blocks import blockwise
 from mgarch_jax.core.kernels.linalg import diagonal, matmul, outer
+from mgarch_jax.core.passes.blocks import blockwise
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, option

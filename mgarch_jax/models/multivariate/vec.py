@@ -12,11 +12,10 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
+from mgarch_jax.core.forms import Quadratic, QuadraticKind
 from mgarch_jax.core.gaps import Seen, given_seen
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec, outer, unvech, vech
 from mgarch_jax.core.lyapunov import lingering
-from mgarch_jax.core.quadratic_form import Quadratic, QuadraticForm
-from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, Vector, option
@@ -45,8 +44,19 @@ class _OptionallyTargeted(Targetable):
     def targeted(self) -> bool:
         return self.targeting
 
+    @property
+    def has_vec_form(self) -> bool:
+        return not self.regressors
 
-class DVEC(_OptionallyTargeted, Quadratic):
+    @property
+    def spills_over(self) -> bool:
+        return not self.elementwise
+
+    def operators(self, params: Params, coefs: Params) -> dict[str, Array]:
+        return {name: terms for name, terms in self.vec_form(coefs).items() if name != "omega"}
+
+
+class DVEC(_OptionallyTargeted):
     """`H_t = C C' + sum A_i * e_{t-i} e_{t-i}' + sum B_j * H_{t-j}`, with elementwise products.
 
     Bollerslev, Engle and Wooldridge (1988). `a` and `b` choose the forms of `A` and `B`:
@@ -173,13 +183,14 @@ class DVEC(_OptionallyTargeted, Quadratic):
         return coefs["B"] * level[None]
 
     @property
-    def _is_quadratic(self) -> bool:
-        return type(self) is DVEC and self._has_one_lag_alone and not self._is_loose
+    def quadratic_kind(self) -> QuadraticKind | None:
+        kind = QuadraticKind("scalar" if self.a == self.b == "scalar" else "entrywise")
+        return kind if self._has_one_lag_alone and not self._is_loose else None
 
-    def _quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> QuadraticForm:
-        shock, memory = (vech(jnp.broadcast_to(coefs[name], state.shape)[0]) for name in "AB")
-        first, intercept = vech(state[0]), vech(coefs["intercept"])
-        return QuadraticForm(first, intercept, memory, (shock,), (sample.e,))
+    def quadratic_form(self, coefs: Params, state: Array, sample: Sample) -> Quadratic:
+        assert self.quadratic_kind is not None
+        levels, memory, shock = (state[0], coefs["intercept"]), coefs["B"].squeeze(), coefs["A"]
+        return Quadratic(self.quadratic_kind, *levels, memory, (shock.squeeze(),), (sample.e,))
 
 
 class VEC(_OptionallyTargeted):
@@ -193,10 +204,6 @@ class VEC(_OptionallyTargeted):
     """
 
     axes: ClassVar[dict[str, str]] = {"S": "ss", "xi": "#x"}
-
-    @property
-    def elementwise(self) -> bool:
-        return False
 
     def check(self, model: Any, n: int) -> None:
         if n > _MOST_SERIES:
@@ -239,7 +246,7 @@ class VEC(_OptionallyTargeted):
         bekk = BEKK(self.p, self.q)
         law, starts = Law(Normal(), {}, sample.e.dtype), bekk.restarts(sample)
         starts = jax.tree.map(lambda leaf: jnp.asarray(leaf, sample.e.dtype), starts)
-        forms = jax.vmap(lambda params: vec_form(bekk, bekk.prepare(params, law)))(starts)
+        forms = jax.vmap(lambda params: bekk.vec_form(bekk.prepare(params, law)))(starts)
         # Another optimum's `xi` would take most of these intercepts out of the cone.
         return {**forms, "xi": jnp.zeros(len(forms["omega"]), sample.e.dtype)}
 
@@ -248,7 +255,7 @@ class VEC(_OptionallyTargeted):
 
     def from_pilot(self, params: Params) -> Params:
         bekk = BEKK(self.p, self.q, targeting=self.targeting)
-        form = vec_form(bekk, bekk.prepare(params, Law(Normal(), {}, params["A"].dtype)))
+        form = bekk.vec_form(bekk.prepare(params, Law(Normal(), {}, params["A"].dtype)))
         if not self.regressors:
             return form
         # For dummies this is the pilot itself.
@@ -285,21 +292,3 @@ class VEC(_OptionallyTargeted):
 
     def covariance(self, coefs: Params, state: Array) -> Matrix:
         return unvech(state[0])
-
-
-def vec_form(process: Recursion, coefs: Params) -> Params:
-    """The `VEC` parameters of a recursion that is linear in `e e'` and in `H`."""
-
-    def as_vech(levels: Array) -> Array:
-        return vech(jax.vmap(lambda level: process.covariance(coefs, level[None]))(levels))
-
-    omega = as_vech(process.intercept(coefs)[None])[0]
-
-    def matrices(term: Any) -> Array:
-        return jax.jacfwd(lambda v: as_vech(term(coefs, process.to_level(coefs, unvech(v)))))(omega)
-
-    return {
-        "omega": omega,
-        "A": matrices(process.expected_impulse),
-        "B": matrices(process.feedback),
-    }

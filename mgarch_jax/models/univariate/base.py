@@ -15,7 +15,6 @@ from mgarch_jax.core.gaps import Seen
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Numbers, Params, RegressorRow, Scalar, Vector, option
-from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.core.volatility.implications import Reach
 from mgarch_jax.models.starts import lag_guesses, lag_restarts
 
@@ -102,11 +101,7 @@ class Univariate(Recursion):
 
     @property
     def methods_with_gaps(self) -> tuple[str, ...]:
-        # A subclass's own fast path would not know of them.
-        passes = ("run", "log_density", "loglik")
-        usual = [getattr(base, name) for base in (Recursion, Volatility) for name in passes]
-        is_usual = all(getattr(type(self), name) in usual for name in passes)
-        return self.methods if is_usual else ()
+        return self.methods
 
     def partial_step(self, coefs: Params, state: Array, e: Vector, seen: Seen) -> Array:
         return jnp.where(seen[0], self.step(coefs, state, e), self.expected_step(coefs, state))

@@ -11,14 +11,14 @@ from mgarch_jax.core.constraints.stable import stable_lags
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_choice
-from mgarch_jax.core.kernels.special import abs_power
 from mgarch_jax.core.lyapunov import KeptInvertible
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
+from mgarch_jax.models.distributions import GED, Normal
 from mgarch_jax.models.univariate.base import Univariate
+from mgarch_jax.models.univariate.egarch_news import BollerslevEngleNelson, Nelson
 
-# The values at which the richer news function is Nelson's.
-_NELSON = {"theta0": 0.0, "theta2": 0.0, "gamma0": 0.0, "gamma2": 0.0, "rho": 1.0}
+_NEWS = {"nelson": Nelson(), "bollerslev-engle-nelson": BollerslevEngleNelson()}
 # The cost starts at this exponent below zero, and would reach `_STIFFNESS` a row at zero.
 _INVERTIBLE_BY = 1e-3
 _STIFFNESS = 0.05
@@ -36,7 +36,7 @@ class EGARCH(Univariate, KeptInvertible):
     news: Literal["nelson", "bollerslev-engle-nelson"] = option("nelson", kw_only=True)
 
     def __check_init__(self) -> None:
-        check_choice("news", self.news, ("nelson", "bollerslev-engle-nelson"))
+        check_choice("news", self.news, tuple(_NEWS))
 
     @property
     def linear(self) -> bool:
@@ -48,13 +48,7 @@ class EGARCH(Univariate, KeptInvertible):
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         variance = scale.y[0] ** 2
-        size_unit = sign_unit = jnp.ones_like(variance)
-        if self.news != "nelson":
-            sign_unit = variance ** space.real("theta0")
-            size_unit = variance ** space.real("gamma0")
-            space.above("theta2")
-            space.above("gamma2")
-            space.mapped("rho", (), jnp.asarray, jnp.asarray, (0.1, 4.0))
+        sign_unit, size_unit = _NEWS[self.news].declare(space, variance)
         space.real("alpha", (self.p,), unit=size_unit)
         space.real("gamma", (self.p,), unit=sign_unit)
         beta = (stable_lags if self.stationary else Space.real)(space, "beta", (self.q,))
@@ -64,7 +58,7 @@ class EGARCH(Univariate, KeptInvertible):
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
         persistence = float(alpha.sum() + beta.sum()) if self.q else 0.0
         return {
-            **_NELSON,
+            **_NEWS[self.news].neutral,
             "omega": (1 - persistence) * jnp.log(variance),
             "alpha": 1.5 * alpha,
             "gamma": 0.0,
@@ -72,13 +66,12 @@ class EGARCH(Univariate, KeptInvertible):
         }
 
     def guesses(self, sample: Sample) -> list[Guess]:
-        nested = () if self.news == "nelson" else (Phase(hold=dict.fromkeys(_NELSON, True)),)
+        extra = dict.fromkeys(_NEWS[self.news].neutral, True)
+        nested = (Phase(hold=extra),) if extra else ()
         return [guess._replace(phases=nested + guess.phases) for guess in super().guesses(sample)]
 
     def prepare(self, params: Params, law: Law) -> Params:
-        if self.news == "nelson":
-            return {**params, "mean_size": sum(law.partial_moments(1)), "mean_sign": 0.0}
-        sign, size = law.expect(lambda z: jnp.stack(_damped(params, z)))
+        sign, size = _NEWS[self.news].means(params, law)
         return {**params, "mean_size": size, "mean_sign": sign}
 
     def under_law(self, coefs: Params, params: Params, law: Law) -> Params:
@@ -94,31 +87,26 @@ class EGARCH(Univariate, KeptInvertible):
         return e[0] * jnp.exp(-state[0] / 2), state[0]
 
     def impulse(self, coefs: Params, shock: tuple[Scalar, Scalar]) -> Array:
-        z, level = shock
-        if self.news == "nelson":
-            return coefs["alpha"] * (jnp.abs(z) - coefs["mean_size"]) + coefs["gamma"] * z
-        sign, size = _damped(coefs, z)
-        by_size = coefs["alpha"] * jnp.exp(-coefs["gamma0"] * level) * (size - coefs["mean_size"])
-        return by_size + coefs["gamma"] * jnp.exp(-coefs["theta0"] * level) * sign
+        news = _NEWS[self.news]
+        (sign, size), (of_sign, of_size) = news.news(coefs, shock[0]), news.weights(coefs, shock[1])
+        return of_size * (size - coefs["mean_size"]) + of_sign * sign
 
     @property
     def affine(self) -> bool:
         return self.news == "nelson"
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
-        by_sign = coefs["gamma"] * jnp.exp(-coefs.get("theta0", 0.0) * level) * coefs["mean_sign"]
-        if "size_bias" not in coefs:
-            return by_sign
-        by_size = coefs["alpha"] * jnp.exp(-coefs.get("gamma0", 0.0) * level) * coefs["size_bias"]
-        return by_sign + by_size
+        of_sign, of_size = _NEWS[self.news].weights(coefs, level)
+        return of_sign * coefs["mean_sign"] + of_size * coefs.get("size_bias", 0.0)
+
+    def variance_has_mean(self, coefs: Params, law: Law) -> Array:
+        # A moment of exp(c |z|^power) needs thinner tails than that has (Nelson 1991).
+        is_normal = isinstance(law.dist, Normal)
+        tails = law.params["nu"] if isinstance(law.dist, GED) else 2.0 * is_normal
+        return _NEWS[self.news].has_mean(coefs, tails)
 
     def to_level(self, coefs: Params, covariance: Matrix) -> Array:
         return jnp.log(covariance[0, 0])
 
     def covariance(self, coefs: Params, state: Array) -> Matrix:
         return jnp.exp(state[0]).reshape(1, 1)
-
-
-def _damped(params: Params, z: Scalar) -> tuple[Scalar, Scalar]:
-    size = abs_power(z, params["rho"])
-    return z / (1 + params["theta2"] * jnp.abs(z)), size / (1 + params["gamma2"] * size)

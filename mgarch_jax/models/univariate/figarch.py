@@ -8,16 +8,13 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
-from mgarch_jax.core.kernels.convolution import convolve
-from mgarch_jax.core.kernels.scan import linear_scan
+from mgarch_jax.core.forms import Convolution, Linear, PathForm
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Params, Scalar, constant, option
 from mgarch_jax.models.univariate.garch import Squares
 
 _LONGEST = 10_000
-# Up to this many rows, a step for each costs less than a Fourier transform.
-_FEW_ROWS = 32
 # Each is d, then phi and beta as shares of the most that they may be.
 _START = np.array((0.4, 0.6, 0.8))
 # The other optima lie near IGARCH, near a constant variance, and at a weak long memory.
@@ -78,19 +75,15 @@ class FIGARCH(Squares):
         lags = jnp.arange(2, self.truncation + 1, dtype=d.dtype)
         fraction = d * jnp.exp(jnp.pad(jnp.log1p(-(1 + d) / lags).cumsum(), (1, 0)))
         pushes = jnp.append(fraction[1:] - phi * fraction[:-1], 0)[:, None]
-        _, weights = linear_scan(
-            jnp.multiply, beta, (d - beta + phi)[None], pushes, parallel=choose.is_logarithmic()
-        )
+        _, weights = choose.path(Linear(jnp.multiply, beta, (d - beta + phi)[None], pushes))
         return {"omega": params["omega"] / (1 - beta), "alpha": weights[:, 0], "beta": lags[:0]}
 
     @property
     def methods_with_gaps(self) -> tuple[str, ...]:
         return self.methods
 
-    def run(self, coefs: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        rows = len(sample.e)
-        if rows <= _FEW_ROWS or sample.presence is not None:
-            return super().run(coefs, state, sample)
-        news = convolve(sample.e[:, 0] ** 2, coefs["alpha"]).at[:rows].add(coefs["omega"])
-        levels = jnp.pad(news, (1, 0)) + jnp.pad(state, (0, rows))
-        return levels[rows:], levels[:rows, None]
+    def path_form(self, coefs: Params, state: Array, sample: Sample) -> PathForm:
+        usual = super().path_form(coefs, state, sample)
+        if sample.presence is not None:
+            return usual
+        return Convolution(coefs["alpha"], coefs["omega"], state, sample.e[:, 0] ** 2, usual)

@@ -10,7 +10,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_flag, check_lags
-from mgarch_jax.core.passes import choose
+from mgarch_jax.core.passes.fallback import drop_outdated
 from mgarch_jax.core.types import Numbers, Params, Scalar, Vector, constant, option
 from mgarch_jax.models.univariate.base import Univariate
 
@@ -20,7 +20,7 @@ class Squares(Univariate):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        choose.keep_twins(cls, Univariate, {"mean_impulse": ("shock", "impulse")})
+        drop_outdated(cls, {"mean_impulse": (Univariate.mean_impulse, ("shock", "impulse"))})
 
     def mean_impulse(self, coefs: Params, sample: Sample) -> Array:
         return coefs["alpha"] * sample.covariance[0, 0]
@@ -57,6 +57,10 @@ class GARCH(Squares):
                 'positivity="nelson-cao" is for a stationary GARCH(2, 1) or GARCH(1, 2) without '
                 "declining weights."
             )
+
+    @property
+    def has_vec_form(self) -> bool:
+        return not self.regressors
 
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         variance = scale.y[0] ** 2

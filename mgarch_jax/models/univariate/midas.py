@@ -12,6 +12,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_count
+from mgarch_jax.core.forms import Amended, Part, PathForm
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import Matrix, Params, RegressorRow, Rows, Scalar, Vector, option
 from mgarch_jax.core.volatility import Volatility
@@ -128,7 +129,7 @@ class GARCHMIDAS(Volatility):
     def expected_step(self, coefs: Params, state: _State) -> _State:
         return _State(_SHORT_RUN.expected_step(coefs, state.short_run), state.tau)
 
-    def run(self, coefs: Params, state: _State, sample: Sample) -> tuple[_State, _State]:
+    def path_form(self, coefs: Params, state: _State, sample: Sample) -> PathForm:
         tau, deflated = self._deflated(coefs, sample)
-        last, states = _SHORT_RUN.run(coefs, state.short_run, deflated)
-        return _State(last, tau[-1]), _State(states, tau)
+        short_run = Part(_SHORT_RUN, coefs, state.short_run, deflated)
+        return Amended(short_run, lambda last, each: (_State(last, tau[-1]), _State(each, tau)))

@@ -13,6 +13,7 @@ from mgarch_jax.core.constraints.stable import stable_lags
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import check_count, check_lags
+from mgarch_jax.core.forms import Amended, Part, Path, PathForm
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.recursion import add_lags
 from mgarch_jax.core.stage import Guess
@@ -132,7 +133,10 @@ class RealizedGARCH(Volatility):
         return lag_restarts(self._builder(sample), (self.p, self.q), _RESTARTS)
 
     def prepare(self, params: Params, law: Law) -> Params:
-        return {**params, "has_mean": jnp.array(isinstance(law.dist, Normal))}
+        return {**params, "has_mean": self.variance_has_mean(params, law)}
+
+    def variance_has_mean(self, coefs: Params, law: Law) -> Array:
+        return jnp.array(isinstance(law.dist, Normal))
 
     def persistence(self, coefs: Params) -> Scalar:
         return self._level.persistence(coefs)
@@ -189,8 +193,10 @@ class RealizedGARCH(Volatility):
         u = log(sample.x[:, self.measure]) - expected
         return -(u**2 / coefs["var_u"] + jnp.log(2 * jnp.pi * coefs["var_u"])) / 2
 
-    def run(self, coefs: Params, state: _State, sample: Sample) -> tuple[_State, _State]:
-        logs = log(sample.x[:, self.measure, None])
-        last, levels = self._level.run(coefs, state.levels, sample.with_residuals(logs))
-        states = jax.vmap(_State.at)(levels)
-        return _State.at(last), states._replace(spread=states.spread.at[0].set(state.spread))
+    def path_form(self, coefs: Params, state: _State, sample: Sample) -> PathForm:
+        def whole(last: Array, levels: Array) -> Path:
+            states = jax.vmap(_State.at)(levels)
+            return _State.at(last), states._replace(spread=states.spread.at[0].set(state.spread))
+
+        logs = sample.with_residuals(log(sample.x[:, self.measure, None]))
+        return Amended(Part(self._level, coefs, state.levels, logs), whole)

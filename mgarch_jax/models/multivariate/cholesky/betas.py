@@ -19,8 +19,8 @@ from mgarch_jax.core.constraints import layouts
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.constraints.stable import stable_lags
 from mgarch_jax.core.data import Sample, Scale
+from mgarch_jax.core.forms import Steps
 from mgarch_jax.core.kernels.linalg import matvec
-from mgarch_jax.core.kernels.scan import nonlinear_scan
 from mgarch_jax.core.recursion import add_lags, still_to_come
 from mgarch_jax.core.types import Matrix, Params, Vector
 
@@ -198,25 +198,11 @@ class Betas(eqx.Module):
         push: Any = sum(term.sum(-1) if term.ndim == 4 else term for term in terms)
         return reduce(add_lags, (params["w"][None], push, params["c"] * state[:1], state[1:]))
 
-    def run(self, params: Params, state: Array, sample: Sample) -> tuple[Array, Array]:
-        """The last state of the whole triangle, and those before each row, from `e` alone."""
+    def path_form(self, params: Params, state: Array, sample: Sample) -> Steps:
+        """Of the whole triangle, for betas that follow from `e` alone."""
 
         def step(params: Params, beta: Array, e: Vector) -> Array:
             v = e - matvec(beta[0], e)
             return self.step(params, beta, v, None, v)
 
-        if not sample.parallel:
-            return nonlinear_scan(step, params, state, sample.e)
-        # Sweeps hold the square of the state's size for each row, so its zeros are left out.
-        below = (..., *np.tril_indices(state.shape[-1], -1))
-
-        def square(packed: Array) -> Array:
-            return (
-                jnp.zeros((*packed.shape[:-1], *state.shape[1:]), state.dtype).at[below].set(packed)
-            )
-
-        def packed_step(params: Params, packed: Array, e: Vector) -> Array:
-            return step(params, square(packed), e)[below]
-
-        last, states = nonlinear_scan(packed_step, params, state[below], sample.e, parallel=True)
-        return square(last), square(states)
+        return Steps(step, params, state, sample.e, np.tri(state.shape[-1], k=-1, dtype=bool))

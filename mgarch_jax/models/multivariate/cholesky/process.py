@@ -17,6 +17,7 @@ from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_choice, check_lags
+from mgarch_jax.core.forms import Amended, Cascade, Part, PathForm
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, matvec
 from mgarch_jax.core.stage import Guess, Stage
 from mgarch_jax.core.trees import Path
@@ -113,7 +114,7 @@ class CholeskyGARCH(Volatility):
         return self.betas.is_constant and self.factors.exact_forecasts
 
     @property
-    def may_be_noninvertible(self) -> bool:
+    def has_moving_betas(self) -> bool:
         return not self.betas.is_constant
 
     def check(self, model: Any, n: int) -> None:
@@ -267,14 +268,15 @@ class CholeskyGARCH(Volatility):
         beta = jax.vmap(lambda v: self._betas_after(coefs, state, v))(jnp.stack([v, -v])).mean(0)
         return self.factors.expected_step(coefs["g"], state[0]), beta
 
-    def run(self, coefs: Params, state: Tree, sample: Sample) -> tuple[Tree, Tree]:
+    def path_form(self, coefs: Params, state: Tree, sample: Sample) -> PathForm:
         if self.betas.reads_variances:
-            return super().run(coefs, state, sample)
+            return super().path_form(coefs, state, sample)
 
-        # These betas ignore the variances, which leaves those their own fast path.
-        last_beta, betas = self.betas.run(coefs["betas"], state[1], sample)
-        last, states = self.factors.run(coefs["g"], state[0], _factor_sample(betas[:, 0], sample))
-        return (last, last_beta), (states, betas)
+        def variances(betas: Array) -> Part:
+            return Part(self.factors, coefs["g"], state[0], _factor_sample(betas[:, 0], sample))
+
+        both = Cascade(self.betas.path_form(coefs["betas"], state[1], sample), variances)
+        return Amended(both, lambda last, states: (last[::-1], states[::-1]))
 
     def factor_path(self, coefs: Params, states: Tree, sample: Sample) -> tuple[Panel, Panel]:
         """`v` and `g` for each row."""
@@ -285,7 +287,7 @@ class CholeskyGARCH(Volatility):
         v, g = self.factor_path(coefs, states, sample)
         return law.log_density(v / jnp.sqrt(g)) - jnp.log(g).sum(1) / 2
 
-    def _beta_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel:
+    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel:
         """For each equation but the first, the log growth of an error in its betas."""
         n, dtype = sample.e.shape[1], sample.e.dtype
         own = np.eye(n, dtype=dtype)[1:, None, :, None] * np.tri(n, k=-1, dtype=dtype)[None, None]
@@ -307,16 +309,6 @@ class CholeskyGARCH(Volatility):
         errors = jnp.broadcast_to(own / spread[None, None, None], (n - 1, *state[1].shape))
         errors = jax.vmap(partial(grown, jnp.asarray))(errors, own)[0]
         return lax.scan(one_row, (state, errors), (sample.e, sample.x))[1]
-
-    def error_growth(self, coefs: Params, state: Tree, sample: Sample) -> Panel | None:
-        parts = [super().error_growth(coefs, state, sample)]
-        if self.may_be_noninvertible:
-            parts.append(self._beta_growth(coefs, state, sample))
-        return jnp.hstack(found) if (found := jax.tree.leaves(parts)) else None
-
-    def invertibility(self, coefs: Params, state: Tree, sample: Sample) -> Array | None:
-        """The top Lyapunov exponent of the beta filter along the data."""
-        return sample.mean(self._beta_growth(coefs, state, sample)).max()
 
 
 def _factor_sample(beta: Array, sample: Sample) -> Sample:

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from mgarch_jax.core.data import Sample
+from mgarch_jax.core.forms import Steps
 from mgarch_jax.core.kernels.linalg import diagonal
-from mgarch_jax.core.kernels.scan import nonlinear_scan
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.passes.plain import Recurrence, Terms
 from mgarch_jax.core.types import Numbers, Panel, Params, Rows, Scalar, Tree, Vector
 from mgarch_jax.models.multivariate.cholesky.betas import BETA_NAMES, Betas
@@ -125,7 +126,7 @@ def own_factor(
         return own.step(betas, beta, row)
 
     def path_from(start: Array) -> Array:
-        return nonlinear_scan(step, own, start, rows, parallel=sample.parallel)[1]
+        return choose.path(Steps(step, own, start, rows), sample.parallel)[1]
 
     factors = jax.vmap(partial(own.factor, betas))
     if not betas.is_limited:

@@ -16,8 +16,15 @@ import numpy as np
 from jax import lax
 
 from mgarch_jax.core import device
-from mgarch_jax.core.passes.entries import Entries, Entry, array_of, entries_of, gathered, is_known
-from mgarch_jax.core.passes.spelling import Speller, UnspellableError
+from mgarch_jax.core.passes.spelt.entries import (
+    Entries,
+    Entry,
+    array_of,
+    entries_of,
+    gathered,
+    is_known,
+)
+from mgarch_jax.core.passes.spelt.spelling import Speller, UnspellableError
 from mgarch_jax.core.types import Tree
 
 Step = Callable[[Tree, Tree, Tree], tuple[Tree, Tree]]

@@ -1,8 +1,8 @@
-"""A linear recursion on a CPU, with the sample cut into segments that run side by side.
+"""The likelihood of a `Quadratic` form on a CPU, from segments that run side by side.
 
 One row's step is too small to fill a vector register, but the same step in every segment is not.
 A first pass finds what each segment adds to the state, which settles where each begins, and a
-second pass fills them in. The result is that of a plain scan, up to rounding.
+second pass fills them in. A BEKK's gradient is two to three times as fast as by the plain pass.
 """
 
 import math
@@ -14,10 +14,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from mgarch_jax.core.kernels.blocks import in_blocks
-from mgarch_jax.core.kernels.linalg import matmul
-from mgarch_jax.core.kernels.linear import LinearRecursion, Run, read, write
-from mgarch_jax.core.kernels.packed import elsewhere, mix, over_time
+from mgarch_jax.core.compat.primitives import LinearRecursion, Run
+from mgarch_jax.core.compat.workarounds import elsewhere
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.forms import Quadratic
+from mgarch_jax.core.kernels.linalg import matmul, vech
+from mgarch_jax.core.kernels.packed import log_density, mix, over_time
+from mgarch_jax.core.passes.blocks import blockwise, in_blocks, read, write
+from mgarch_jax.core.types import Panel, Rows, Tree
 
 # Row `k * L + l` is in column `l * K + k`. With an axis for each, XLA's inner loops would be short.
 Segmented = Float[Array, "D L*K"]
@@ -29,6 +33,7 @@ _REGISTER = 8
 # Up to here, a product spelt out by columns beats a call to BLAS.
 _FUSED_ORDER = 21
 _CHAINS = 3
+_NUMBERS_PER_BLOCK = 2**17
 
 
 def _layout(rows: int) -> tuple[int, int]:
@@ -99,10 +104,14 @@ def _in_turn(*operands: Array, direction: int, rank: int) -> Run:
     return lax.map(lambda member: _in_turn(*member, direction=direction, rank=rank - 1), operands)
 
 
+def _plain(weights: Array, *rest: Array, direction: int) -> Run:
+    return _side_by_side(_with_leap(weights[0], weights[0], rest[1]), *rest, direction=direction)
+
+
 _recursion = LinearRecursion(
     "segmented_scan",
     _in_turn,
-    _side_by_side,
+    _plain,
     lambda weights, path: weigh(weights[0], path),
     jax.vmap(jnp.transpose),
 )
@@ -118,8 +127,25 @@ def _power(matrix: Float[Array, "D D"], exponent: int) -> Float[Array, "D D"]:
     return lax.scan(square, matrix, jnp.array([bit == "1" for bit in f"{exponent:b}"[1:]], bool))[0]
 
 
-def segmented_scan(memory: Weights, first: State, drive: Segmented) -> Segmented:
-    """Run `s <- weigh(memory, s) + drive[t]`; give the state before each row."""
-    length, fixed = _layout(drive.shape[1])[1], lax.stop_gradient(memory)
-    leap = _power(fixed, length) if memory.ndim == 2 else fixed**length
-    return _recursion(jnp.stack([memory, leap]), first, drive)[1]
+def _with_leap(memory: Weights, base: Weights, drive: Segmented) -> Array:
+    length = _layout(drive.shape[1])[1]
+    return jnp.stack([memory, _power(base, length) if base.ndim == 2 else base**length])
+
+
+def loglik(form: Quadratic, e: Panel, law: Law) -> Rows:
+    def as_vech(array: Array) -> Array:
+        is_full = form.kind.weights == "full"
+        return array if is_full else vech(jnp.broadcast_to(array, form.first.shape))
+
+    start, intercept, memory, *weights = map(as_vech, (*form[1:4], *form.weights))
+
+    def one_block(first: State, rows: Tree) -> tuple[State, Rows]:
+        (e, shocks), length = rows, len(rows[0])
+        drive = reduce(add, map(impulse, weights, map(cut, shocks)), intercept[:, None])
+        # The recursion's own rule differentiates the memory.
+        path = _recursion(_with_leap(memory, lax.stop_gradient(memory), drive), first, drive)[1]
+        found = log_density(law, path, cut(e), form.kind.is_correlation)
+        level, push = (row_of(part, length - 1) for part in (path, drive))
+        return weigh(memory, level) + push, join(found, length)
+
+    return blockwise(one_block, start, (e, form.shocks), len(start), _NUMBERS_PER_BLOCK)

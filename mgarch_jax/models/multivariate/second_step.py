@@ -7,10 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from mgarch_jax.core.data import Data, Sample
+from mgarch_jax.core.data import Data
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.gaps import sum_seen
-from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.passes.plain import Recurrence
 from mgarch_jax.core.stage import Stage
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
@@ -20,7 +18,6 @@ from mgarch_jax.models.joint import Joint
 from mgarch_jax.models.model import Model
 from mgarch_jax.models.multivariate.dynamic_correlation import DynamicCorrelation
 from mgarch_jax.models.multivariate.margins import Margins
-from mgarch_jax.models.multivariate.second_step import scores
 from mgarch_jax.models.multivariate.spillover import Spillover
 from mgarch_jax.models.multivariate.stages import Composite, Dynamics, Residuals, margin_stages
 from mgarch_jax.models.normal_scores import normal_scores
@@ -39,13 +36,9 @@ class _JointVariances(Joint):
 
 
 class _Correlations(Dynamics):
-    """The second step. `model` has the law of the latent draws, and `whole` the user's.
-
-    A process that `is_subclassed` may have a likelihood other than that of its parts.
-    """
+    """The second step. `model` has the law of the latent draws, and `whole` the user's."""
 
     whole: Any = eqx.field(static=True, default=None)
-    is_subclassed: bool = eqx.field(static=True, default=True)
 
     def locate(self, entries: Params, member: int) -> Params:
         earlier = {"margins", "S", "R", *self.whole.volatility.variance.axes}
@@ -64,16 +57,6 @@ class _Correlations(Dynamics):
             found = self.process.with_targets(params, sample, law)
             params = {**params, volatility.anchor: found[volatility.anchor]}
         return Residuals(params, sample, spread)
-
-    def _rows(self, coefs: Params, sample: Sample, law: Law) -> Rows:
-        if scores.suits(self.process, sample, law):
-            return scores.loglik(self.process, coefs, sample, law)
-        return super()._rows(coefs, sample, law)
-
-    def _over_pairs(self, coefs: Params, sample: Sample, law: Law) -> Rows:
-        if self.composite == "all" or self.process.regressors or sample.presence is not None:
-            return super()._over_pairs(coefs, sample, law)
-        return self.process.neighbours_loglik(coefs, sample, law)
 
     @property
     def _has_settled_target(self) -> bool:
@@ -105,22 +88,12 @@ class _Correlations(Dynamics):
         # A t copula's rows move with its parameter.
         return None if self._has_t_copula else super().recurrence(own, inputs, ease)
 
-    def loglik_beyond(self, inputs: Residuals, model: Model) -> Rows | None:
-        is_partial = self.composite or isinstance(model.dist, Copula)
-        if is_partial or model.volatility.measure_columns or self.is_subclassed:
-            return None
-        return -sum_seen(log(inputs.spread), inputs.sample.presence)
 
-
-def two_steps(
-    model: Model, composite: Composite, n: int, k: int, *, is_subclassed: bool
-) -> tuple[Stage, ...]:
+def two_steps(model: Model, composite: Composite, n: int, k: int) -> tuple[Stage, ...]:
     process: Any = model.volatility
     copula = model.dist if isinstance(model.dist, Copula) else None
     latent = replace(model, dist=copula.copula) if copula else model
-    last = _Correlations(
-        latent, process.correlation, composite, whole=model, is_subclassed=is_subclassed
-    )
+    last = _Correlations(latent, process.correlation, composite, whole=model)
     if isinstance(process.variance, Margins):
         return (*margin_stages(model, process.variance, n, k), last)
     alone = replace(copula, copula=Normal()) if copula else Normal()

@@ -9,12 +9,15 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float
 
+from mgarch_jax.core.forms import Path, Steps
 from mgarch_jax.core.kernels.linalg import matmul, matvec
+from mgarch_jax.core.passes import linearised
 from mgarch_jax.core.types import Tree
 
-Path = Float[Array, "T D"]
+States = Float[Array, "T D"]
 Slopes = Float[Array, "T D D"]
 Step = Callable[[Tree, Array, Tree], Array]
 
@@ -22,7 +25,7 @@ Step = Callable[[Tree, Array, Tree], Array]
 _MOST_SWEEPS = 20
 
 
-def _by_doubling(slopes: Slopes, pushes: Path) -> Path:
+def _by_doubling(slopes: Slopes, pushes: States) -> States:
     def double(maps: Tree, reach: Array) -> tuple[Tree, None]:
         def earlier(rows: Array) -> Array:
             padded = jnp.concatenate([jnp.zeros_like(rows), rows])
@@ -35,7 +38,38 @@ def _by_doubling(slopes: Slopes, pushes: Path) -> Path:
     return lax.scan(double, maps, 2 ** jnp.arange(len(slopes).bit_length()))[0][1]
 
 
-def linear_path(slopes: Slopes, first: Array, pushes: Path) -> Path:
+def moving_size(form: Steps) -> int:
+    """How many numbers a sweep would hold for a row; zero if the state is not all real."""
+    leaves = jax.tree.leaves(form.state)
+    if not all(jnp.issubdtype(jnp.result_type(leaf), jnp.floating) for leaf in leaves):
+        return 0
+    size = sum(map(jnp.size, leaves))
+    return size if form.support is None else size // form.support.size * int(form.support.sum())
+
+
+def path(form: Steps) -> Path:
+    def moving(state: Tree) -> Tree:
+        return state if form.support is None else state[..., form.support]
+
+    first, unravel = ravel_pytree(moving(form.state))
+
+    def whole(flat: Array) -> Tree:
+        if form.support is None:
+            return unravel(flat)
+        return jnp.zeros(form.state.shape, flat.dtype).at[..., form.support].set(unravel(flat))
+
+    def step(coefs: Tree, flat: Array, row: Tree) -> Array:
+        return ravel_pytree(moving(form.step(coefs, whole(flat), row)))[0]
+
+    def parted(solve: Callable[..., States]) -> Callable[..., Path]:
+        return lambda *given: ((found := solve(*given))[-1], found[:-1])
+
+    solvers = parted(swept_path), parted(linear_path)
+    last, states = linearised.path(*solvers, step, form.coefs, first, form.rows)
+    return whole(last), jax.vmap(whole)(states)
+
+
+def linear_path(slopes: Slopes, first: Array, pushes: States) -> States:
     """`first`, and then `s <- slopes[t] @ s + pushes[t]` for each row."""
     # Told as a linear system, its transpose is one more pass and stores nothing of this one.
     return lax.custom_linear_solve(
@@ -46,15 +80,15 @@ def linear_path(slopes: Slopes, first: Array, pushes: Path) -> Path:
     )
 
 
-def swept_path(step: Step, coefs: Tree, first: Array, rows: Tree) -> Path:
+def swept_path(step: Step, coefs: Tree, first: Array, rows: Tree) -> States:
     """`first`, and then `s <- step(coefs, s, rows[t])`. Unsettled rows are taken one at a time."""
     length = len(jax.tree.leaves(rows)[0])
     tolerance = 64 * jnp.finfo(first.dtype).eps
 
-    def misfit(path: Path) -> Path:
+    def misfit(path: States) -> States:
         return jax.vmap(step, (None, 0, 0))(coefs, path[:-1], rows) - path[1:]
 
-    def is_settled(path: Path, errors: Path) -> Bool[Array, " T"]:
+    def is_settled(path: States, errors: States) -> Bool[Array, " T"]:
         # A state that passes through zero is rounded like those before it.
         sizes = jnp.abs(path[1:]) + jnp.abs(path[:-1]) + jnp.abs(first)[None]
         return (jnp.abs(errors) <= tolerance * sizes).all(1)
@@ -77,7 +111,7 @@ def swept_path(step: Step, coefs: Tree, first: Array, rows: Tree) -> Path:
     return _finished(step, coefs, rows, path, jnp.append(is_settled(path, errors), False).argmin())
 
 
-def _finished(step: Step, coefs: Tree, rows: Tree, path: Path, known: Array) -> Path:
+def _finished(step: Step, coefs: Tree, rows: Tree, path: States, known: Array) -> States:
     """The fallback. Unlike a `cond`, a loop of no steps costs nothing under `vmap`."""
 
     def one_row(carry: Tree) -> Tree:

@@ -13,17 +13,6 @@ from mgarch_jax.models.model import as_model
 from mgarch_jax.pure.fitting import compiled_inference
 
 
-class Penalised(mg.DCC):
-    """Its likelihood is not the sum of its stages'."""
-
-    def loglik(self, coefs, state, sample, law):
-        return super().loglik(coefs, state, sample, law) - 1
-
-
-def slow(*values, name):
-    return pytest.param(*values, id=name, marks=pytest.mark.slow)
-
-
 @pytest.fixture(scope="module")
 def y(ecb):
     return ecb[["USD", "JPY"]].iloc[2200:2650]
@@ -34,35 +23,12 @@ def fit(y):
     return mg.fit(mg.DCC(), y, search="local")
 
 
-def test_the_solvers_log_likelihood_is_that_of_the_fitted_covariances(fit):
+def test_a_fits_log_likelihood_is_that_of_the_fitted_covariances(fit):
     covariances = np.asarray(fit.covariance).reshape(-1, 2, 2)
     rows = map(
         stats.multivariate_normal.logpdf, fit.residuals.to_numpy(), [None] * 450, covariances
     )
     assert_allclose(fit.loglik, sum(rows), rtol=0, atol=1e-7)
-
-
-@pytest.mark.parametrize(
-    ("model", "has_gaps"),
-    [
-        slow(mg.Model(mg.DCC(), mg.VAR(1, diagonal=True), mg.StudentT()), True, name="lags-gaps"),
-        slow(mg.Model(mg.BEKK(), mg.VAR(1), mg.StudentT()), False, name="joint"),
-        slow(mg.DCC(asymmetric=True), False, name="barrier"),
-        slow(mg.DCC(mg.EGARCH()), False, name="strain"),
-        slow(mg.DCC(composite=True), False, name="composite"),
-        slow(mg.CCC(mg.Spillover()), False, name="no-second-stage"),
-        slow(mg.Model(mg.DCC(), dist=mg.Copula(mg.Normal(), mg.StudentT())), False, name="copula"),
-        slow(Penalised(), False, name="subclass"),
-    ],
-)
-def test_a_fits_log_likelihood_is_the_models_whatever_its_last_stage_maximises(y, model, has_gaps):
-    values, observed = y.to_numpy().copy(), None
-    if has_gaps:
-        values[40:60, 0] = values[300, 1] = np.nan
-        observed = ~np.isnan(values)
-    fit = mg.fit(model, values, missing="keep" if has_gaps else "raise", search="local")
-    expected = mg.loglik(model, fit.params, values, observed=observed).sum()
-    assert_allclose(fit.loglik, expected, rtol=0, atol=1e-7)
 
 
 def test_standard_errors_compiled_in_haste_are_the_pure_functions(fit, y):

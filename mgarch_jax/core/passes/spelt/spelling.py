@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
 
 from mgarch_jax.core import device
-from mgarch_jax.core.passes import entries
-from mgarch_jax.core.passes.entries import Entries, each, entries_of, is_known
+from mgarch_jax.core.compat.tracing import eagerly, is_literal, is_traced
+from mgarch_jax.core.passes.spelt import entries
+from mgarch_jax.core.passes.spelt.entries import Entries, each, entries_of, is_known
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("add", "add_any"), entries.add),
@@ -75,7 +75,7 @@ class Speller:
 
         def read(atom: Any) -> Entries:
             aval = atom.aval
-            if isinstance(atom, Literal):
+            if is_literal(atom):
                 return entries_of(np.asarray(atom.val, aval.dtype))
             return values[atom]
 
@@ -157,7 +157,7 @@ def _live(jaxpr: Any) -> list[Any]:
 
 
 def _constant(array: Any) -> Entries:
-    return entries_of(array if isinstance(array, jax.core.Tracer) else np.asarray(array))
+    return entries_of(array if is_traced(array) else np.asarray(array))
 
 
 def _arrays(equation: Any, operands: list[Entries]) -> list[Any]:
@@ -167,9 +167,9 @@ def _arrays(equation: Any, operands: list[Entries]) -> list[Any]:
 
 def _at_once(equation: Any, arrays: list[Any], primitive: Any = None) -> list[np.ndarray]:
     primitive = primitive or equation.primitive
-    if equation.primitive.name in _RULES or any(isinstance(a, jax.core.Tracer) for a in arrays):
+    if equation.primitive.name in _RULES or any(map(is_traced, arrays)):
         raise UnspellableError(primitive.name)
-    with jax.core.eval_context(), jax.default_device(device.host()):
+    with eagerly(), jax.default_device(device.host()):
         found = primitive.bind(*arrays, **equation.params)
     return list(map(np.asarray, found if primitive.multiple_results else [found]))
 

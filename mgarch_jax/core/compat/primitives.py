@@ -1,58 +1,49 @@
-"""A hand-written loop for `s <- carry(coefs, s) + drive[t]`, made differentiable to any order.
-
-Its tangent obeys the same recursion, and its transpose is that recursion from the last row back.
-So one loop serves for all, and JAX never has to differentiate or batch the loop itself.
-"""
+"""Operations with rules of their own, by an interface that JAX may change."""
 
 from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
-from mgarch_jax.core.types import Scalar, Tree
+from mgarch_jax.core.compat import find
+from mgarch_jax.core.types import Tree
 
 # The last state, and the one before each row, in the shapes of the first state and of the drive.
 Run = tuple[Array, Array]
 # From `coefs`, `first` and `drive`, a `direction` of 1 or -1, and the `rank` of any batch.
 Loop = Callable[..., Run]
 
-read = partial(lax.dynamic_slice, allow_negative_indices=False)
-write = partial(lax.dynamic_update_slice, allow_negative_indices=False)
+_NAMES = (
+    "extend.core:Primitive",
+    *("interpreters.mlir:register_lowering", "interpreters.mlir:lower_fun"),
+    *(f"interpreters.ad:{name}" for name in ("primitive_jvps", "primitive_transposes", "Zero")),
+    *(f"interpreters.ad:{name}" for name in ("instantiate_zeros", "is_undefined_primal")),
+    *("interpreters.ad:deflinear2", "interpreters.batching:primitive_batchers"),
+)
+_ARE_THERE = all(find(f"jax.{name}") is not None for name in _NAMES)
+if _ARE_THERE:
+    from jax.extend.core import Primitive
+    from jax.interpreters import ad, batching, mlir
 
 
-def keeping(state: Scalar, condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`condition`. JAX 0.10 keeps a state in a register only if the loop's condition reads it."""
-    return condition & ((state == state) | (state != state))
+def identity_lowered_by(name: str, on_cpu: Callable[[Array], Array]) -> Tree:
+    """An identity that a CPU runs as `on_cpu`, with any batch on leading axes. Or None."""
+    if not _ARE_THERE:
+        return None
+    identity = Primitive(name)
 
+    def batched(arrays: tuple[Array], axes: tuple[int]) -> tuple[Array, int]:
+        return identity.bind(jnp.moveaxis(arrays[0], axes[0], 0)), 0
 
-def in_turn(
-    one_path: Callable[..., tuple[Array, Array]],
-    coefs: Array,
-    first: Array,
-    drive: Array,
-    *,
-    direction: int,
-    rank: int,
-) -> Run:
-    """A `Loop` over the members of a batch, each of which fills in its share of one array.
-
-    `one_path(direction, drive, states, member, coefs, first)` gives that array and a last state.
-    """
-    fill, blank = partial(one_path, direction, drive), jnp.zeros_like(drive)
-    if not drive.size:
-        return first, blank
-    if not rank:
-        states, last = fill(blank, (), coefs, first)
-        return last, states
-    members = tuple(index.ravel() for index in jnp.indices(first.shape[:rank]))
-    rows = members, lax.collapse(coefs, 0, rank), lax.collapse(first, 0, rank)
-    states, last = lax.scan(lambda states, one: fill(states, *one), blank, rows)
-    return last.reshape(first.shape), states
+    identity.def_impl(lambda array: array)
+    identity.def_abstract_eval(lambda array: array)
+    ad.deflinear2(identity, lambda cotangent, _: [identity.bind(cotangent)])
+    batching.primitive_batchers[identity] = batched
+    mlir.register_lowering(identity, lambda _, array: [array])
+    mlir.register_lowering(identity, mlir.lower_fun(on_cpu, multiple_results=False), "cpu")
+    return identity.bind
 
 
 def over_batch(function: Callable[..., Tree], rank: int) -> Callable[..., Tree]:
@@ -60,7 +51,10 @@ def over_batch(function: Callable[..., Tree], rank: int) -> Callable[..., Tree]:
 
 
 class LinearRecursion:
-    """`carry` is linear in each argument. `transposed` gives the coefficients of its transpose.
+    """A hand-written `loop` for `s <- carry(coefs, s) + drive[t]`, differentiable to any order.
+
+    Its tangent obeys the same recursion, and its transpose is that recursion from the last row
+    back, under the `transposed` coefficients. So JAX never differentiates or batches the loop.
 
     The `loop` gets a batch on leading axes. Arrays that are spread over devices take `plain`
     instead, which has no `rank` and must be ordinary JAX code.
@@ -75,6 +69,8 @@ class LinearRecursion:
         transposed: Callable[[Array], Array],
     ) -> None:
         self._plain, self._carry, self._transposed = plain, carry, transposed
+        if not _ARE_THERE:
+            return
         self._primitive = primitive = Primitive(name)
         primitive.multiple_results = True
         primitive.def_impl(jax.jit(loop, static_argnames=("direction", "rank")))
@@ -85,7 +81,7 @@ class LinearRecursion:
         batching.primitive_batchers[primitive] = self._batch
 
     def __call__(self, *operands: Array, direction: int = 1, rank: int = 0) -> Run:
-        if all(jax.typeof(operand).sharding.mesh.empty for operand in operands):
+        if _ARE_THERE and all(jax.typeof(operand).sharding.mesh.empty for operand in operands):
             last, states = self._primitive.bind(*operands, direction=direction, rank=rank)
             return last, states
         return over_batch(partial(self._plain, direction=direction), rank)(*operands)

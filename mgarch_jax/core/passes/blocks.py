@@ -16,14 +16,17 @@ _NARROW = 9
 # Up to here, keeping what a gradient needs is faster than working it out again.
 _MOST_NUMBERS_KEPT = 2**18
 
+read = partial(lax.dynamic_slice, allow_negative_indices=False)
+write = partial(lax.dynamic_update_slice, allow_negative_indices=False)
+
 
 def _fewest_rows(width: int) -> int:
     """The backward pass keeps a state for each block, so blocks are tiny only if rows are huge."""
     return 16 if width <= 2**17 else 4
 
 
-def rows_per_block(width: int, numbers: int | None = None) -> int:
-    return max((numbers or device.numbers_per_block()) // width, _fewest_rows(width))
+def rows_per_block(width: int, numbers: int | None = None, fewest: int | None = None) -> int:
+    return max((numbers or device.numbers_per_block()) // width, fewest or _fewest_rows(width))
 
 
 def in_blocks(rows: Array, count: int) -> Array:

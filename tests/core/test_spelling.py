@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import mgarch_jax as mg
 from mgarch_jax.core import device
 from mgarch_jax.core.kernels import linalg
-from mgarch_jax.core.passes import spelt_scan
+from mgarch_jax.core.passes.spelt import spelt_scan
 
 RNG = np.random.default_rng(0)
 COEFS, ROWS = RNG.normal(size=(3, 3)), RNG.normal(size=(37, 3))

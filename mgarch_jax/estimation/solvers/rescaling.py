@@ -10,12 +10,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from mgarch_jax.estimation.settings import SETTINGS
 from mgarch_jax.estimation.solvers.problem import Coordinates, Mask, Problem
 
-_OVERHANG = 0.01
 
-
-class Warp(NamedTuple):
+class Rescaling(NamedTuple):
     """The identity, for a coordinate with no lower bound."""
 
     low: Coordinates
@@ -24,11 +23,13 @@ class Warp(NamedTuple):
     has_high: Mask
 
     @staticmethod
-    def of(problem: Problem) -> "Warp":
+    def of(problem: Problem) -> "Rescaling":
         has_low = jnp.isfinite(problem.lower)
         has_high = has_low & jnp.isfinite(problem.upper)
-        low = jnp.where(has_low, problem.lower - _OVERHANG, 0)
-        return Warp(low, jnp.where(has_high, problem.upper + _OVERHANG, 1), has_low, has_high)
+        low = jnp.where(has_low, problem.lower - SETTINGS.overhang, 0)
+        return Rescaling(
+            low, jnp.where(has_high, problem.upper + SETTINGS.overhang, 1), has_low, has_high
+        )
 
     def forward(self, x: Coordinates) -> Coordinates:
         odds = (x - self.low) / jnp.where(self.has_high, self.high - x, 1)

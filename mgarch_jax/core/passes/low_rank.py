@@ -1,13 +1,22 @@
-"""The densities of a wide covariance that decays and gains a few outer products in each row."""
+"""The likelihood of a wide `Quadratic` form with scalar weights, from few factorisations.
 
+It gives only the value for a fraction of the plain pass's arithmetic.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.forms import Quadratic, QuadraticKind
 from mgarch_jax.core.kernels.linalg import diagonal, lower_factor
+from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.types import Matrix, Panel, Rows, Scalar, Tree, Vector
 
 # A block costs one eigendecomposition, and each of its rows the square of its length.
@@ -85,3 +94,27 @@ class Smoothing(NamedTuple):
 
         distance, log_det = lax.map(one_row, (jnp.arange(len(e)), e))
         return distance, log_det + 2 * jnp.log(diagonal(factor)).sum()
+
+
+def loglik(otherwise: Callable[..., Rows], form: Quadratic, e: Panel, law: Law) -> Rows:
+    """`otherwise` gives the derivative, and the value where Woodbury's identity is too coarse."""
+    if e.dtype != jnp.float64:
+        return otherwise(form, e, law)
+
+    def exact(*given: Tree) -> Rows:
+        return otherwise(Quadratic(form.kind, *given[0]), *given[1:])
+
+    # The eigenvalues start out equal, and there the eigenvectors have no derivative.
+    found = jax.custom_jvp(partial(_value, exact, form.kind))
+    found.defjvp(partial(jax.jvp, exact))
+    return found(form[1:], e, law)
+
+
+def _value(exact: Callable[..., Rows], kind: QuadraticKind, own: Tree, e: Panel, law: Law) -> Rows:
+    form = Quadratic(kind, *own)
+    shocks = jnp.stack(list(map(jnp.multiply, map(jnp.sqrt, form.weights), form.shocks)), 1)
+    smoothing = Smoothing(form.first, form.intercept, form.memory, shocks)
+    squares = smoothing.diagonals() if kind.is_correlation else jnp.ones_like(e)
+    distance, log_det = smoothing.mahalanobis(e * jnp.sqrt(squares))
+    rows = law.log_radial(distance, e.shape[1]) + (log(squares).sum(1) - log_det) / 2
+    return lax.cond(jnp.isfinite(rows).all(), lambda: rows, lambda: exact(own, e, law))

@@ -1,0 +1,1 @@
+"""Loops whose small arrays are spelt out entry by entry, for a wide batch."""

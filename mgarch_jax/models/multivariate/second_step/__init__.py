@@ -1,1 +1,0 @@
-"""How CCC and DCC fit their correlations, once the margins are settled."""
