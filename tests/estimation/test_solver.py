@@ -64,9 +64,9 @@ def test_an_optax_solver_reaches_the_same_optimum_and_is_compiled_once(build, ec
     y = ecb["JPY"].to_numpy()[:500]
     found = mg.estimate(mg.GARCH(), y, solver=build(), search="local")
     compilations.clear()
-    assert mg.estimate(mg.GARCH(), y, solver=build(), search="local").converged
-    assert not compilations
-    assert found.loglik == pytest.approx(mg.estimate(mg.GARCH(), y).loglik, abs=1e-5)
+    mg.estimate(mg.GARCH(), y, solver=build(), search="local")
+    assert not compilations and found.converged
+    assert abs(found.loglik - mg.estimate(mg.GARCH(), y).loglik) < 1e-5
 
 
 def test_optax_solvers_with_other_settings_are_told_apart():

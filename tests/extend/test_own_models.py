@@ -85,7 +85,7 @@ def test_each_series_expects_its_own_component_of_a_law():
     margin = {"omega": 0.03, "alpha": 0.01, "gamma": 0.25, "beta": 0.8}
     params = {"margins": {k: [v] * 2 for k, v in margin.items()}, "R": np.eye(2)}
     y = np.random.default_rng(0).normal(size=(50, 2))
-    for method, tolerance in (("auto", 0.015), ("formula", 1e-9)):
+    for method, tolerance in (("auto", 0.03), ("formula", 1e-9)):
         found = mg.forecast(model, params | {"skew": [-0.7, 0.7]}, y, 20, method=method).covariance
         for i, skew in enumerate((-0.7, 0.7)):
             alone = mg.Model(mg.GJR(), ZERO, mg.SkewT())

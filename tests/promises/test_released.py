@@ -17,12 +17,15 @@ RELEASED = Path(__file__).parent / "released"
 # Each has its upgrade step in the changelog.
 REMOVED = ["read_csv"]
 NEW_DEFAULTS = ["CholeskyGARCH", "evaluate.model_confidence_set"]
+# Defaults that every process had, which are now capabilities of those that use them.
+MOVED = (".pilot has changed", ".invertibility has changed")
 releases = pytest.mark.parametrize("release", sorted(RELEASED.iterdir()), ids=lambda at: at.name)
 
 
 def test_every_released_name_takes_the_same_calls():
     (interface,) = RELEASED.glob("*/interface.json")
     found = list(breaks(json.loads(interface.read_text()), surface()))
+    found = [line for line in found if line.startswith("Fit.") or not line.endswith(MOVED)]
     expected = [f"{name} is gone" for name in REMOVED]
     expected += [f"{name} takes other arguments" for name in NEW_DEFAULTS]
     assert sorted(found) == sorted(expected)

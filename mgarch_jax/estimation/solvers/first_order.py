@@ -106,11 +106,12 @@ class _Run:
     def step(self, state: _State) -> _State:
         free = state.free
         value, gradient = jax.value_and_grad(self._loss)(free)
-        # Line searches, Sophia and sharpness-aware methods each read some of these.
-        extras = {"value": value, "grad": gradient, "value_fn": self._loss, "obj_fn": self._loss}
-        extras["grad_fn"] = lambda free, _: jax.grad(self._loss)(free)
-        if _takes_only_grad_fn(state.inner):
-            extras = {"grad_fn": extras["grad_fn"]}
+        extras: dict[str, Any] = {"value": value, "grad": gradient, "value_fn": self._loss}
+        # These two need other arguments than a line search, and each kind refuses the others'.
+        if _holds(state.inner, self._optax.contrib.SAMState):
+            extras = {"grad_fn": lambda free, _: jax.grad(self._loss)(free)}
+        elif _holds(state.inner, self._optax.contrib.SophiaState):
+            extras = {"obj_fn": self._loss}
         change, inner = self._optimiser.update(gradient, state.inner, state.params, **extras)
         best = select(value <= state.best[1], (free, value), state.best)
         params = self._optax.apply_updates(state.params, change)
@@ -147,9 +148,6 @@ class _Run:
         return state.solution
 
 
-def _takes_only_grad_fn(state: Tree) -> bool:
-    """SAM's update refuses any other argument."""
-    from optax.contrib import SAMState
-
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, SAMState))
-    return any(isinstance(node, SAMState) for node in nodes)
+def _holds(state: Tree, kind: type) -> bool:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return any(isinstance(node, kind) for node in nodes)
