@@ -262,6 +262,14 @@ class Law(eqx.Module):
         assert isinstance(self.dist, Spherical)
         return self.dist.log_radial(self.params, distance, n)
 
+    def radial_slope(self, distance: Scalars, n: int) -> Scalars:
+        return jax.grad(lambda distance: self.log_radial(distance, n).sum())(distance)
+
+    def radial_jvp(self, change: "Law", distance: Scalars, n: int) -> tuple[Scalars, Scalars]:
+        """`log_radial`, and how it moves with a `change` of the law, which may hold None."""
+        rows, moved = eqx.filter_jvp(lambda law: law.log_radial(distance, n), (self,), (change,))
+        return rows, jnp.zeros_like(rows) if moved is None else moved
+
     def log_density(self, z: Vectors) -> Scalars:
         return self.dist.log_density(self.params, z)
 

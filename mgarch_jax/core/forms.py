@@ -121,7 +121,8 @@ class Quadratic(NamedTuple):
     """`H <- intercept + memory H + sum_i weights[i] s s'`, for `s = shocks[i][t]`, from `first`.
 
     If the kind is `"full"`, levels are `vech H` and `memory` a matrix on them, and a term is
-    `W s s' W'`.
+    `W s s' W'`. With a `target`, there is one term and the intercept is `(1 - memory - weight)`
+    times that.
     """
 
     kind: QuadraticKind
@@ -130,3 +131,4 @@ class Quadratic(NamedTuple):
     memory: Array
     weights: tuple[Array, ...]
     shocks: tuple[Panel, ...]
+    target: Array | None = None

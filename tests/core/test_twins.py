@@ -188,16 +188,23 @@ def test_segments_give_the_likelihood_of_a_numpy_loop(name, n, monkeypatch):
     assert_allclose(found, oracles.log_densities(params, e, oracle(params, e)), rtol=1e-9)
 
 
-def test_strips_have_a_derivative_where_there_is_no_memory():
-    """There zero is raised to the power of zero."""
-    process, params, u = dcc(2)
-    params |= {"b": np.zeros(1), "nu": 6.0}
+@pytest.mark.parametrize("n", [2, pytest.param(21, marks=pytest.mark.slow)])
+def test_strips_have_the_scores_and_hessian_of_the_plain_scan_in_their_weights(n):
+    process, params, u = dcc(n)
 
-    def slope(rows):
-        return jax.jit(jax.grad(lambda b: rows(*bound(process, params | {"b": b}, u)).sum()))
+    def derivatives(loglik):
+        def rows(x):
+            own = params | {"a": x[:1], "b": x[1:2], "nu": x[2]}
+            coefs, state, *rest = bound(process, own, jnp.asarray(u))
+            return loglik(coefs, state + 0.3 * np.eye(n), *rest)
 
-    slopes = (slope(rows)(params["b"]) for rows in (process.loglik, partial(by_steps, process)))
-    assert_allclose(*slopes, rtol=1e-10, equal_nan=False)
+        return jax.jit(lambda x: (jax.jacfwd(rows)(x), jax.hessian(lambda x: rows(x).sum())(x)))
+
+    fast, slow = derivatives(process.loglik), derivatives(partial(by_steps, process))
+    # A fit can stop with no memory, where zero is raised to the power of zero.
+    for x in np.array([[0.04, 0.9, 7.0], [0.04, 0.0, 7.0]]):
+        for one, other in zip(fast(x), slow(x), strict=True):
+            assert_allclose(one, other, atol=1e-10 * np.abs(other).max(), equal_nan=False)
 
 
 def test_a_subclass_keeps_its_own_recursion():

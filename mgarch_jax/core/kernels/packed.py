@@ -61,7 +61,7 @@ def _pick_jvp(index: tuple[int, ...], primals: tuple[Array], tangents: tuple[Arr
 def pack(matrices: Float[Array, "K N N"]) -> Packed:
     order = matrices.shape[-1]
     columns, rows = np.triu_indices(order)
-    return _pick(matrices.reshape(-1, order * order).T, tuple(order * rows + columns))
+    return _take(matrices.reshape(-1, order * order).T, order * rows + columns)
 
 
 def outer(vectors: Columns) -> Packed:
@@ -76,11 +76,6 @@ def diagonal(matrices: Packed) -> Columns:
 def total(array: Array) -> Scalars:
     # A product, since XLA does not vectorise a sum over the first axis.
     return mix(np.ones(len(array)), array)
-
-
-def trace_of_product(first: Packed, second: Packed) -> Scalars:
-    counts = np.bincount(_positions(math.isqrt(2 * len(first))).ravel()).astype(first.dtype)
-    return total(over_time(counts, first) * first * second)
 
 
 def sweep(matrices: Packed, vectors: Columns) -> tuple[Packed, Columns, Scalars, Scalars]:
@@ -122,19 +117,22 @@ def log_density(law: Law, level: Packed, e: Columns, is_correlation: bool) -> Sc
     return law.log_radial(distance, len(e)) + (log_squares - log_det) / 2
 
 
-@log_density.def_jvp
-def _log_density_jvp(primals: Tree, tangents: Tree) -> tuple[Scalars, Scalars]:
-    # One sweep gives the gradient in the level, and each tangent is then one sum.
-    (law, level, e, is_correlation), (d_law, d_level, d_e, _) = primals, tangents
+def gradients(law: Law, level: Packed, e: Columns, is_correlation: bool) -> Tree:
+    """The distance, the rest of `log_density`, and its gradients in `level` and in `e`."""
     spread, scaled, log_squares = _scaled(level, e, is_correlation)
     inverse, solved, distance, log_det = sweep(level, scaled)
-    rows, change = eqx.filter_jvp(lambda law: law.log_radial(distance, len(e)), (law,), (d_law,))
-    slope = jax.grad(lambda distance: law.log_radial(distance, len(e)).sum())(distance)[None]
-    change = jnp.zeros_like(rows) if change is None else change
-    if d_e is not None:
-        change += total(2 * slope * solved * spread * d_e)
-    if d_level is not None:
-        change -= trace_of_product(inverse / 2 + slope * outer(solved), d_level)
-    if d_level is not None and is_correlation:
-        change += total((slope * solved * scaled + 0.5) / spread**2 * diagonal(d_level))
-    return rows + (log_squares - log_det) / 2, change
+    slope = law.radial_slope(distance, len(e))[None]
+    columns, rows = np.triu_indices(len(e))
+    is_own = over_time((columns == rows).astype(e.dtype), level)
+    by_level = (is_own - 2) * (inverse / 2 + slope * outer(solved))
+    if is_correlation:
+        by_level += is_own * _pick((slope * solved * scaled + 0.5) / spread**2, tuple(columns))
+    return distance, (log_squares - log_det) / 2, by_level, 2 * slope * solved * spread
+
+
+@log_density.def_jvp
+def _log_density_jvp(primals: Tree, tangents: Tree) -> tuple[Scalars, Scalars]:
+    distance, rest, *by_each = gradients(*primals)
+    rows, change = primals[0].radial_jvp(tangents[0], distance, len(primals[2]))
+    pairs = zip(by_each, tangents[1:3], strict=True)
+    return rows + rest, sum((total(by * step) for by, step in pairs if step is not None), change)

@@ -147,7 +147,11 @@ def quadratic_pass(
         return segments.loglik
     if kind.weights != "scalar":
         return None
-    in_strips = partial(strips.loglik, is_packed=shape[1] in _PACKED_SERIES)
+    layout = strips.PACKED if shape[1] in _PACKED_SERIES else strips.DENSE
+
+    def in_strips(*given: Tree) -> Rows:
+        return strips.loglik(*given, layout)
+
     return partial(low_rank.loglik, in_strips) if shape[1] >= _MANY_SERIES else in_strips
 
 

@@ -7,14 +7,14 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.forms import Quadratic, QuadraticKind
+from mgarch_jax.core.forms import Quadratic
 from mgarch_jax.core.kernels.linalg import diagonal, lower_factor
 from mgarch_jax.core.kernels.special import log
 from mgarch_jax.core.types import Matrix, Panel, Rows, Scalar, Tree, Vector
@@ -101,20 +101,16 @@ def loglik(otherwise: Callable[..., Rows], form: Quadratic, e: Panel, law: Law) 
     if e.dtype != jnp.float64:
         return otherwise(form, e, law)
 
-    def exact(*given: Tree) -> Rows:
-        return otherwise(Quadratic(form.kind, *given[0]), *given[1:])
-
     # The eigenvalues start out equal, and there the eigenvectors have no derivative.
-    found = jax.custom_jvp(partial(_value, exact, form.kind))
-    found.defjvp(partial(jax.jvp, exact))
-    return found(form[1:], e, law)
+    found = eqx.filter_custom_jvp(partial(_value, otherwise))
+    found.def_jvp(partial(eqx.filter_jvp, otherwise))
+    return found(form, e, law)
 
 
-def _value(exact: Callable[..., Rows], kind: QuadraticKind, own: Tree, e: Panel, law: Law) -> Rows:
-    form = Quadratic(kind, *own)
+def _value(otherwise: Callable[..., Rows], form: Quadratic, e: Panel, law: Law) -> Rows:
     shocks = jnp.stack(list(map(jnp.multiply, map(jnp.sqrt, form.weights), form.shocks)), 1)
     smoothing = Smoothing(form.first, form.intercept, form.memory, shocks)
-    squares = smoothing.diagonals() if kind.is_correlation else jnp.ones_like(e)
+    squares = smoothing.diagonals() if form.kind.is_correlation else jnp.ones_like(e)
     distance, log_det = smoothing.mahalanobis(e * jnp.sqrt(squares))
     rows = law.log_radial(distance, e.shape[1]) + (log(squares).sum(1) - log_det) / 2
-    return lax.cond(jnp.isfinite(rows).all(), lambda: rows, lambda: exact(own, e, law))
+    return lax.cond(jnp.isfinite(rows).all(), lambda: rows, lambda: otherwise(form, e, law))

@@ -158,7 +158,8 @@ class DynamicCorrelation(Recursion):
         return self.long_run_state(coefs)
 
     def long_run_state(self, coefs: Params) -> Array:
-        return self.steady_state(coefs, coefs["S"])
+        # Spelt out for one lag, so that it is known not to move with `a` and `b`.
+        return coefs["S"][None] if self.p == self.q == 1 else self.steady_state(coefs, coefs["S"])
 
     def plug_in_step(self, coefs: Params, state: Array) -> Array:
         # Engle and Sheppard (2001): treat R as if it followed the recursion for Q.
@@ -210,7 +211,7 @@ class DynamicCorrelation(Recursion):
         terms = {"A": u, "G": jnp.minimum(u, 0)} if self.asymmetric else {"A": u}
         memory, *weights = (coefs[name].squeeze() for name in ("B", *terms))
         parts = state[0], self.intercept(coefs), memory, tuple(weights), tuple(terms.values())
-        return Quadratic(self.quadratic_kind, *parts)
+        return Quadratic(self.quadratic_kind, *parts, None if self.asymmetric else coefs["S"])
 
     def _shocks(self, coefs: Params, state: Array | None, sample: Sample) -> Panel:
         if not self.corrected:
