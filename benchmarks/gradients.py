@@ -4,15 +4,13 @@ Times are in milliseconds, on 2,500 rows of Dow stocks. It needs MGARCH_JAX_DATA
 """
 
 import argparse
-import os
 import timeit
 from functools import partial
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jobs import columns
+from jobs import columns, data_folder
 
 import mgarch_jax as mg
 
@@ -90,7 +88,7 @@ def milliseconds(function, *arguments):
 
 def measure(name):
     build, n = JOBS[name]
-    y = 100 * columns(Path(os.environ["MGARCH_JAX_DATA"]) / "dow_30_1987_2009.csv", n)[-2500:]
+    y = 100 * columns(data_folder() / "dow_30_1987_2009.csv", n)[-2500:]
     model, naive, params = build(y)
     params, y = jax.device_put((jax.tree.map(np.float64, params), y))
     both = jax.value_and_grad(partial(mg.loglik, model))

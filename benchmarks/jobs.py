@@ -23,6 +23,11 @@ class Job(NamedTuple):
     baseline: tuple[str, float] | None = None  # a peer that cannot run here, with its seconds
 
 
+def data_folder():
+    """Of the third-party data: see docs/validation.md."""
+    return Path(os.environ["MGARCH_JAX_DATA"])
+
+
 def columns(path, count):
     return np.loadtxt(path, delimiter=",", skiprows=1, usecols=range(1, count + 1), ndmin=2)
 
@@ -37,12 +42,12 @@ def demeaned(load):
 
 def stocks(n, rows=2500):
     name = "us_stocks_250_daily_logret_2002_2012.csv"
-    return lambda: columns(Path(os.environ["MGARCH_JAX_DATA"]) / name, n)[:rows]
+    return lambda: columns(data_folder() / name, n)[:rows]
 
 
 def realized():
     """The SPY's returns and realized kernel."""
-    table = 100 * columns(Path(os.environ["MGARCH_JAX_DATA"]) / "spy_realized_2002_2008.csv", 2)
+    table = 100 * columns(data_folder() / "spy_realized_2002_2008.csv", 2)
     return table[:, :1], table[:, 1:]
 
 

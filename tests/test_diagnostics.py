@@ -77,7 +77,7 @@ def test_no_test_depends_on_the_order_or_the_units_of_the_columns(fit, ecb):
 
 @pytest.mark.slow
 def test_tests_on_squares_keep_their_size_under_fat_tails():
-    """examples/rejection_rates.py measures every test, more finely."""
+    """benchmarks/rejection_rates.py measures every test, more finely."""
     truth, correlation = mg.Model(mg.CCC(), dist=mg.StudentT()), np.array([[1, 0.6], [0.6, 1]])
     params = {"mu": 0, "omega": [0.05] * 2, "alpha": 0.08, "beta": 0.87, "R": correlation, "nu": 5}
     samples = [

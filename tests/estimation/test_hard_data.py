@@ -31,7 +31,7 @@ PROBES = {}
 @pytest.mark.slow
 @pytest.mark.xdist_group("windows")
 def test_egarch_t_on_short_windows_in_two_units(ecb):
-    """Every 50th row is in examples/egarch_windows.py; this takes every 500th."""
+    """Every 50th row is in benchmarks/egarch_windows.py; this takes every 500th."""
     model = mg.Model(mg.EGARCH(), dist=mg.StudentT())
     windows = [
         ecb[column].to_numpy()[at : at + 500] for column in ecb for at in range(0, 6400, 500)

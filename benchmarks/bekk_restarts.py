@@ -1,7 +1,7 @@
 """Full BEKK on decimal returns: does any random restart beat the default fit?"""
 
 import numpy as np
-from third_party import data_folder
+from jobs import data_folder
 
 import mgarch_jax as mg
 

@@ -1,13 +1,13 @@
 """Out-of-sample hedges of single stocks by a Cholesky GARCH, beside rolling least squares.
 
-`python benchmarks/hedging.py FOLDER`, where the folder has the files of docs/validation.md.
+It needs MGARCH_JAX_DATA.
 """
 
 import argparse
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from jobs import data_folder
 
 import mgarch_jax as mg
 
@@ -38,11 +38,10 @@ def hedge(y):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
     parser.add_argument("--stocks", type=int, default=250)
     parser.add_argument("--factors", type=int, default=1, choices=(1, 2, 3))
     options = parser.parse_args()
-    factors, stocks = read(options.folder)
+    factors, stocks = read(data_folder())
     found = {
         name: hedge(factors.iloc[:, : options.factors].join(stocks[name]))
         for name in stocks.columns[: options.stocks]

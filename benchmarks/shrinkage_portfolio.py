@@ -7,7 +7,7 @@ import time
 
 import jax
 import numpy as np
-from third_party import data_folder
+from jobs import data_folder
 
 import mgarch_jax as mg
 

@@ -5,7 +5,7 @@ import sys
 import jax
 import numpy as np
 import pandas as pd
-from third_party import data_folder
+from jobs import data_folder
 
 import mgarch_jax as mg
 

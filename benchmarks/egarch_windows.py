@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from third_party import data_folder
+from jobs import data_folder
 
 import mgarch_jax as mg
 
