@@ -13,13 +13,13 @@ from oracles import (
 from scipy import integrate, signal
 
 
-def expect(function, mean=0.0, spread=1.0):
+def expect(function, mean=0.0, spread=1.0, kink=0.0):
     """Under a normal law. The rows with a t law need only the variance."""
 
     def term(z):
         return function(mean + spread * z) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
 
-    halves = ((-np.inf, -mean / spread), (-mean / spread, np.inf))
+    halves = ((-np.inf, (kink - mean) / spread), ((kink - mean) / spread, np.inf))
     return sum(integrate.quad(term, *ends, epsabs=1e-11)[0] for ends in halves)
 
 
@@ -73,7 +73,8 @@ def _lagged(p, name, e):
         levels.append(level + sum(beta * levels[-1 - j] for j, beta in enumerate(p["beta"])))
         h, at = to_variance(levels[-1]), levels[-1]
         unseen = (
-            expect(lambda x, i=i, at=at: news(x, at)[i], 0, h**0.5) for i in range(len(usual))
+            expect(lambda x, i=i, at=at: news(x, at)[i], 0, h**0.5, p.get("kappa", 0))
+            for i in range(len(usual))
         )
         past.append(list(unseen) if np.isnan(shock) else news(shock, at))
         yield h

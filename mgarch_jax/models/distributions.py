@@ -33,6 +33,14 @@ def _cdf_from_tails(z: Array, two_tails: Array) -> Array:
     return jnp.where(z < 0, two_tails / 2, 1 - two_tails / 2)
 
 
+def broken_line(kink: Scalar, dtype: DTypeLike) -> tuple[Array, Array]:
+    """Nodes and weights on the whole line, for an integrand with kinks at zero and at `kink`."""
+    low, high = jnp.minimum(kink, 0), jnp.maximum(kink, 0)
+    nodes, weights = half_line(dtype)
+    points = jnp.concatenate([low - nodes, low + (high - low) * nodes / (1 + nodes), high + nodes])
+    return points, jnp.concatenate([weights, (high - low) * weights / (1 + nodes) ** 2, weights])
+
+
 class Normal(Spherical):
     """The standard normal law. Its likelihood is also the Gaussian quasi-likelihood."""
 
@@ -222,12 +230,7 @@ class SkewT(Distribution):
         # Break the line at zero, where integrands have a kink, and at the mode, where the density
         # has.
         shift, stretch = self._standardisers(params)
-        low, high = jnp.minimum(-shift / stretch, 0), jnp.maximum(-shift / stretch, 0)
-        nodes, weights = half_line(dtype)
-        points = jnp.concatenate(
-            [low - nodes, low + (high - low) * nodes / (1 + nodes), high + nodes]
-        )
-        widths = jnp.concatenate([weights, (high - low) * weights / (1 + nodes) ** 2, weights])
+        points, widths = broken_line(-shift / stretch, dtype)
         return points, widths * jnp.exp(self.log_density(params, points[:, None]))
 
     def partial_moments(self, params: Params, power: Scalar) -> tuple[Scalar, Scalar]:

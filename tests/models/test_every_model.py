@@ -243,11 +243,9 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
         y[:5] = case.y[:5]
     e, covariances, loglik = gap_oracles.filtered(row.model, row.params, y, row.x)
     found = mg.filter(row.model, row.params, y, observed=~np.isnan(y), **x_of(row, 60))
-    # NARCH's quadrature does not break at its kink.
-    tolerance = 1e-5 if isinstance(row.model.volatility, mg.NARCH) else 1e-8
     assert_allclose(found.residuals, e, atol=1e-12)
-    assert_allclose(found.covariance, covariances, rtol=tolerance, atol=1e-11)
-    assert_allclose(found.loglik.sum(), loglik, rtol=tolerance)
+    assert_allclose(found.covariance, covariances, rtol=1e-8, atol=1e-11)
+    assert_allclose(found.loglik.sum(), loglik, rtol=1e-8)
 
 
 @pytest.mark.slow

@@ -15,6 +15,7 @@ from mgarch_jax.core.errors import check_flag
 from mgarch_jax.core.kernels.special import abs_power
 from mgarch_jax.core.trees import stack
 from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
+from mgarch_jax.models.distributions import broken_line
 from mgarch_jax.models.starts import over_lags
 from mgarch_jax.models.univariate.base import Univariate
 
@@ -150,5 +151,8 @@ class NARCH(_Power):
         return coefs["alpha"] * abs_power(shock - coefs["kappa"], coefs["delta"])
 
     def expected_impulse(self, coefs: Params, level: Array) -> Array:
-        volatility = level ** (1 / coefs["delta"])
-        return coefs["law"].expect(lambda z: self.impulse(coefs, volatility * z))
+        law, volatility = coefs["law"], level ** (1 / coefs["delta"])
+        points, widths = broken_line(coefs["kappa"] / volatility, law.dtype)
+        mass = widths * jnp.exp(law.log_density(points[:, None]))
+        sizes = abs_power(volatility * points - coefs["kappa"], coefs["delta"])
+        return coefs["alpha"] * (mass * sizes).sum()
