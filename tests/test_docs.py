@@ -1,6 +1,7 @@
-"""The manual's code runs, and its API page is complete."""
+"""The manual's code prints what the manual shows, and its API page is complete."""
 
 import re
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
@@ -14,6 +15,15 @@ PAGES = [
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if "```python" in page.read_text()
 ]
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+
+
+def assert_prints_the_same(found, shown):
+    """Each number to its last digit or to 0.2%, which is as far as machines' optima differ."""
+    assert NUMBER.sub(" ", found).split() == NUMBER.sub(" ", shown).split()
+    for new, old in zip(NUMBER.findall(found), NUMBER.findall(shown), strict=True):
+        last_digit = 10.0 ** min(Decimal(new).as_tuple().exponent, Decimal(old).as_tuple().exponent)
+        assert float(new) == pytest.approx(float(old), rel=2e-3, abs=1.5 * last_digit)
 
 
 @pytest.mark.slow
@@ -25,7 +35,7 @@ def test_a_pages_code_runs_cleanly(page, tmp_path, monkeypatch):
     found = refresh.with_output(text)
     assert "```text" in found or list(tmp_path.iterdir())
     if page in refresh.PAGES:
-        assert found.count("```text") == text.count("```text")
+        assert_prints_the_same(found, text)
         shown = re.findall(r"\((?:docs/)?(\w+\.png)\)", text)
         assert sorted(shown) == sorted(picture.name for picture in tmp_path.iterdir())
 

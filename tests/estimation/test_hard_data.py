@@ -22,7 +22,8 @@ def assert_no_neighbour_is_higher(fit, y):
         )
 
     probes = PROBES.setdefault((fit.model, len(y)), probes)
-    assert np.nanmax(probes(fit.params, np.asarray(y))) <= fit.loglik + 1e-4
+    found = probes(fit.params, np.asarray(y))
+    assert np.isfinite(found).all() and found.max() <= fit.loglik + 1e-4
 
 
 PROBES = {}

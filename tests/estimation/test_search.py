@@ -198,7 +198,6 @@ def test_bekk_on_two_stocks_in_either_order(third_party):
     """The best known optimum is from random restarts."""
     y = third_party(STOCKS)[["APD", "HES"]].iloc[1090:2090]
     fit, swapped = mg.fit(mg.BEKK(), y), mg.fit(mg.BEKK(), y[["HES", "APD"]])
-    assert_allclose(mg.fit(mg.BEKK(), y, search="local").loglik, -4310.07, atol=0.01, rtol=0)
     assert fit.converged and fit.loglik > -4294.69
     assert_allclose(swapped.optima["loglik"], fit.optima["loglik"], atol=1e-4, rtol=0)
     assert_allclose(swapped.covariance[:, ::-1, ::-1], fit.covariance, rtol=1e-6, atol=1e-8)

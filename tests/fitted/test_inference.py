@@ -82,13 +82,16 @@ def test_two_step_errors_carry_the_margins_and_the_target(ecb):
         squares = e[:, i] ** 2
         return recur(t[0] + t[1] * squares, t[2], t[0] + (t[1] + t[2]) * squares.mean())
 
-    def correlation_rows(t, u):
+    def correlation(t, u):
         products = ((u[0] ** 2, 1), (u[1] ** 2, 1), (u[0] * u[1], t[0]))
         q = [
             recur((1 - t[1] - t[2]) * target + t[1] * product, t[2], target)
             for product, target in products
         ]
-        r = q[2] / np.sqrt(q[0] * q[1])
+        return q[2] / np.sqrt(q[0] * q[1])
+
+    def correlation_rows(t, u):
+        r = correlation(t, u)
         return -(np.log(1 - r**2) + (u[0] ** 2 + u[1] ** 2 - 2 * r * u[0] * u[1]) / (1 - r**2)) / 2
 
     def equations(t):
@@ -108,12 +111,36 @@ def test_two_step_errors_carry_the_margins_and_the_target(ecb):
 
     rows, (a, b) = equations(theta), theta[7:]
     rows[:, 6] = (rows[:, 6] - a * recur(rows[:, 6], b, 0)) * (1 - b) / (1 - a - b)
-    bread = np.linalg.inv(differences(lambda t: equations(t).sum(0), theta))
-    expected = np.sqrt(np.diag(bread @ rows.T @ rows @ bread.T))
-    assert_allclose(fit.table(targets=True)["std_error"][names], expected, rtol=2e-3)
+    exact = differences(lambda t: equations(t).sum(0), theta)
+
+    def covariances(t):
+        h = np.array([margin(t[:3], 0), margin(t[3:6], 1)])
+        cross = correlation(t[6:], e.T / np.sqrt(h)) * np.sqrt(h.prod(0))
+        return np.column_stack([h[0], cross, cross, h[1]]).ravel()
+
+    slopes = differences(covariances, theta).reshape(-1, 2, 2, 9)
+    moves = np.einsum("tij,tjkp->tikp", np.linalg.inv(covariances(theta).reshape(-1, 2, 2)), slopes)
+    outer, expected, scaled = exact.copy(), exact.copy(), rows.copy()
+    expected[7:] = -np.einsum("tijp,tjiq->pq", moves, moves)[7:] / 2
+    for own in (slice(3), slice(3, 6), slice(7, 9)):
+        outer[own, own] = -rows[:, own].T @ rows[:, own]
+        root, spread = (np.linalg.cholesky(-matrix[own, own]) for matrix in (exact, outer))
+        scaled[:, own] = rows[:, own] @ np.linalg.solve(spread.T, root.T)
+    for i, own in enumerate((slice(3), slice(3, 6))):
+        by_margin = slopes[:, i, i, own] / margin(theta[own], i)[:, None]
+        expected[own, own] = -by_margin.T @ by_margin / 2
+
+    def errors(jacobian, rows):
+        return np.linalg.norm(np.linalg.solve(jacobian, rows.T), axis=1)
+
+    for kind, jacobian in (("robust", exact), ("opg", outer), ("expected", expected)):
+        found = fit.table(kind, targets=True)["std_error"][names]
+        assert_allclose(found, errors(jacobian, rows), rtol=2e-3)
+    found = fit.table("hessian", targets=True)["std_error"][names]
+    assert_allclose(found[:6], errors(exact, scaled)[:6], rtol=2e-3)
+    # Which root rescales the scores is a convention, and it moves their covariance across stages.
+    assert_allclose(found[7:], errors(exact, scaled)[7:], rtol=2e-2)
     assert "S" not in fit.std_errors(targets=False)["volatility"]
-    for kind in ("hessian", "opg", "expected"):
-        assert_allclose(np.log(fit.table(kind)["std_error"][names[7:]] / expected[7:]), 0, atol=0.8)
 
 
 @pytest.mark.slow
