@@ -141,7 +141,7 @@ class IGARCH(Squares):
         self.declare_regressors(space, scale, scale.y[0] ** 2)
 
     def adjust_guess(self, alpha: np.ndarray, beta: np.ndarray, variance: Scalar) -> Params:
-        omega = max(0.01, float(1 - alpha.sum() - beta.sum()) / 2) * variance
+        omega = float(1 - alpha.sum() - beta.sum()) / 2 * variance
         return {"beta": beta / beta.sum() * (1 - alpha.sum()), "omega": omega}
 
     def long_run_level(self, coefs: Params) -> Array:
