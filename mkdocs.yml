@@ -42,6 +42,7 @@ nav:
       - accelerators.md
       - adding-a-model.md
       - migrating.md
+      - internals.md
   - Evidence:
       - validation.md
       - replications.md

@@ -3,6 +3,7 @@
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Data, Sample, Scale
 from mgarch_jax.core.distribution import Distribution, Law, Spherical
+from mgarch_jax.core.forms import Linear
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.recursion import Recursion
 from mgarch_jax.core.stage import Guess, Stage
@@ -16,6 +17,7 @@ __all__ = [
     "Distribution",
     "Guess",
     "Law",
+    "Linear",
     "Mean",
     "Recursion",
     "Sample",

@@ -207,6 +207,28 @@ def test_strips_have_the_scores_and_hessian_of_the_plain_scan_in_their_weights(n
             assert_allclose(one, other, atol=1e-10 * np.abs(other).max(), equal_nan=False)
 
 
+def test_a_users_model_gets_a_pass_by_stating_its_form(monkeypatch):
+    class Smoothed(mg.extend.Volatility):
+        declare = guesses = None
+
+        def start(self, coefs, sample):
+            return jnp.ones(1)
+
+        def step(self, coefs, state, e):
+            return coefs["beta"] * state + 0.1 * e**2
+
+        def covariance(self, coefs, state):
+            return state[None]
+
+        def path_form(self, coefs, state, sample):
+            return mg.extend.Linear(lambda c, s: c["beta"] * s, coefs, state, 0.1 * sample.e**2)
+
+    monkeypatch.setattr(scalar, "path", watched := mock.Mock(wraps=scalar.path))
+    given = bound(Smoothed(), {"beta": 0.9, "nu": 6.0}, jnp.asarray(E[:, :1]))
+    assert_allclose(Smoothed().loglik(*given), by_steps(Smoothed(), *given), rtol=1e-12)
+    assert watched.called
+
+
 def test_a_subclass_keeps_its_own_recursion():
     class Damped(mg.BEKK):
         def feedback(self, coefs, level):
