@@ -12,6 +12,7 @@ from statsmodels.tools.numdiff import approx_fprime, approx_hess
 import mgarch_jax as mg
 from mgarch_jax.core.data import Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.passes import choose
 from mgarch_jax.core.passes.low_rank import Smoothing
 
 WIDTH, ROWS = 260, 45
@@ -138,6 +139,6 @@ def test_all_neighbours_at_once_give_the_sum_over_their_pairs(options, own):
 
     def rows(own, u):
         sample = Sample(u, u[:, :0], np.ones(len(u)))
-        return process.neighbours_loglik(process.prepare(own, law), sample, law)
+        return choose.over_neighbours(process, process.prepare(own, law), sample, law)
 
     assert_allclose(jax.jit(rows)(own, u), -terms.sum(0) / 2, rtol=1e-10)
