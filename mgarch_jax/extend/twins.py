@@ -18,6 +18,7 @@ from mgarch_jax.core.passes import choose, plain, wide
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
 from mgarch_jax.estimation.plan import Plan, Setting, plan_for, weighted
+from mgarch_jax.models.copula import Copula
 from mgarch_jax.models.model import Model
 
 _PADDING = 7
@@ -60,7 +61,11 @@ def _filters(model: Model, params: Params, data: Data) -> tuple[Tree, dict[str, 
 
         state, rows = process.start(data)
         covariances, densities, states = lax.scan(one_row, state, (rows.y, rows.x))[1]
-        densities += volatility.measure_density(coefs, states, process.sample(state, rows))
+        sample = process.sample(state, rows)
+        densities += volatility.measure_density(coefs, states, sample)
+        if isinstance(model.dist, Copula):
+            # Its innovations come from a table, whose slope is too rough for a density.
+            densities = volatility.log_density(coefs, states, sample, process.law)
         return covariances, densities, densities
 
     def by_passes(scan: Any, params: Params) -> Tree:
