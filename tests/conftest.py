@@ -10,7 +10,11 @@ import mgarch_jax as mg
 from mgarch_jax.compiling import running
 
 # The suite is bound by compilation, not by running.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0 " + os.environ.get("XLA_FLAGS", "")
+FLAGS = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+if jax.__version_info__ < (0, 11):
+    # The library's own programs use the older emitters too, which compile in half the time.
+    FLAGS.insert(0, "--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(FLAGS)
 os.environ["MGARCH_JAX_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

@@ -33,6 +33,10 @@ class Case(NamedTuple):
     estimate: Any
 
 
+def flat(tree):
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 def first_state(row, params):
     """EWMA has no level of its own to start from."""
     if not isinstance(row.model.volatility, mg.EWMA):
@@ -125,7 +129,7 @@ def test_matches_a_numpy_loop(case):
 
 def test_gradient_matches_finite_differences_of_the_loop(case):
     row = case.row
-    flat, unravel = ravel_pytree(row.params)
+    point, unravel = ravel_pytree(row.params)
     # Scaling keeps zeros, ties and symmetry; the loop does not project a factor model's targets.
     is_target = jax.tree.map_with_path(
         lambda at, leaf: np.full(leaf.shape, at[-1].key in ("portfolios", "loadings", "Psi")),
@@ -138,16 +142,14 @@ def test_gradient_matches_finite_differences_of_the_loop(case):
         k: v if k not in ("R", "S") or row.n == 1 else v * (1 - np.eye(row.n))
         for k, v in factors["volatility"].items()
     }
-    direction = flat * ravel_pytree(factors)[0] * ~ravel_pytree(is_target)[0]
+    direction = flat(row.params) * flat(factors) * ~flat(is_target)
     up, down = (
         oracle_loglik(
-            row, jax.tree.map(np.asarray, unravel(flat + step * direction)), case.y[:SHORT]
+            row, jax.tree.map(np.asarray, unravel(point + step * direction)), case.y[:SHORT]
         )
         for step in (1e-6, -1e-6)
     )
-    assert_allclose(
-        ravel_pytree(case.found["gradient"][1])[0] @ direction, (up - down) / 2e-6, rtol=1e-5
-    )
+    assert_allclose(flat(case.found["gradient"][1]) @ direction, (up - down) / 2e-6, rtol=1e-5)
 
 
 def without_targets(params):
@@ -263,18 +265,12 @@ def test_passes_forecasts_law_and_constraints_are_consistent(drawn, request, mon
 
 
 @pytest.mark.slow
-def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(drawn):
-    row, y = drawn[0], drawn[1][:SHORT]
-    found = []
-    for platform in ("cpu", "gpu"):
-        with device.tracing_for(platform):
-            both = jax.jit(
-                jax.value_and_grad(
-                    lambda params: mg.loglik(row.model, params, y, **x_of(row, SHORT))
-                )
-            )
-            found.append(ravel_pytree(both(row.params))[0])
-    assert_allclose(*found, rtol=1e-8, atol=1e-8)
+def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(case):
+    row, y = case.row, case.y[:SHORT]
+    both = jax.value_and_grad(lambda params: mg.loglik(row.model, params, y, **x_of(row, SHORT)))
+    with device.tracing_for("gpu"):
+        found = jax.jit(both)(row.params)
+    assert_allclose(*map(flat, (found, case.found["gradient"])), rtol=1e-8, atol=1e-8)
 
 
 @pytest.mark.slow
