@@ -32,7 +32,7 @@ def _positions(order: int) -> np.ndarray:
 
 
 def _take(array: Array, index: Array | np.ndarray) -> Array:
-    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def over_time(values: Array | np.ndarray, like: Array) -> Array:

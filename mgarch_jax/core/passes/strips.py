@@ -13,6 +13,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array
 
@@ -73,10 +74,16 @@ def _cut(layout: Layout, rows: Panel) -> Array:
     return in_blocks(rows, min(len(rows), layout.strips(rows.shape[1])))
 
 
+def _powers(base: Scalar, exponents: np.ndarray) -> Array:
+    """`base ** exponents`, whose second and third derivatives would be NaN at a base of zero."""
+    lowest = jnp.stack([jnp.ones_like(base), base, base**2])[np.minimum(exponents, 2)]
+    return jnp.where(exponents < 3, lowest, base ** np.maximum(exponents, 3))
+
+
 def _openings(form: Quadratic, first: Matrix, shocks: Tree) -> tuple[Matrix, Matrices]:
     """The level after the last of these strips of shocks, and before each."""
     length = shocks[0].shape[1]
-    kept, decay = form.memory ** jnp.arange(length)[::-1], form.memory**length
+    kept, decay = _powers(form.memory, np.arange(length)[::-1]), form.memory**length
     terms = zip(form.weights, shocks, strict=True)
     gains = (weight * ((kept[None, :, None] * each).mT @ each) for weight, each in terms)
     added = reduce(add, gains, kept.sum() * form.intercept[None])
@@ -119,7 +126,7 @@ def _loglik_jvp(primals: Tree, tangents: Tree) -> tuple[Rows, Rows]:
     def opening(memory: Scalar) -> tuple[Array, Array]:
         unit = form._replace(memory=memory, weights=(one,), intercept=-form.target)
         sums = _openings(unit, jnp.zeros_like(form.first), (shocks,))[1]
-        left = memory ** (shocks.shape[1] * jnp.arange(len(shocks)))
+        left = _powers(memory, shocks.shape[1] * np.arange(len(shocks)))
         return layout.pack(sums), layout.pack(left[:, None, None])
 
     def step(carry: Tree, row: Tree) -> tuple[Tree, Tree]:
