@@ -43,9 +43,6 @@ class SearchSettings(NamedTuple):
     short_hop: float = 0.4
     # A sign is changed where a standard normal draw exceeds this.
     flip_above: float = 0.8
-    # Up to so many parameters, a short sample also gets a start near each end of each range.
-    most_with_ends: int = 8
-    from_end: float = 0.01
 
     # Coarse runs. They stop within this many squared standard errors of an optimum.
     coarse_tolerance: float = 1e-2

@@ -18,11 +18,13 @@ _NOISE = np.random.RandomState(0).normal(size=2039)
 
 
 class Tally(NamedTuple):
-    """Restarts and hops, starts at an end of a range, and the rivals that all runs have found."""
-
     tries: Int[Array, ""]
-    ends: Int[Array, ""]
     rivals: Int[Array, ""]
+
+    def after(self, has_tried: Array, is_new: Array, shortfall: Scalar) -> "Tally":
+        return Tally(
+            self.tries + has_tried, self.rivals + (is_new & (shortfall < SETTINGS.rival_within))
+        )
 
 
 class Explorer(NamedTuple):
@@ -49,24 +51,7 @@ class Explorer(NamedTuple):
         )
         return jnp.maximum((SETTINGS.short_rows / self.rows) ** 2, jnp.minimum(ratio, 1) ** 4)
 
-    @property
-    def _has_ends(self) -> Bool[Array, " P"]:
-        """The coordinates whose ends are worth a start: in a short sample, optima gather there."""
-        is_small = (self.rows <= SETTINGS.short_rows) & (self._free <= SETTINGS.most_with_ends)
-        return is_small & jnp.isfinite(self.box.upper - self.box.lower) & ~self.box.held
-
     def wants_more(self, tally: Tally, best: Solution) -> Bool[Array, ""]:
-        has_ends_left = tally.ends < 2 * self._has_ends.sum()
-        has_footing = self.is_active & jnp.isfinite(best.loss) & (self._free > 0)
-        return has_footing & (self._wants_tries(tally, best) | has_ends_left)
-
-    def after(self, tally: Tally, best: Solution, has_tried: Array, is_rival: Array) -> Tally:
-        """`best` is as it was when the run was proposed."""
-        is_try = self._wants_tries(tally, best)
-        tries, ends = tally.tries + (has_tried & is_try), tally.ends + (has_tried & ~is_try)
-        return Tally(tries, ends, tally.rivals + is_rival)
-
-    def _wants_tries(self, tally: Tally, best: Solution) -> Bool[Array, ""]:
         free, count = self._free, len(self.restarts)
         restarts = jnp.minimum(
             count, SETTINGS.fewest_restarts + SETTINGS.restarts_if_short * self._shortness
@@ -80,7 +65,8 @@ class Explorer(NamedTuple):
         )
         spent = best.evaluations * self.rows * self.numbers_per_row
         can_afford = (spent < SETTINGS.budget) | (tally.tries < SETTINGS.starts_beyond_budget)
-        return (tally.tries < wanted) & can_afford
+        has_footing = jnp.isfinite(best.loss) & (free > 0)
+        return self.is_active & has_footing & (tally.tries < wanted) & can_afford
 
     def propose(
         self, tally: Tally, best: Solution, optima: Optima
@@ -89,6 +75,9 @@ class Explorer(NamedTuple):
             self._hop(tally.tries, best, optima),
             jnp.full_like(best.loss, jnp.inf),
         )
+        surplus = jnp.clip(self._free - SETTINGS.few_parameters, 0, SETTINGS.few_parameters)
+        extra = jnp.maximum(SETTINGS.patience_per_parameter * surplus, self.patience - 1)
+        patience = 1 + extra * jnp.minimum(self._shortness, 1)
         if len(self.restarts):
             number = tally.tries - jnp.maximum(tally.tries - 1, 0) // SETTINGS.hop_every
             is_hop = (tally.tries % SETTINGS.hop_every == 0) & (tally.tries > 0)
@@ -97,13 +86,7 @@ class Explorer(NamedTuple):
             start = jnp.where(is_restart, jnp.where(jnp.isnan(restart), best.x, restart), start)
             # With few parameters a restart opens close to any optimum that it leads to.
             reach = 2 * SETTINGS.rival_within * max(len(start) / SETTINGS.usual_parameters, 1) ** 3
-            start_cutoff = jnp.where(is_restart, best.loss + reach, start_cutoff)
-        is_try = self._wants_tries(tally, best)
-        start = jnp.where(is_try, start, self._at_end(tally.ends, best))
-        start_cutoff = jnp.where(is_try, start_cutoff, jnp.inf)
-        surplus = jnp.clip(self._free - SETTINGS.few_parameters, 0, SETTINGS.few_parameters)
-        extra = jnp.maximum(SETTINGS.patience_per_parameter * surplus, self.patience - 1)
-        patience = 1 + extra * jnp.minimum(self._shortness, 1)
+            start_cutoff = jnp.where(is_restart, best.loss + reach * patience, start_cutoff)
         rule = StoppingRule(
             jnp.array(True), best.loss + SETTINGS.rival_within, start_cutoff, patience, surplus > 0
         )
@@ -113,14 +96,6 @@ class Explorer(NamedTuple):
         # A run that was dropped at its start has not moved towards anything.
         return (found.loss < jnp.minimum(best.loss + SETTINGS.rival_within, optima.loss.max())) & (
             found.evaluations > 1
-        )
-
-    def _at_end(self, number: Array, best: Solution) -> Coordinates:
-        """The best optimum, with one coordinate near its lower or its upper bound."""
-        is_moved = self._has_ends & (self._has_ends.cumsum() == number // 2 + 1)
-        share = jnp.abs((number % 2).astype(best.x.dtype) - SETTINGS.from_end)
-        return jnp.where(
-            is_moved, self.box.lower + share * (self.box.upper - self.box.lower), best.x
         )
 
     def _hop(self, number: Array, best: Solution, optima: Optima) -> Coordinates:

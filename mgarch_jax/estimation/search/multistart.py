@@ -106,9 +106,7 @@ class Search(NamedTuple):
         never = jnp.array(jnp.inf, first.dtype)
         nothing = Solution(first, never, jnp.array(Status.NO_FINITE_START.value), no, zero)
         findings = Findings(nothing, Optima.none(first), zero, never)
-        return _Progress(
-            findings, jnp.argmax(self.attempts.required), first, no, Tally(zero, zero, zero)
-        )
+        return _Progress(findings, jnp.argmax(self.attempts.required), first, no, Tally(zero, zero))
 
     def _is_unfinished(self, progress: _Progress) -> Bool[Array, ""]:
         wants_more = self.explorer.wants_more(progress.tally, progress.findings.best)
@@ -154,7 +152,6 @@ class Search(NamedTuple):
         is_better = (is_verified | has_ended & is_planned) & is_lower
         evaluations = best.evaluations + found.evaluations
         best = select(is_better, found, best)._replace(evaluations=evaluations)
-        is_rival = is_new & (found.loss - best.loss < SETTINGS.rival_within)
         findings = Findings(
             best,
             optima.after(found.x, found.loss, is_verified | is_known),
@@ -166,5 +163,5 @@ class Search(NamedTuple):
             self._next_row(progress.row, best),
             found.x,
             is_exploring & ~is_known & explorer.is_promising(found, best, optima),
-            explorer.after(progress.tally, progress.findings.best, is_exploring, is_rival),
+            progress.tally.after(is_exploring, is_new, found.loss - best.loss),
         )

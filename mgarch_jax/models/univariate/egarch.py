@@ -1,5 +1,6 @@
 """Exponential GARCH."""
 
+from functools import partial
 from typing import Literal
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from mgarch_jax.core.lyapunov import KeptInvertible
 from mgarch_jax.core.stage import Guess, Phase
 from mgarch_jax.core.types import Matrix, Params, Scalar, Vector, option
 from mgarch_jax.models.distributions import GED, Normal
+from mgarch_jax.models.starts import RESTARTS, lag_restarts
 from mgarch_jax.models.univariate.base import Univariate
 from mgarch_jax.models.univariate.egarch_news import BollerslevEngleNelson, Nelson
 
@@ -22,6 +24,8 @@ _NEWS = {"nelson": Nelson(), "bollerslev-engle-nelson": BollerslevEngleNelson()}
 # The cost starts at this exponent below zero, and would reach `_STIFFNESS` a row at zero.
 _INVERTIBLE_BY = 1e-3
 _STIFFNESS = 0.05
+# Sums of the shock and of the memory coefficients.
+_ALTERNATING = ((0.02, -0.99), (0.2, -0.9))
 _EDGE = "the EGARCH filter is at the edge of the region in which it is invertible"
 
 
@@ -69,6 +73,16 @@ class EGARCH(Univariate, KeptInvertible):
         extra = dict.fromkeys(_NEWS[self.news].neutral, True)
         nested = (Phase(hold=extra),) if extra else ()
         return [guess._replace(phases=nested + guess.phases) for guess in super().guesses(sample)]
+
+    def restarts(self, sample: Sample) -> Params | None:
+        """Also a variance that alternates, which only a recursion in logarithms allows."""
+        build = partial(self._like_garch, sample.covariance[0, 0])
+        return lag_restarts(build, (self.p, self.q), (*RESTARTS, *_ALTERNATING[: 2 * self.q]))
+
+    @property
+    def restart_patience(self) -> float:
+        """One outlier can put a restart a hundred points below the optimum that it leads to."""
+        return 4.0
 
     def prepare(self, params: Params, law: Law) -> Params:
         sign, size = _NEWS[self.news].means(params, law)
