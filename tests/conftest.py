@@ -15,6 +15,8 @@ if jax.__version_info__ < (0, 11):
     # The library's own programs use the older emitters too, which compile in half the time.
     FLAGS.insert(0, "--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(FLAGS)
+# Each worker has one core, on which spinning threads would slow every factorisation.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MGARCH_JAX_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

@@ -1,0 +1,60 @@
+"""Every example runs. The long studies are cut short, since their figures have other checks."""
+
+import inspect
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+import mgarch_jax as mg
+
+FOLDER = Path(__file__).parents[1] / "examples"
+# Each one's arguments, and a pattern that it must print.
+EXAMPLES = {
+    "quickstart": ("", r"(?s)DCC.*Status: +converged.*BEKK.*Status: +converged"),
+    "own_model": ("", r"(?s)Status: +converged.*JPY\.cap"),
+    "neural_variance": ("", r"training rows: \d"),
+    "portfolio_gradient": ("", r"portfolio: 0\.\d+%"),
+    "dcc_study": ("", r"(?s)2000.*b\[1\] +0\.9"),
+    "bootstrap_coverage": ("1", r"t\(5\): \d"),
+    "static_cholesky": ("", r"(?s)beta32.*2\.50 +\d"),
+    "cholesky_study": ("--cases normal-1000 --estimators EbE-local", r"ALL +-?0\.0"),
+    "hedging": ("2000", r"CONVERGED"),
+    "kastner": ("coefficients", r"\| nu \| \d"),
+}
+
+
+@pytest.fixture
+def cut_short(monkeypatch):
+    study, read = mg.monte_carlo, mg.read_file
+
+    def few_replications(*arguments, **options):
+        given = inspect.signature(study).bind(*arguments, **options).arguments
+        return study(**given | {"replications": 2})
+
+    def one_industry(path):
+        table = read(path).iloc[-2200:] if "french" in path.name else read(path)
+        return table.iloc[:, :1] if "industry" in path.name else table
+
+    monkeypatch.setattr(mg, "monte_carlo", few_replications)
+    monkeypatch.setattr(mg, "read_file", one_industry)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("cut_short")
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in EXAMPLES]
+)
+def test_an_example_runs(name, request, tmp_path, monkeypatch, capsys):
+    path, (arguments, pattern) = FOLDER / f"{name}.py", EXAMPLES[name]
+    if "third_party" in path.read_text():
+        request.getfixturevalue("data_folder")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [name, *arguments.split()])
+    runpy.run_path(str(path), run_name="__main__")
+    assert re.search(pattern, capsys.readouterr().out)
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in FOLDER.glob("*.py")} == {*EXAMPLES, "third_party"}
