@@ -14,15 +14,15 @@ from mgarch_jax.estimation.status import Status
 # A density is a spike if it is this narrow beside the series' typical move.
 _SPIKE = 0.05
 _FEWEST_ROWS = 3
-# With fewer repeats of the last value than this share, and no run of four, none can form.
-_FEW_REPEATS = 0.005
+# With fewer repeats of the last value than one in so many rows, and no run of four, none can form.
+_FEW_REPEATS_IN = 200
 
 
 def is_sticky(y: Tree, used: Tree) -> Tree:
     """Whether some series repeats its values often enough to collapse. It takes NumPy too."""
     repeats = (y[1:] == y[:-1]) & used[1:] & used[:-1]
     has_run = (repeats[2:] & repeats[1:-1] & repeats[:-2]).any()
-    return has_run | (repeats.sum(0) > _FEW_REPEATS * used.sum(0)).any()
+    return has_run | (repeats.sum(0) * _FEW_REPEATS_IN > used.sum(0)).any()
 
 
 def unless_collapsed(status: Array, process: Process, state: State, data: Data) -> Int[Array, ""]:
@@ -39,7 +39,7 @@ def _has_collapsed(process: Process, state: State, data: Data) -> Bool[Array, ""
     def has_spike() -> Bool[Array, ""]:
         moves = jnp.abs(data.y[1:] - data.y[:-1])
         has_moved = used[1:] & used[:-1] & (moves > 0)
-        typical = jnp.exp(log(jnp.where(has_moved, moves, 1)).sum(0) / has_moved.sum(0))
+        typical = jnp.exp(log(jnp.where(has_moved, moves, 1)).mean(0, where=has_moved))
         centre = jnp.zeros((1,), data.y.dtype)
         peak = process.law.each(len(typical), lambda one: jnp.exp(one.log_density(centre)))
         e, variances = process.variances(state, data)

@@ -122,7 +122,7 @@ def vech_operator(factor: Stack) -> Array:
     terms = picked[..., :2, :, :] * picked[..., 2:, :, :]
     counts = np.stack([np.ones_like(rows, bool), rows != columns])[:, None]
     # A sum over an axis, since XLA would repeat a plain addition in every row that uses it.
-    return (terms * np.broadcast_to(counts, terms.shape)).sum(-3)
+    return (terms * np.broadcast_to(counts.astype(terms.dtype), terms.shape)).sum(-3)
 
 
 def to_correlation(covariance: Stack) -> Stack:

@@ -77,7 +77,7 @@ def _cut(layout: Layout, rows: Panel) -> Array:
 def _powers(base: Scalar, exponents: np.ndarray) -> Array:
     """`base ** exponents`, whose second and third derivatives would be NaN at a base of zero."""
     lowest = jnp.stack([jnp.ones_like(base), base, base**2])[np.minimum(exponents, 2)]
-    return jnp.where(exponents < 3, lowest, base ** np.maximum(exponents, 3))
+    return jnp.where(exponents < 3, lowest, base ** np.maximum(exponents, 3).astype(base.dtype))
 
 
 def _openings(form: Quadratic, first: Matrix, shocks: Tree) -> tuple[Matrix, Matrices]:

@@ -22,8 +22,9 @@ class Tally(NamedTuple):
     rivals: Int[Array, ""]
 
     def after(self, has_tried: Array, is_new: Array, shortfall: Scalar) -> "Tally":
+        is_rival = is_new & (shortfall < SETTINGS.rival_within)
         return Tally(
-            self.tries + has_tried, self.rivals + (is_new & (shortfall < SETTINGS.rival_within))
+            self.tries + jnp.where(has_tried, 1, 0), self.rivals + jnp.where(is_rival, 1, 0)
         )
 
 
@@ -39,8 +40,8 @@ class Explorer(NamedTuple):
     numbers_per_row: int
 
     @property
-    def _free(self) -> Int[Array, ""]:
-        return (~self.box.held).sum()
+    def _free(self) -> Scalar:
+        return (~self.box.held).sum(dtype=self.rows.dtype)
 
     @property
     def _shortness(self) -> Scalar:
@@ -59,14 +60,15 @@ class Explorer(NamedTuple):
         hops = jnp.minimum(free - SETTINGS.usual_parameters, SETTINGS.most_hops)
         hops *= jnp.minimum(1, SETTINGS.hopping_rows / self.rows)
         hops = jnp.maximum(hops, 0 if count else SETTINGS.hops_without_restarts)
-        doubts = jnp.maximum(tally.rivals - 1, 0) + (best.status != 0)
+        tries, rivals = (number.astype(free.dtype) for number in tally)
+        doubts = jnp.maximum(rivals - 1, 0) + jnp.where(best.status != 0, 1, 0)
         wanted = jnp.minimum(
             restarts + hops + free * doubts, SETTINGS.most_starts_per_parameter * free
         )
-        spent = best.evaluations * self.rows * self.numbers_per_row
+        spent = best.evaluations.astype(free.dtype) * self.rows * self.numbers_per_row
         can_afford = (spent < SETTINGS.budget) | (tally.tries < SETTINGS.starts_beyond_budget)
         has_footing = jnp.isfinite(best.loss) & (free > 0)
-        return self.is_active & has_footing & (tally.tries < wanted) & can_afford
+        return self.is_active & has_footing & (tries < wanted) & can_afford
 
     def propose(
         self, tally: Tally, best: Solution, optima: Optima

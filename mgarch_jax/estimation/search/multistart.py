@@ -155,7 +155,7 @@ class Search(NamedTuple):
         findings = Findings(
             best,
             optima.after(found.x, found.loss, is_verified | is_known),
-            starts + ~row.resumes,
+            jnp.where(row.resumes, starts, starts + 1),
             jnp.where(has_ended & ~is_verified, jnp.fmin(unverified, found.loss), unverified),
         )
         return _Progress(

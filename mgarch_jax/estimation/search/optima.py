@@ -28,13 +28,14 @@ class Optima(NamedTuple):
     def after(self, x: Coordinates, loss: Scalar, counts: Bool[Array, ""]) -> "Optima":
         """With one more arrival, if it `counts`. A new optimum displaces the worst."""
         matches = self.matches(loss)
-        place = jnp.arange(len(matches)) == jnp.argmax(jnp.where(matches.any(), matches, self.loss))
+        at = jnp.where(matches.any(), jnp.argmax(matches), jnp.argmax(self.loss))
+        place = jnp.arange(len(matches)) == at
         is_hit = place & counts & matches
         is_new = place & counts & ~matches & (loss < self.loss)
         return Optima(
             jnp.where(is_new[:, None], x[None], self.x),
             jnp.where(is_new, loss, self.loss),
-            jnp.where(is_new, 1, self.hits + is_hit),
+            jnp.where(is_new, 1, jnp.where(is_hit, self.hits + 1, self.hits)),
         )
 
 

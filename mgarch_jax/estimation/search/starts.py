@@ -34,7 +34,7 @@ class Request(NamedTuple):
     effort: Int[Array, ""]
 
     def is_global(self, is_unstarted: Array) -> Bool[Array, ""]:
-        return self.effort + is_unstarted >= Effort.GLOBAL.value
+        return self.effort + jnp.where(is_unstarted, 1, 0) >= Effort.GLOBAL.value
 
 
 class Attempts(NamedTuple):
