@@ -41,7 +41,7 @@ _NO_MEAN = {
 }
 
 
-class _How(NamedTuple):
+class How(NamedTuple):
     took_quadrature: Any
     took_paths: Any
     has_reach: Any  # whether formula and quadrature alone give all of `E[H]`
@@ -221,9 +221,9 @@ def check_paths(record: Record, horizon: int, paths: int) -> None:
 
 
 @compiled("model", "plug_in")
-def _by_formula(
+def by_formula(
     model: Model, params: Params, state: State, x: Regressors, seen: Observations, plug_in: bool
-) -> tuple[Forecast, _How]:
+) -> tuple[Forecast, How]:
     process = model.bind(params, x.dtype)
     outlook = Outlook.of(process, state, 1 if plug_in else len(x), process.start(seen.data))
     found = forecasting.by_formula(process, state, x, plug_in, outlook)
@@ -232,7 +232,7 @@ def _by_formula(
     if plug_in and len(x) > 1:
         has_reach &= not (needs_quadrature(process, state) or model.volatility.measure_columns)
     took = outlook.rules is not None, outlook.draws is not None
-    return found, _How(*took, has_reach, have_means(process))
+    return found, How(*took, has_reach, have_means(process))
 
 
 @compiled("model")
@@ -263,7 +263,7 @@ def _by_simulation(
 ) -> Tree:
     process = model.bind(params, x.dtype)
     found = forecasting.by_simulation(process, state, x, draws, paths, level)
-    return found, _How(False, True, False, have_means(process) | (draws.pool is not None))
+    return found, How(False, True, False, have_means(process) | (draws.pool is not None))
 
 
 def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
@@ -279,6 +279,63 @@ def warn_if_indefinite(what: str, covariance: np.ndarray) -> None:
         )
 
 
+def check_request(
+    n: int, horizon: int, method: ForecastMethod, key: Any, paths: int | None, level: float | None
+) -> None:
+    check_forecast(horizon, method, key, paths, level)
+    limits.check_result("The forecast", 4 * horizon * (n**2 + 4), "Ask for fewer steps.")
+
+
+def computed(
+    record: Record,
+    x: np.ndarray,
+    method: ForecastMethod,
+    key: Any,
+    paths: int | None,
+    level: float | None,
+) -> tuple[State, Forecast, How]:
+    """With the state that it starts from. It has a step for each row of `x`."""
+    paths, level = paths or 10_000, level or 0.95
+    if method in RANDOM_METHODS:
+        check_paths(record, len(x), paths)
+    with record.computing(paths * (method in RANDOM_METHODS)):
+        state = record.state_after(record.nobs)
+        given = record.plan.model, record.params, state, x
+        found, how = host.to_numpy(
+            _by_simulation(*given, draws_for(record, method, key), paths, level)
+            if method in RANDOM_METHODS
+            else by_formula(*given, record.estimation_sample, method == "formula")
+        )
+    return state, found, how
+
+
+def labelled(
+    model: Model,
+    params: Params,
+    like: Table,
+    x: np.ndarray,
+    method: ForecastMethod,
+    state: State,
+    found: Forecast,
+    how: How,
+) -> LabelledForecast:
+    """From what `computed` gives."""
+    warn_if_indefinite("forecast", found.covariance)
+    notes, horizon = [], len(x)
+    if not how.has_mean and horizon > 1 and method != "formula":
+        notes.append(_NO_MEAN[method in RANDOM_METHODS])
+    if model.volatility.period_columns and np.isnan(x).all():
+        notes.append("The slow part of the variance is held at its last value.")
+    is_mean = how.has_reach and how.has_mean and not (notes or model.mean.uses_covariance)
+    is_exact = method not in RANDOM_METHODS and (horizon == 1 or bool(is_mean))
+    if isinstance(model.dist, Copula):
+        is_exact = False
+        notes.append("The correlations are the copula's.")
+    used = how.name if method == "auto" else method
+    components = partial(_components, model, params, state, x)
+    return LabelledForecast(found, like, used, is_exact, " ".join(notes), components)
+
+
 def forecast(
     record: Record,
     horizon: int,
@@ -288,32 +345,7 @@ def forecast(
     paths: int | None,
     level: float | None,
 ) -> LabelledForecast:
-    check_forecast(horizon, method, key, paths, level)
-    limits.check_result(
-        "The forecast", 4 * horizon * (record.plan.n**2 + 4), "Ask for fewer steps."
-    )
-    paths, level = paths or 10_000, level or 0.95
-    if method in RANDOM_METHODS:
-        check_paths(record, horizon, paths)
-    x, model = future_rows(record, "x_future", x_future, horizon), record.plan.model
-    with record.computing(paths * (method in RANDOM_METHODS)):
-        given = model, record.params, record.state_after(record.nobs), x
-        found, how = host.to_numpy(
-            _by_simulation(*given, draws_for(record, method, key), paths, level)
-            if method in RANDOM_METHODS
-            else _by_formula(*given, record.estimation_sample, method == "formula")
-        )
-    warn_if_indefinite("forecast", found.covariance)
-    notes = []
-    if not how.has_mean and horizon > 1 and method != "formula":
-        notes.append(_NO_MEAN[method in RANDOM_METHODS])
-    if model.volatility.period_columns and x_future is None:
-        notes.append("The slow part of the variance is held at its last value.")
-    is_mean = how.has_reach and how.has_mean and not (notes or model.mean.uses_covariance)
-    is_exact = method not in RANDOM_METHODS and (horizon == 1 or bool(is_mean))
-    if isinstance(model.dist, Copula):
-        is_exact = False
-        notes.append("The correlations are the copula's.")
-    used = how.name if method == "auto" else method
-    components = partial(_components, *given)
-    return LabelledForecast(found, record.data, used, is_exact, " ".join(notes), components)
+    check_request(record.plan.n, horizon, method, key, paths, level)
+    x = future_rows(record, "x_future", x_future, horizon)
+    found = computed(record, x, method, key, paths, level)
+    return labelled(record.plan.model, record.params, record.data, x, method, *found)

@@ -1,13 +1,16 @@
 """The compiled programs behind a fit: its estimate, paths and states."""
 
 from dataclasses import replace
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from mgarch_jax.analysis import explosions
 from mgarch_jax.analysis.forecasting import forecast
+from mgarch_jax.compiling import stacks
 from mgarch_jax.compiling.program import Program, compiled
 from mgarch_jax.core.gaps import Presence, masked
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, solve_lower, whitened
@@ -23,7 +26,8 @@ from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.search.optima import Survey
 from mgarch_jax.estimation.search.starts import Request
 from mgarch_jax.estimation.stages import Solver
-from mgarch_jax.fitted.padding import WIDE
+from mgarch_jax.fitted.padding import WIDE, Rows, lone_stack
+from mgarch_jax.fitted.rivals import WARM_STARTS
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import compiled_inference
@@ -35,27 +39,47 @@ _FEW_SERIES, _FEW_ROWS, _LITTLE_WORK = 16, 2**14, 2**21
 def estimate(
     plan: Plan, seen: Observations, request: Request, fixed: Params, solver: Solver
 ) -> tuple[Estimate, list[Survey]]:
-    """For data on the host. Few samples can collapse, so only those compile the check for it."""
-    found, surveys = search(plan, seen, request, fixed, solver, False)
-    y, rows = np.asarray(seen.y), np.asarray(seen.weights)[:, None] > 0
-    used = rows if seen.observed is None else rows & np.asarray(seen.observed)
-    if collapse.is_sticky(y[plan.model.mean.lags :], used[plan.model.mean.lags :]):
-        status = _unless_collapsed(plan.model, found.status, found.params, seen)
+    """For data from `padding.observe`. It is a stack of one, so a batch runs the same program."""
+    count, has_gaps = np.int64(np.count_nonzero(seen.weights)), seen.observed is not None
+    size = lone_stack(plan, len(seen.y))
+    member = Rows(seen.y, seen.x, count, count), request, fixed
+    stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], member)
+    found = estimate_each(partial(stacks.up_to, size), plan, solver, has_gaps, *stacked)
+    return stacks.take(found, (0, ...))
+
+
+def estimate_each(
+    each: stacks.Each,
+    plan: Plan,
+    solver: Solver,
+    has_gaps: bool,
+    rows: Rows,
+    request: Request,
+    fixed: Params,
+) -> tuple[Estimate, list[Survey]]:
+    """For stacked members. Few samples can collapse, so only those compile the check for it."""
+    count, given, size = request.starts.shape
+    starts = np.full((count, max(given, WARM_STARTS), size), np.nan)
+    starts[:, :given] = request.starts
+    members = rows, Request(starts, request.effort), fixed  # type: ignore[arg-type]
+    found, surveys, is_sticky = each(search, (plan, solver, has_gaps), members)
+    if is_sticky.any():
+        status = found.status.copy()
+        suspects = stacks.take((status, found.params, rows), is_sticky)
+        status[is_sticky] = each(_unless_collapsed, (plan.model, has_gaps), suspects)
         found = found._replace(status=status)
     return found, surveys
 
 
-@compiled("plan", "solver", "checks_collapse")
+@compiled("plan", "solver", "has_gaps")
 def search(
-    plan: Plan,
-    seen: Observations,
-    request: Request,
-    fixed: Params,
-    solver: Solver,
-    checks_collapse: bool,
-) -> tuple[Estimate, list[Survey]]:
-    needs = Needs(checks_collapse, derivatives=False, last_pass=plan.n <= WIDE)
-    return estimation.run(plan, seen.data, request, fixed, solver, needs)
+    plan: Plan, solver: Solver, has_gaps: bool, rows: Rows, request: Request, fixed: Params
+) -> tuple[Estimate, list[Survey], Array]:
+    seen, lags = rows.observed(has_gaps), plan.model.mean.lags
+    needs = Needs(collapse_check=False, derivatives=False, last_pass=plan.n <= WIDE)
+    found, surveys = estimation.run(plan, seen.data, request, fixed, solver, needs)
+    used = (jnp.arange(len(seen.y)) < rows.length)[:, None] & ~jnp.isnan(seen.y)
+    return found, surveys, collapse.is_sticky(seen.y[lags:], used[lags:])
 
 
 def inference_for(plan: Plan, seen: Observations, targets: bool) -> Program[Inference]:
@@ -75,10 +99,12 @@ def _hasty_inference(
     return infer(plan, params, seen.data, fixed, kind, targets)
 
 
-@compiled("model")
-def _unless_collapsed(model: Model, status: Array, params: Params, seen: Observations) -> Array:
-    process = model.bind(params, seen.y.dtype)
-    return collapse.unless_collapsed(status, process, *process.start(seen.data))
+@compiled("model", "has_gaps")
+def _unless_collapsed(
+    model: Model, has_gaps: bool, status: Array, params: Params, rows: Rows
+) -> Array:
+    process = model.bind(params, rows.y.dtype)
+    return collapse.unless_collapsed(status, process, *process.start(rows.observed(has_gaps).data))
 
 
 @compiled("model")

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mgarch_jax.core import trees
 from mgarch_jax.core.types import Params
-from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.estimation.plan import Block, Plan
 from mgarch_jax.estimation.search.optima import Survey
 from mgarch_jax.estimation.settings import SETTINGS
 
-# A back-test carries this many rivals forward, while they lie no further below than this.
-_CARRIED = 3
+# A refit starts from the last estimate and three rivals, while they lie no further below than this.
+WARM_STARTS = 4
 _CARRIED_SHORTFALL = 10.0
 
 
@@ -42,23 +43,30 @@ class Landscape(NamedTuple):
     position: int = 0
 
 
+def places_of(block: Block) -> np.ndarray:
+    """For each member of a stage, where the values of its survey lie in `Plan.flat`."""
+    return np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(block.positions)])
+
+
 def _members(plan: Plan, surveys: list[Survey]) -> Iterator[tuple[int, int, np.ndarray, Survey]]:
     """Each member with the positions of its values, and its optima from the highest down."""
     for stage, (block, survey) in enumerate(zip(plan.blocks, surveys, strict=True)):
-        leaves = jax.tree.leaves(block.positions)
+        places = places_of(block)
         for member, row in enumerate(zip(*map(np.asarray, survey), strict=True)):
-            at, order = np.concatenate([leaf[member].ravel() for leaf in leaves]), row[1].argsort()
+            at, order = places[member], row[1].argsort()
             yield stage, member, at, Survey(*(part[order] for part in row[:3]), *row[3:])
 
 
-def _rival_places(found: Survey) -> np.ndarray:
-    return np.flatnonzero(np.isfinite(found.shortfall) & (found.shortfall >= SETTINGS.same_height))
+def _rival_shortfalls(found: Survey) -> np.ndarray:
+    """Infinite in any place that holds no rival."""
+    return np.where(found.shortfall >= SETTINGS.same_height, found.shortfall, np.inf)
 
 
 def landscape(plan: Plan, params: Params, surveys: list[Survey]) -> Landscape:
     best, own, rivals, unverified = plan.flat(params, np.float64), [], [], 0.0
     for stage, member, at, found in _members(plan, surveys):
-        places, source = _rival_places(found), (int(found.starts), stage, member)
+        places = np.flatnonzero(np.isfinite(_rival_shortfalls(found)))
+        source = int(found.starts), stage, member
         hits = int(found.hits[np.abs(found.shortfall) < SETTINGS.same_height].sum())
         own.append((not len(places), hits / max(source[0], 1), Peak(best, 0.0, hits, *source)))
         unverified = max(unverified, float(found.unverified))
@@ -73,11 +81,22 @@ def landscape(plan: Plan, params: Params, surveys: list[Survey]) -> Landscape:
     return Landscape((weakest, *rivals[: SETTINGS.kept_optima - 1]), unverified)
 
 
+def closest_shortfall(surveys: list[Survey]) -> np.ndarray:
+    """For each of a stack of fits, how far below it the best rival lies; NaN if it has none."""
+    closest = np.min([_rival_shortfalls(survey).min((1, 2)) for survey in surveys], axis=0)
+    return np.where(np.isfinite(closest), closest, np.nan)
+
+
 def warm_starts(plan: Plan, params: Params, surveys: list[Survey] | None) -> np.ndarray:
-    """The estimate, and then in row k the k-th rival of every member that has one."""
-    starts = np.tile(plan.flat(params, np.float64), (1 + _CARRIED, 1))
-    for _, _, at, found in _members(plan, surveys) if surveys else ():
-        for row, place in zip(starts[1:], _rival_places(found), strict=False):
-            if found.shortfall[place] < _CARRIED_SHORTFALL:
-                row[at] = found.values[place]
+    """For each of a stack of fits: its estimate, then in row k each member's k-th rival, if any."""
+    leaves = trees.leaves_by_path(params)
+    flat = np.hstack([leaves[path].reshape(len(leaves[path]), -1) for path in plan.layouts])
+    starts = np.repeat(flat[:, None], WARM_STARTS, 1)
+    for block, survey in zip(plan.blocks, surveys or (), strict=False):
+        at, shortfalls = places_of(block), _rival_shortfalls(survey)
+        order = shortfalls.argsort(2)[..., : WARM_STARTS - 1]
+        is_close = np.take_along_axis(shortfalls, order, 2) < _CARRIED_SHORTFALL
+        fit, member, rank = np.nonzero(is_close)
+        values = survey.values[fit, member, order[fit, member, rank]]
+        starts[fit[:, None], 1 + rank[:, None], at[member]] = values
     return starts

@@ -51,6 +51,11 @@ def held_part(book: Book) -> tuple[np.ndarray, Book]:
     return held, Book(book.weights[held], book.kind)
 
 
+def side_of(book: Book) -> float:
+    """The sign of the first position held. A skewed law's two tails differ."""
+    return -1.0 if held_part(book)[1].weights[0] < 0 else 1.0
+
+
 def row_tails(
     model: Model,
     dist: Params,

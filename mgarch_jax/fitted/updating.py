@@ -8,6 +8,7 @@ import pandas as pd
 
 from mgarch_jax.analysis.explosions import can_explode
 from mgarch_jax.core.errors import InputError, check_choice
+from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.arguments import Missing, check_measures, is_slow, settle_gaps
 from mgarch_jax.data.checks import Allowed
 from mgarch_jax.data.conversion import read_table
@@ -23,7 +24,7 @@ from mgarch_jax.fitted.record import Record
 _OTHER_UNITS = 15
 
 
-def _as_rows(name: str, rows: Any, like: Table) -> Table:
+def as_rows(name: str, rows: Any, like: Table) -> Table:
     """A single row may come as a Series over the columns, or as a flat array."""
     width = like.values.shape[1]
     if (
@@ -95,18 +96,22 @@ def _excused(old: Table, given: Table, kept: Table, allowed: Allowed) -> tuple[S
     return excused + dropped_spans(index, is_dropped)
 
 
-def updated(
-    record: Record, new_rows: Any, x: Any, missing: Missing | None, allowed: Allowed
-) -> Record:
-    check_choice("missing", missing, (None, "raise", "drop", "keep"))
-    missing = missing or ("keep" if record.data.has_gaps else "raise")
-    new = _as_rows("new_rows", new_rows, record.data)
-    if (x is None) != (record.plan.k == 0):
+def extended(
+    process: Volatility,
+    data: Table,
+    old_x: Table,
+    new_rows: Any,
+    x: Any,
+    missing: Missing,
+    allowed: Allowed,
+) -> tuple[Table, Table]:
+    """The `data` and its regressors with the new rows after them, if those pass every check."""
+    new = as_rows("new_rows", new_rows, data)
+    if (x is None) != (not old_x.values.shape[1]):
         raise InputError("Give x for the new rows exactly when the model was fitted with x.")
     if not len(new):
-        return record
+        return data, old_x
     regressors = Table(np.zeros((len(new), 0)))
-    process = record.plan.model.volatility
     if (
         x is not None
         and is_slow(slow := read_table("x", x), process)
@@ -114,20 +119,31 @@ def updated(
     ):
         regressors = with_finished_periods(slow, new, process.period_columns, may_drop=False)[1]
     elif x is not None:
-        regressors = align_rows("x", _as_rows("x", x, record.x), new, new)
+        regressors = align_rows("x", as_rows("x", x, old_x), new, new)
         check_measures("x", regressors, process)
     given, (new, regressors) = new, settle_gaps("new_rows", new, regressors, missing)
-    before = replace(record.data, excused=_excused(record.data, given, new, allowed))
-    if new.has_gaps:
-        record.plan.model.check_gaps(record.plan.n)
+    before = replace(data, excused=_excused(data, given, new, allowed))
     if not len(new):
-        return replace(record, data=before)
+        return before, old_x
     index = _joined_index(before, new)
     _check_kind(new, before, allowed)
     data, all_x = (
         replace(old, values=np.vstack([old.values, rows.values]), row_labels=index)
-        for old, rows in ((before, new), (record.x, regressors))
+        for old, rows in ((before, new), (old_x, regressors))
     )
+    return data, all_x
+
+
+def updated(
+    record: Record, new_rows: Any, x: Any, missing: Missing | None, allowed: Allowed
+) -> Record:
+    check_choice("missing", missing, (None, "raise", "drop", "keep"))
+    model, missing = record.plan.model, missing or ("keep" if record.data.has_gaps else "raise")
+    data, all_x = extended(model.volatility, record.data, record.x, new_rows, x, missing, allowed)
+    if len(data) == len(record.data):
+        return record if data is record.data else replace(record, data=data)
+    if data.has_gaps:
+        model.check_gaps(record.plan.n)
     return _unless_exploded(replace(record, data=data, x=all_x, known_loglik=np.nan))
 
 

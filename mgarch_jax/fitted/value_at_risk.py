@@ -74,7 +74,7 @@ def check_formula(model: Model, n: int) -> None:
 
 
 @compiled("model", "plug_in")
-def _summed_moments(
+def summed_moments(
     model: Model, params: Params, state: State, x: Regressors, parts: Matrix, plug_in: bool
 ) -> tuple[Array, Array, Array]:
     """The mean and covariance of the summed `returns @ parts`, and whether those exist."""
@@ -136,7 +136,7 @@ def _by_formula(given: _Given, book: Book, probability: float, plug_in: bool) ->
         sign = -1.0 if book.weights[0] < 0 else 1.0
         parts, part = sign * book.weights[:, None], Book(np.array([sign]), "additive")
     limits.check_result("The risk forecast", 2 * len(x) ** 2 * parts.size, "Ask for fewer steps.")
-    means, covariances, _ = host.to_numpy(_summed_moments(*given, parts, plug_in))
+    means, covariances, _ = host.to_numpy(summed_moments(*given, parts, plug_in))
     quantile, shortfall = row_risk.row_tails(
         model, params["dist"], part, means, covariances, probability, _IN_TAIL
     )
@@ -202,9 +202,7 @@ def _to_precision(given: _Given, book: Book, probability: float, has_formula: bo
             MGARCHWarning,
         )
     mean, spread = sample.moments
-    means, variances, has_mean = host.to_numpy(
-        _summed_moments(*given, book.weights[:, None], False)
-    )
+    means, variances, has_mean = host.to_numpy(summed_moments(*given, book.weights[:, None], False))
     # A copula's H has the correlations of its latent draws, which are not quite the returns'.
     if has_mean and not isinstance(given[0].dist, Copula):
         exact = means[:, 0], np.sqrt(variances[:, 0, 0])
@@ -215,6 +213,46 @@ def _to_precision(given: _Given, book: Book, probability: float, has_formula: bo
         first = _by_formula((*given[:3], given[3][:1]), book, probability, False)
         for steps, value in zip(found[:4], first[:4], strict=True):
             steps[0] = value[0]
+    return found
+
+
+def of_book(
+    record: Record,
+    book: Book,
+    x: np.ndarray,
+    level: float,
+    method: ForecastMethod,
+    key: Any,
+    paths: int | None,
+) -> _Risk:
+    """With a step for each row of `x`."""
+    model, horizon = record.plan.model, len(x)
+    limits.check_result(
+        "The risk forecast",
+        4 * horizon * record.plan.n * (horizon + record.plan.n),
+        "Ask for fewer steps.",
+    )
+    if method == "formula":
+        check_formula(model, record.plan.n)
+    elif method in RANDOM_METHODS:
+        limits.check_result(
+            "The simulation", 3 * horizon * (paths or 0), "Ask for fewer paths or steps."
+        )
+        check_paths(record, horizon, min(paths or 10_000, 100))
+    has_formula = has_portfolio_law(model.dist, record.plan.n)
+    paths = paths or (10_000 if method in RANDOM_METHODS else _BATCH_PATHS * (horizon > 1))
+    with record.computing(paths):
+        given = (model, record.params, record.state_after(record.nobs), x)
+        if method in RANDOM_METHODS:
+            # Only the summed returns are kept, so paths that would not fit together come in parts.
+            parts = -(-paths * numbers_per_path(record, horizon) // limits.MOST_RESULT_VALUES)
+            found = _by_draws(
+                given, book, 1 - level, draws_for(record, method, key), paths, parts, method
+            )
+        elif method == "formula" or (has_formula and horizon == 1):
+            found = _by_formula(given, book, 1 - level, method == "formula")
+        else:
+            found = _to_precision(given, book, 1 - level, has_formula)
     return found
 
 
@@ -231,34 +269,9 @@ def risk(
 ) -> pd.DataFrame:
     check_forecast(horizon, method, key, paths, None)
     check_probability("level", level)
-    model, book = record.plan.model, book_of(weights, record.data, returns, horizon)
-    limits.check_result(
-        "The risk forecast",
-        4 * horizon * record.plan.n * (horizon + record.plan.n),
-        "Ask for fewer steps.",
-    )
-    if method == "formula":
-        check_formula(model, record.plan.n)
-    elif method in RANDOM_METHODS:
-        limits.check_result(
-            "The simulation", 3 * horizon * (paths or 0), "Ask for fewer paths or steps."
-        )
-        check_paths(record, horizon, min(paths or 10_000, 100))
+    book = book_of(weights, record.data, returns, horizon)
     x = future_rows(record, "x_future", x_future, horizon)
-    has_formula = has_portfolio_law(model.dist, record.plan.n)
-    paths = paths or (10_000 if method in RANDOM_METHODS else _BATCH_PATHS * (horizon > 1))
-    with record.computing(paths):
-        given = (model, record.params, record.state_after(record.nobs), x)
-        if method in RANDOM_METHODS:
-            # Only the summed returns are kept, so paths that would not fit together come in parts.
-            parts = -(-paths * numbers_per_path(record, horizon) // limits.MOST_RESULT_VALUES)
-            found = _by_draws(
-                given, book, 1 - level, draws_for(record, method, key), paths, parts, method
-            )
-        elif method == "formula" or (has_formula and horizon == 1):
-            found = _by_formula(given, book, 1 - level, method == "formula")
-        else:
-            found = _to_precision(given, book, 1 - level, has_formula)
+    found = of_book(record, book, x, level, method, key, paths)
     columns = {
         "mean": found.mean,
         "volatility": found.spread,

@@ -3,48 +3,25 @@
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
 
+from mgarch_jax.compiling import stacks
 from mgarch_jax.compiling.program import compiled
+from mgarch_jax.compiling.stacks import Member, Static, joined, length
 from mgarch_jax.core import device
 from mgarch_jax.core.types import Tree
-from mgarch_jax.fitted import host
+from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.fitted import host, padding
 from mgarch_jax.studies import sizing
-
-Static = tuple[Any, ...]
-Member = Callable[..., Tree]
-
-
-def length(stacked: Tree) -> int:
-    return len(jax.tree.leaves(stacked)[0])
-
-
-def joined(parts: list[Tree]) -> Tree:
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _filled(rows: Tree, size: int) -> Tree:
     """A short call repeats its last member, so that it shares the others' compilation."""
     return rows if len(rows) == size else rows[np.minimum(np.arange(size), len(rows) - 1)]
-
-
-@compiled("function", "static")
-def _in_turn(function: Member, static: Static, shared: Tree, stacked: Tree, count: int) -> Tree:
-    def member(index: Array | int) -> Tree:
-        return function(*static, *shared, *jax.tree.map(itemgetter(index), stacked))
-
-    def add(index: Array, found: Tree) -> Tree:
-        return jax.tree.map(lambda rows, row: rows.at[index].set(row), found, member(index))
-
-    size, shapes = length(stacked), jax.eval_shape(member, 0)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), shapes)
-    return lax.fori_loop(0, count, add, blank)
 
 
 @compiled("function", "static", "width")
@@ -65,12 +42,19 @@ def _side_by_side(
 class Call(NamedTuple):
     """For members that are stacked on a leading axis, of which only the first `count` matter.
 
-    An accelerator may use this `share` of the memory that it seems to have.
+    The stack has this `size`. An accelerator may use this `share` of the memory that it seems to
+    have.
     """
 
     count: int  # type: ignore[assignment]
     footprint: sizing.Footprint
     share: float
+    size: int
+
+    @staticmethod
+    def alone(plan: Plan, rows: int) -> "Call":
+        """For one member, in the programs that `fit` runs."""
+        return Call(1, sizing.Footprint.of([plan], rows), 1.0, padding.lone_stack(plan, rows))
 
     def each(
         self, function: Member, static: Static, shared: Tree, stacked: Tree, numbers: int = 1
@@ -84,13 +68,27 @@ class Call(NamedTuple):
             return _side_by_side(function, static, shared, stacked, width)
 
     def in_turn(self, function: Member, static: Static, shared: Tree, stacked: Tree) -> Tree:
-        return _in_turn(function, static, shared, stacked, self.count)
+        return stacks.in_turn(function, static, shared, stacked, self.count)
+
+    def some(self, function: Member, static: Static, stacked: Tree, numbers: int = 1) -> Tree:
+        """As `each`, in NumPy, for any number of members up to the call's size."""
+        if not device.is_accelerator() or self.size == 1:
+            return stacks.up_to(self.size, function, static, stacked)
+        filled = jax.tree.map(partial(_filled, size=self.size), stacked)
+        found = host.to_numpy(self.each(function, static, (), filled, numbers))
+        return stacks.take(found, slice(length(stacked)))
 
     def _room_for(self, numbers: int) -> int:
         return sizing.affordable(int(numbers / self.share))
 
 
 Task = Callable[[Call, Tree], Tree]
+
+
+def unfilled(task: Callable[..., Tree], call: Call, stacked: Tree) -> Tree:
+    """`task(call, *stacked)` for only the members that matter. It is to use `Call.some`."""
+    return task(call, *stacks.take(stacked, slice(call.count)))
+
 
 # For each kind of member, what is left of the memory's share after any calls that ran out of it.
 _shares: dict[sizing.Footprint, float] = {}
@@ -106,7 +104,7 @@ def in_calls(task: Task, footprint: sizing.Footprint, size: int, stacked: Tree) 
         share = _shares.get(footprint, 1.0) if device.is_accelerator() else 1.0
         width = max(int(size * share), 1)
         given = jax.tree.map(itemgetter(slice(done, done + width)), stacked)
-        call = Call(length(given), footprint, share)
+        call = Call(length(given), footprint, share, width)
         try:
             found = host.to_numpy(task(call, jax.tree.map(partial(_filled, size=width), given)))
         except (jax.errors.JaxRuntimeError, ValueError) as error:

@@ -1,8 +1,9 @@
-"""The data sets of a batch, read into arrays of one shape."""
+"""The data sets of a batch: where each member's rows lie, and those rows as stacked arrays."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from math import isnan
 from typing import Any, NamedTuple
 
@@ -11,15 +12,16 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mgarch_jax.compiling.stacks import joined, take
 from mgarch_jax.core import limits
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.data.arguments import Missing, with_regressors, without_gaps
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.holes import find_holes
 from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
-from mgarch_jax.fitted.padding import padded_length
+from mgarch_jax.fitted.padding import Rows, padded_length
 
 
 class _Stack(Mapping[Any, Any]):
@@ -42,7 +44,7 @@ class _Stack(Mapping[Any, Any]):
         return replace(table, values=values[:, None], names=(name,), is_series=True)
 
 
-def _members(name: str, datasets: Any) -> Mapping[Any, Any]:
+def by_name(name: str, datasets: Any) -> Mapping[Any, Any]:
     if isinstance(datasets, Mapping):
         return dict(datasets)
     if isinstance(datasets, pd.DataFrame) or type(datasets).__module__.startswith("polars"):
@@ -65,14 +67,14 @@ def _members(name: str, datasets: Any) -> Mapping[Any, Any]:
     return _Stack(np.array(datasets))
 
 
-def _regressors(x: Any, members: Mapping[Any, Any]) -> Mapping[Any, Any]:
+def regressors_of(x: Any, members: Mapping[Any, Any]) -> Mapping[Any, Any]:
     """Each member's own `x`, or else one table for them all."""
     if isinstance(x, Mapping) or (isinstance(x, list | tuple) and x and np.ndim(x[0])):
-        own = _members("x", x)
+        own = by_name("x", x)
     elif isinstance(x, np.ndarray | jax.Array):
-        own = _members("x", list(x)) if x.ndim > 1 and len(x) == len(members) else {}
+        own = by_name("x", list(x)) if x.ndim > 1 and len(x) == len(members) else {}
     else:
-        own = _members("x", x) if set(getattr(x, "columns", ())) == set(members) else {}
+        own = by_name("x", x) if set(getattr(x, "columns", ())) == set(members) else {}
     if set(own) == set(members):
         return own
     if isinstance(x, Mapping) or (own and len(own) != len(next(iter(members.values())))):
@@ -102,114 +104,245 @@ def _read_member(
     return table, own_x
 
 
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Layers of data, `(layers, rows, columns)`, that share the labels of a table without values.
+
+    A DataFrame's layers are its columns, which `series` names.
+    """
+
+    y: np.ndarray
+    x: np.ndarray
+    like: Table
+    x_names: tuple[Any, ...] | None = None
+    series: tuple[Any, ...] | None = None
+
+    @staticmethod
+    def of(y: Table, x: Table) -> "Source":
+        return Source(y.values[None], x.values[None], replace(y, values=y.values[:, :0]), x.names)
+
+    def names(self, layer: int) -> tuple[Any, ...] | None:
+        return self.like.names if self.series is None else (self.series[layer],)
+
+    def tables(self, layer: int, rows: slice) -> tuple[Table, Table]:
+        is_counted = self.like.row_labels is None and not rows.start
+        index = None if is_counted else self.like.index[rows]
+        y = replace(
+            self.like, values=self.y[layer, rows], row_labels=index, names=self.names(layer)
+        )
+        return y, Table(self.x[layer, rows], index, self.x_names)
+
+    @cached_property
+    def gaps_before(self) -> np.ndarray | None:
+        """For each layer and row, how many rows before it have a gap. None if no row has."""
+        is_gap = np.isnan(self.y).any(2)
+        return np.pad(is_gap.cumsum(1, np.int32), ((0, 0), (1, 0))) if is_gap.any() else None
+
+
+class Spans(NamedTuple):
+    """Where each member's rows lie. Those after the first `fitted` came from an update."""
+
+    source: np.ndarray
+    layer: np.ndarray
+    first: np.ndarray
+    length: np.ndarray
+    fitted: np.ndarray
+
+
 class Panel(NamedTuple):
     """Members of one shape, at these `positions`. Rows beyond a length mean nothing."""
 
     positions: np.ndarray
-    y: np.ndarray
-    x: np.ndarray
-    lengths: np.ndarray
+    rows: Rows
     has_gaps: bool
 
 
-def _windows(rows: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    spare = np.zeros((length, rows.shape[1]))
-    return sliding_window_view(np.concatenate([rows, spare]), length, axis=0).mT[starts]
+def windows(rows: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    """So many of the `rows` from each start."""
+    if starts.max() + length > len(rows):
+        rows = np.concatenate([rows, np.zeros((length, rows.shape[1]))])
+    return sliding_window_view(rows, length, axis=0).mT[starts]
 
 
+def _as_index(names: Sequence[Any]) -> pd.Index:
+    """Tuples of one length give a MultiIndex."""
+    if isinstance(names, range):
+        return pd.RangeIndex(len(names), name="member")
+    if {len(name) if isinstance(name, tuple) else 0 for name in names} in ({2}, {3}, {4}):
+        return pd.MultiIndex.from_tuples(list(names))
+    return pd.Index(list(names), name="member", tupleize_cols=False)
+
+
+@dataclass(frozen=True, eq=False)
 class Members:
-    """An array or a DataFrame is read whole, unless its rows must be matched or dropped."""
+    """No member is made until it is asked for. Rolling windows `overlap`."""
 
-    def __init__(
-        self,
-        datasets: Any,
-        x: Any,
-        missing: Missing,
-        process: Volatility,
-        returns: Returns | None = None,
-    ) -> None:
-        self._returns = returns
-        self._given, self._missing, self._process = _members("datasets", datasets), missing, process
-        if not self._given:
-            raise InputError("datasets needs one or more members.")
-        self._read: list[tuple[Table, Table]] | None = None
-        given = self._given
-        if isinstance(given, _Stack) and x is None and missing != "drop" and _is_plain(given.array):
-            self.names = given.names
-            kind_of(given.table or Table(given.array.reshape(len(given), -1).T), returns)
-            return
-        regressors = dict.fromkeys(given) if x is None else _regressors(x, given)
-        self.names = list(given)
-        self._read = [
-            _read_member(name, data, regressors[name], missing, process)
-            for name, data in given.items()
-        ]
-        for table, _ in self._read:
-            kind_of(table, returns)
+    names: pd.Index
+    sources: list[Source]
+    spans: Spans
+    missing: Missing
+    overlap: bool = False
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    @cached_property
+    def keys(self) -> list[Any]:
+        return self.names.tolist()
+
+    def source(self, position: int) -> Source:
+        return self.sources[self.spans.source[position]]
 
     def tables(self, position: int) -> tuple[Table, Table]:
         """One member's data and regressors."""
-        if self._read is not None:
-            y, x = self._read[position]
-        else:
-            name = self.names[position]
-            y, x = _read_member(name, self._given[name], None, self._missing, self._process)
-        return (replace(y, returns=self._returns) if self._returns else y), x
+        _, layer, first, length, _ = (int(part[position]) for part in self.spans)
+        return self.source(position).tables(layer, slice(first, first + length))
+
+    def heading(self, position: int) -> Table:
+        """One member's columns, without rows."""
+        source = self.source(position)
+        names, like = source.names(self.spans.layer[position]), source.like
+        return Table(source.y[0, :0], None, names, like.is_series, returns=like.returns)
+
+    def take(self, positions: np.ndarray) -> "Members":
+        spans = take(self.spans, positions)
+        used, numbers = np.unique(spans.source, return_inverse=True)
+        sources, spans = [self.sources[at] for at in used], spans._replace(source=numbers)
+        return replace(self, names=self.names[positions], sources=sources, spans=spans)
+
+    def with_others(self, positions: np.ndarray, others: "Members") -> "Members":
+        """With the `others` in the place of those at `positions`."""
+        numbers = {id(source): at for at, source in enumerate(self.sources)}
+        sources = [*self.sources, *(new for new in others.sources if id(new) not in numbers)]
+        numbers = {id(source): at for at, source in enumerate(sources)}
+        moved = np.array([numbers[id(source)] for source in others.sources], int)
+        spans = np.array(self.spans)
+        spans[:, positions] = others.spans._replace(source=moved[others.spans.source])
+        return replace(self, sources=sources, spans=Spans(*spans)).take(np.arange(len(self)))
+
+    def last(self, lengths: np.ndarray) -> "Members":
+        """Only so many of each member's last rows."""
+        first = self.spans.first + self.spans.length - lengths
+        return replace(self, spans=self.spans._replace(first=first, length=lengths, fitted=lengths))
+
+    @property
+    def as_estimated(self) -> "Members":
+        return replace(self, spans=self.spans._replace(length=self.spans.fitted))
 
     def may_have_holes(self) -> bool:
-        """Members that share their dates are cleared together."""
-        if self._read is not None:
-            return any(len(find_holes(table)) for table, _ in self._read)
-        shared = self._given.table  # type: ignore[attr-defined]
-        return shared is not None and len(find_holes(shared)) > 0
+        return any(len(find_holes(source.like)) for source in self.sources)
+
+    def by_source(self, positions: np.ndarray) -> Iterator[tuple[Source, np.ndarray]]:
+        """Each source, with the places in `positions` of its members."""
+        numbers = self.spans.source[positions]
+        order = numbers.argsort(kind="stable")
+        for at in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            yield from [(self.sources[numbers[at[0]]], at)] if len(at) else ()
 
     def labellings(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A member for each way of naming the parameters, and which of those each follows."""
-        if self._read is None:
-            return positions[:1], np.zeros(len(positions), int)
         first: dict[Any, int] = {}
-        models = [
-            first.setdefault((y.names if y.values.shape[1] > 1 else None, x.names), position)
-            for position in positions
-            for y, x in [self._read[position]]
-        ]
+        models = np.zeros(len(positions), int)
+        for source, at in self.by_source(positions):
+            naming = source.like.names if source.y.shape[2] > 1 else None, source.x_names
+            models[at] = first.setdefault(naming, positions[at[0]])
         return np.unique(models, return_inverse=True)
 
-    def panels(self, *, few_lengths: bool) -> list[Panel]:
+    def shared_headings(self, n: int, k: int) -> tuple[Table, Table]:
+        """For data and regressors of those widths: their names, or none if members differ."""
+        alike = [s for s in self.sources if (s.y.shape[2], s.x.shape[2]) == (n, k)]
+        y, x = {s.like.names if n > 1 else None for s in alike}, {s.x_names for s in alike}
+        return (
+            Table(np.zeros((0, n)), names=y.pop() if len(y) == 1 else None),
+            Table(np.zeros((0, k)), names=x.pop() if len(x) == 1 else None),
+        )
+
+    def has_gaps(self, positions: np.ndarray) -> np.ndarray:
+        found, (_, layer, first, length, _) = np.zeros(len(positions), bool), self.spans
+        for source, at in self.by_source(positions):
+            if (counts := source.gaps_before) is not None:
+                own = positions[at]
+                before = counts[layer[own], first[own]]
+                found[at] = counts[layer[own], first[own] + length[own]] > before
+        return found
+
+    def panels(
+        self,
+        positions: np.ndarray,
+        *,
+        keeps_gaps: bool = True,
+        is_padded: bool = True,
+        few_lengths: bool = False,
+    ) -> list[Panel]:
         """With `few_lengths`, members share a length if that at most doubles their rows."""
-        found = []
-        for positions, y, x, starts, lengths, has_gaps in self._concatenated():
-            distinct, which = np.unique(lengths, return_inverse=True)
-            padded = np.array([padded_length(int(length), y.shape[1]) for length in distinct])
+        shapes, found = defaultdict(list), []
+        for source, at in self.by_source(positions):
+            shapes[source.y.shape[2], source.x.shape[2]].append(positions[at])
+        for (n, _), parts in shapes.items():
+            alike = np.sort(np.concatenate(parts))
+            is_growing = bool((self.spans.length > self.spans.fitted)[alike].any())
+            distinct, which = np.unique(self.spans.length[alike], return_inverse=True)
+            padded = np.array([padded_length(int(rows), n, is_growing) for rows in distinct])
+            padded = padded if is_padded else distinct
             for at in range(len(padded) - 2, -1, -1) if few_lengths else ():
                 padded[at] = padded[at + 1] if padded[at + 1] <= 2 * distinct[at] else padded[at]
-            kinds = 2 * padded[which] + (has_gaps & (self._missing == "keep"))
+            kinds = 2 * padded[which] + (keeps_gaps and self.has_gaps(alike))
             for kind in np.unique(kinds):
-                own, (length, keeps_gaps) = kinds == kind, divmod(int(kind), 2)
-                own_y, own_x = (_windows(part, starts[own], length) for part in (y, x))
-                found.append(Panel(positions[own], own_y, own_x, lengths[own], bool(keeps_gaps)))
+                own, (length, has_gaps) = alike[kinds == kind], divmod(int(kind), 2)
+                found.append(Panel(own, self._stacked(own, length), bool(has_gaps)))
         return sorted(found, key=lambda panel: panel.positions[0])
 
-    def _concatenated(self) -> Any:
-        """For each number of columns: who has it, all their rows, and where each one's lie."""
-        if self._read is None:
-            array = self._given.array  # type: ignore[attr-defined]
-            count, rows = array.shape[:2]
-            y = array.reshape(count * rows, -1).astype(np.float64, copy=False)
-            is_gap = np.isnan(y).reshape(count, rows, -1)
-            is_filled = ~is_gap.all(2)
-            first, last = is_filled.argmax(1), is_filled[:, ::-1].argmax(1)
-            starts, has_gaps = rows * np.arange(count) + first, is_gap.any(2).sum(1) > first + last
-            yield np.arange(count), y, y[:, :0], starts, rows - first - last, has_gaps
-            return
-        shapes = defaultdict(list)
-        for position, read in enumerate(self._read):
-            shapes[tuple(table.values.shape[1] for table in read)].append((position, *read))
-        for members in shapes.values():
-            positions, *tables = zip(*members, strict=True)
-            y, x = (np.concatenate([table.values for table in part]) for part in tables)
-            lengths, has_gaps = np.array([(len(t), t.has_gaps) for t in tables[0]]).T
-            yield np.array(positions), y, x, lengths.cumsum() - lengths, lengths, has_gaps > 0
+    def _stacked(self, positions: np.ndarray, length: int) -> Rows:
+        spans, parts, places = take(self.spans, positions), [], []
+        for source, at in self.by_source(positions):
+            layers, rows = source.y.shape[:2]
+            starts = spans.layer[at] * rows + spans.first[at]
+            flat = (part.reshape(layers * rows, part.shape[2]) for part in (source.y, source.x))
+            parts.append([windows(part, starts, length) for part in flat])
+            places.append(at)
+        both = parts[0] if len(parts) == 1 else take(joined(parts), np.hstack(places).argsort())
+        return Rows(both[0], both[1], spans.length, spans.fitted)
+
+
+def one_by_one(names: pd.Index, tables: list[tuple[Table, Table]], missing: Missing) -> Members:
+    """Members with a source each."""
+    lengths, zeros = np.array([len(y) for y, _ in tables], int), np.zeros(len(tables), int)
+    spans = Spans(np.arange(len(tables)), zeros, zeros, lengths, lengths)
+    return Members(names, [Source.of(*pair) for pair in tables], spans, missing)
+
+
+def _whole(given: _Stack, missing: Missing, returns: Returns | None) -> Members:
+    (count, rows), table = given.array.shape[:2], given.table
+    y = np.ascontiguousarray(given.array.reshape(count, rows, -1), np.float64)
+    kind = kind_of(table or Table(y.reshape(count, -1).T), returns)
+    like = replace(
+        table or Table(y[0]),
+        values=y[0, :, :0],
+        names=None,
+        is_series=given.array.ndim == 2,
+        returns=kind,
+    )
+    source = Source(y, y[..., :0], like, series=table and tuple(table.columns))
+    is_filled = ~np.isnan(y).all(2)
+    first = is_filled.argmax(1)
+    lengths = rows - first - is_filled[:, ::-1].argmax(1)
+    spans = Spans(np.zeros(count, int), np.arange(count), first, lengths, lengths)
+    return Members(_as_index(given.names), [source], spans, missing)
+
+
+def read_members(
+    datasets: Any, x: Any, missing: Missing, process: Volatility, returns: Returns | None = None
+) -> Members:
+    """An array or a DataFrame is read whole, unless its rows must be matched or dropped."""
+    check_choice("missing", missing, ("raise", "drop", "keep"))
+    if not (given := by_name("datasets", datasets)):
+        raise InputError("datasets needs one or more members.")
+    if isinstance(given, _Stack) and x is None and missing != "drop" and _is_plain(given.array):
+        return _whole(given, missing, returns)
+    regressors = dict.fromkeys(given) if x is None else regressors_of(x, given)
+    read = [_read_member(key, y, regressors[key], missing, process) for key, y in given.items()]
+    tables = [(replace(y, returns=kind_of(y, returns)), own_x) for y, own_x in read]
+    return one_by_one(_as_index(list(given)), tables, missing)
 
 
 def _is_plain(array: np.ndarray) -> bool:

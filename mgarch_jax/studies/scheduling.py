@@ -1,8 +1,9 @@
 """Spread a batch over cores, devices or an executor."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, Future, as_completed
 from contextlib import ExitStack
 from functools import partial
 from operator import itemgetter
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from mgarch_jax.compiling import background
+from mgarch_jax.compiling import background, stacks
 from mgarch_jax.compiling.running import scoped_settings
 from mgarch_jax.core import device
 from mgarch_jax.core.errors import InputError, check_count
@@ -23,6 +24,24 @@ from mgarch_jax.studies import calls, cluster, sizing
 # Other generators draw other numbers under vmap.
 THREEFRY = "threefry2x32"
 _FEWEST_PER_CHUNK = 16
+
+Work = Callable[[Tree], Tree]
+
+
+class Job(NamedTuple):
+    """A task for `stacked` members of so many `rows`. A CPU takes at most `per_call` in a call."""
+
+    task: calls.Task
+    plans: Sequence[Plan]
+    rows: int
+    stacked: Tree
+    per_call: int
+
+
+class _Place(NamedTuple):
+    platform: str
+    devices: tuple[Any, ...]
+    threads: int
 
 
 class Workers(NamedTuple):
@@ -42,29 +61,47 @@ class Workers(NamedTuple):
         )
         return Workers(_as_executor(executor), threads, chunk_size, client)
 
-    def gather(self, bar: Any, *arguments: Any) -> Tree:
-        """All the results of `run`, in the members' order. A progress `bar` counts them."""
-        found = {}
-        for chunk, results in self.run(*arguments):
-            found[chunk.start] = results
+    def gather(self, bar: Any, *job: Any) -> Tree:
+        """All the results of a `Job`, in the members' order. A progress `bar` counts them."""
+        return self.gather_all(bar, [Job(*job)])[0]
+
+    def gather_all(self, bar: Any, jobs: Sequence[Job]) -> list[Tree]:
+        """The same for several jobs, which compile side by side."""
+        found: list[dict[int, Tree]] = [{} for _ in jobs]
+        for (number, chunk), results in self._finished(jobs):
+            found[number][chunk.start] = results
             bar.update(chunk.stop - chunk.start)
-        return calls.joined([found[start] for start in sorted(found)])
+        return [stacks.joined([parts[start] for start in sorted(parts)]) for parts in found]
 
-    def run(
-        self, task: calls.Task, plans: Sequence[Plan], rows: int, stacked: Tree, per_call: int
-    ) -> Iterator[tuple[slice, Tree]]:
-        """Each chunk of the `stacked` members with its results, as they finish.
+    def run(self, *job: Any) -> Iterator[tuple[slice, Tree]]:
+        """Each chunk of a `Job`'s members with its results, as they finish."""
+        return ((chunk, results) for (_, chunk), results in self._finished([Job(*job)]))
 
-        A CPU takes at most `per_call` members in a call.
-        """
-        count, footprint = calls.length(stacked), sizing.Footprint.of(plans, rows)
-        is_large = placement.fills_accelerator(plans[0].n, members=count)
+    def _finished(self, jobs: Sequence[Job]) -> Iterator[tuple[tuple[int, slice], Tree]]:
+        pieces = defaultdict(list)
+        for number, job in enumerate(jobs):
+            place, work, chunks = self._divided(job)
+            work = cluster.shipped(self.client, work) if self.client else work
+            for rank, chunk in enumerate(chunks):
+                pieces[place].append((rank, (number, chunk), work, stacks.take(job.stacked, chunk)))
+        for place, own in pieces.items():
+            # Each job's first chunk comes early, since the rest wait for its compilation.
+            in_order = [piece[1:] for piece in sorted(own, key=itemgetter(0))]
+            if self.executor is not None:
+                yield from _completed(self.executor.submit, in_order)
+                continue
+            with background.Pool(place.threads) as pool:
+                yield from _completed(partial(pool.submit, _on_idle_device(*place)), in_order)
+
+    def _divided(self, job: Job) -> tuple[_Place, Work, list[slice]]:
+        count, footprint = stacks.length(job.stacked), sizing.Footprint.of(job.plans, job.rows)
+        is_large = placement.fills_accelerator(job.plans[0].n, members=count)
         with placement.placed(is_large):
             platform, chosen = device.platform(), placement.callers_choice()
             devices = [chosen] if chosen else jax.local_devices(backend=device.default().platform)
             # A spare thread keeps the cores busy while another waits for the interpreter's lock.
             threads = self.threads or max(len(devices), (device.cores() + 1) * (platform == "cpu"))
-            size = footprint.per_cpu_call(per_call)
+            size = footprint.per_cpu_call(job.per_call)
             if platform == "cpu":
                 chunks = _shrinking(count, size, threads)
             else:
@@ -72,14 +109,8 @@ class Workers(NamedTuple):
                 size = sizing.even_share(count, self.chunk_size or most)
                 chunks, size = _equal(count, size), sizing.rounded_up(size)
         chunks = _equal(count, self.chunk_size) if self.chunk_size else chunks
-        work = partial(_as_caller, scoped_settings(), is_large, task, footprint, size)
-        if self.executor is not None:
-            sent = cluster.shipped(self.client, work) if self.client else work
-            yield from _completed(self.executor, sent, stacked, chunks)
-            return
-        with background.Pool(threads) as pool:
-            placed = _on_idle_device(work, platform, devices, threads)
-            yield from _completed(pool, placed, stacked, chunks)
+        work = partial(_as_caller, scoped_settings(), is_large, job.task, footprint, size)
+        return _Place(platform, tuple(devices), threads), work, chunks
 
 
 def _equal(count: int, size: int) -> list[slice]:
@@ -118,13 +149,13 @@ def _as_caller(settings: dict[str, Any], is_large: bool, *arguments: Any) -> Tre
 
 
 def _on_idle_device(
-    work: Callable[[Tree], Tree], platform: str, devices: list[Any], threads: int
-) -> Callable[[Tree], Tree]:
+    platform: str, devices: tuple[Any, ...], threads: int
+) -> Callable[[Work, Tree], Tree]:
     idle = SimpleQueue[Any]()
     for thread in range(threads):
         idle.put(devices[thread % len(devices)])
 
-    def placed(chunk: Tree) -> Tree:
+    def placed(work: Work, chunk: Tree) -> Tree:
         place = idle.get()
         try:
             with jax.default_device(place), device.tracing_for(platform):
@@ -136,9 +167,9 @@ def _on_idle_device(
 
 
 def _completed(
-    executor: Executor, work: Callable[[Tree], Tree], stacked: Tree, chunks: list[slice]
-) -> Iterator[tuple[slice, Tree]]:
-    futures = {executor.submit(work, jax.tree.map(itemgetter(at), stacked)): at for at in chunks}
+    submit: Callable[[Work, Tree], Future[Tree]], pieces: list[tuple[Any, Work, Tree]]
+) -> Iterator[tuple[Any, Tree]]:
+    futures = {submit(work, chunk): name for name, work, chunk in pieces}
     try:
         with background.noting_interrupts():
             for future in as_completed(list(futures)):

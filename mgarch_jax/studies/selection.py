@@ -21,10 +21,12 @@ from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import checked_plan, fit
-from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.labels import model_name
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Search
+
+# A model that ends this little below one that it nests has reached it.
+SAME_HEIGHT = 1e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,9 +47,9 @@ class Selection:
         return self.table.to_string()
 
 
-def _widened(small: Record, plan: Plan) -> Params:
+def widened(small: Params, plan: Plan) -> Params:
     """The estimates of a smaller fit in the shapes of a larger model."""
-    volatility = dict(small.params["volatility"])
+    volatility = dict(small["volatility"])
     # A Hadamard weight in a richer form: a scalar is a vector's square, and a vector an outer
     # product.
     for name in "ab":
@@ -60,37 +62,51 @@ def _widened(small: Record, plan: Plan) -> Params:
             volatility[name] = np.sqrt(volatility[name])[:, None] * np.ones(plan.n)
         if name in volatility and name.upper() in wanted:
             volatility[name.upper()] = volatility[name][:, :, None] * volatility[name][:, None, :]
-    return trees.embed({**small.params, "volatility": volatility}, plan.template)
+    return trees.embed({**small, "volatility": volatility}, plan.template)
+
+
+def nests(large: Plan, small: Plan) -> bool:
+    """Whether the parameters of one model all have a place in another."""
+    same_kind = isinstance(large.model.volatility, type(small.model.volatility)) or large.n == 1
+    have, want = (trees.leaves_by_path(plan.template) for plan in (small, large))
+    fits_inside = all(
+        (path in want and leaf.size <= want[path].size)
+        or (*path[:-1], str(path[-1]).upper()) in want
+        for path, leaf in have.items()
+    )
+    return same_kind and fits_inside and small.model.dist == large.model.dist
 
 
 def _nested_start(plan: Plan, done: list[Fit]) -> tuple[float, Params] | None:
-    """The likeliest of the earlier fits whose parameters all have a place in this model."""
-    for smaller in sorted(
-        (found for found in done if found.converged), key=lambda found: -found.loglik
-    ):
-        same_kind = isinstance(plan.model.volatility, type(smaller.model.volatility)) or plan.n == 1
-        have, want = (
-            trees.leaves_by_path(tree) for tree in (smaller._record.params, plan.template)
-        )
-        fits_inside = all(
-            (path in want and leaf.size <= want[path].size)
-            or (*path[:-1], str(path[-1]).upper()) in want
-            for path, leaf in have.items()
-        )
-        if same_kind and fits_inside and smaller.model.dist == plan.model.dist:
-            return smaller.loglik, _widened(smaller._record, plan)
-    return None
+    """The likeliest of the earlier fits that this model nests."""
+    inner = [found for found in done if found.converged and nests(plan, found._record.plan)]
+    best = max(inner, key=lambda found: found.loglik, default=None)
+    return best and (best.loglik, widened(best._record.params, plan))
 
 
-def _common_rows(named: dict[str, Model], data: Any, x: Any, missing: Missing) -> dict[str, Any]:
-    """Each model's data and regressors, cut so that the same rows are in every likelihood."""
-    processes = [model.volatility for model in named.values()]
-    if len({process.measure_columns for process in processes}) > 1:
+def size_of(plan: Plan) -> int:
+    return sum(block.size * block.stage.members for block in plan.blocks)
+
+
+def candidates(models: Any) -> dict[str, Model]:
+    """By name."""
+    if isinstance(models, Mapping):
+        named = {name: as_model(model) for name, model in models.items()}
+    elif isinstance(models, Sequence):
+        named = {model_name(as_model(model)): as_model(model) for model in models}
+    if not isinstance(models, Mapping | Sequence) or not 0 < len(named) == len(models):
+        raise InputError("models must be a list or dict of one or more distinct models.")
+    if len({model.volatility.measure_columns for model in named.values()}) > 1:
         raise InputError(
             "A likelihood that covers a realized measure cannot be ranked beside one that does "
             "not. Compare those models by their back-tests."
         )
-    kinds = {process.period_columns: process for process in processes}
+    return named
+
+
+def _common_rows(named: dict[str, Model], data: Any, x: Any, missing: Missing) -> dict[str, Any]:
+    """Each model's data and regressors, cut so that the same rows are in every likelihood."""
+    kinds = {model.volatility.period_columns: model.volatility for model in named.values()}
     # A slow variable is for the candidates that have a use for one.
     read = {
         lags: read_returns(data, x if lags or len(kinds) == 1 else None, missing, process=process)
@@ -127,12 +143,7 @@ def select(
     """
     check_choice("search", search, ("global", "local"))
     check_choice("criterion", criterion, ("aic", "bic"))
-    if isinstance(models, Mapping):
-        named = {name: as_model(model) for name, model in models.items()}
-    elif isinstance(models, Sequence):
-        named = {model_name(as_model(model)): as_model(model) for model in models}
-    if not isinstance(models, Mapping | Sequence) or not 0 < len(named) == len(models):
-        raise InputError("models must be a list or dict of one or more distinct models.")
+    named = candidates(models)
     samples = _common_rows(named, data, x, missing)
     with host.float64():
         plans = {name: checked_plan(model, method, *samples[name]) for name, model in named.items()}
@@ -144,16 +155,15 @@ def select(
     )
 
     fits: dict[str, Fit] = {}
-    order = sorted(
-        named,
-        key=lambda name: sum(block.size * block.stage.members for block in plans[name].blocks),
-    )
+    order = sorted(named, key=lambda name: size_of(plans[name]))
     for name in tqdm(order, "Models", disable=not progress):
         rows, own_x = samples[name][0], samples[name][1] if plans[name].k else None
         with silencing(ConvergenceWarning):
             found = fit_checked(named[name], rows, method, own_x)
             nested = _nested_start(plans[name], list(fits.values()))
-            if nested is not None and not (found.converged and found.loglik >= nested[0] - 1e-3):
+            if nested is not None and not (
+                found.converged and found.loglik >= nested[0] - SAME_HEIGHT
+            ):
                 again = fit_checked(named[name], rows, method, own_x, start=nested[1])
                 found = max(found, again, key=lambda fit: (fit.converged, fit.loglik))
         fits[name] = found

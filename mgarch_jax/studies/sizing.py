@@ -7,14 +7,13 @@ from typing import NamedTuple
 from mgarch_jax.core import device
 from mgarch_jax.core.passes.choose import WIDE_FROM
 from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.fitted.padding import cpu_stack
 
 # A launch's time in a row's numbers, times the mean member's share of the slowest one's steps.
 NUMBERS_PER_LAUNCH = 150_000
 # Of the device's memory, for a call's members and again for its lanes.
 _MEMORY_SHARE = 0.4
 _BYTES_IF_UNKNOWN = 2**32
-# A CPU's call lasts up to a few seconds, and none of its results is kept before it ends.
-_WORK_PER_CALL = 2**24
 
 
 class Footprint(NamedTuple):
@@ -24,23 +23,19 @@ class Footprint(NamedTuple):
     member: int
     lane: int
     errors: int
-    work: int
+    cpu_stack: int
 
     @staticmethod
     def of(plans: Sequence[Plan], rows: int) -> "Footprint":
         n = plans[0].n
-        stages = [
-            (block.size, plan.row_width(block), block.stage.members)
-            for plan in plans
-            for block in plan.blocks
-        ]
+        stages = [(block.size, plan.row_width(block)) for plan in plans for block in plan.blocks]
         scores = max(plan.length for plan in plans)
         return Footprint(
             rows=rows,
             member=rows * 6 * (n + min(n, 32) ** 2),
-            lane=rows * max(8 * width + 4 * size for size, width, _ in stages),
-            errors=rows * (8 * scores + 10 * max(size * width for size, width, _ in stages)),
-            work=rows * sum(members * width * size**2 for size, width, members in stages),
+            lane=rows * max(8 * width + 4 * size for size, width in stages),
+            errors=rows * (8 * scores + 10 * max(size * width for size, width in stages)),
+            cpu_stack=cpu_stack(plans, rows),
         )
 
     def lanes_for(self, members: int) -> int:
@@ -49,7 +44,7 @@ class Footprint(NamedTuple):
         return min(max(best, WIDE_FROM), members)
 
     def per_cpu_call(self, most: int) -> int:
-        return min(max(_WORK_PER_CALL // self.work, 1), most)
+        return min(self.cpu_stack, most)
 
 
 def affordable(numbers: int) -> int:

@@ -60,7 +60,7 @@ def test_a_replication_is_its_own_simulation_and_fit(widely, name, monkeypatch):
 
 def test_mixed_lengths_share_a_few_sizes():
     lengths = np.arange(300, 2500, 37)
-    found = members.Members([np.ones(rows) for rows in lengths], None, "raise", mg.GARCH())
-    panels = found.panels(few_lengths=True)
-    assert len(panels) <= 4 and all(panel.y.shape[1] <= 2 * panel.lengths.min() for panel in panels)
-    assert sorted(np.concatenate([panel.lengths for panel in panels])) == list(lengths)
+    found = members.read_members([np.ones(rows) for rows in lengths], None, "raise", mg.GARCH())
+    panels = [panel.rows for panel in found.panels(np.arange(len(lengths)), few_lengths=True)]
+    assert len(panels) <= 4 and all(rows.y.shape[1] <= 2 * rows.length.min() for rows in panels)
+    assert sorted(np.concatenate([rows.length for rows in panels])) == list(lengths)

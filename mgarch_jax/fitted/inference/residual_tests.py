@@ -1,7 +1,7 @@
 """Tables of specification tests, from a fit's residuals or from raw data."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,13 @@ from mgarch_jax.core.errors import InputError, check_flag
 from mgarch_jax.core.types import Params
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference.residuals import Residuals
+from mgarch_jax.fitted.padding import padded_length
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.models.distributions import Independent, Normal
+
+P = ParamSpec("P")
+# Each with the series that it is of.
+Results = list[tuple[Any, TestResult]]
 
 
 def as_table(results: Iterable[tuple[Any, TestResult]]) -> pd.DataFrame:
@@ -27,14 +32,14 @@ def as_table(results: Iterable[tuple[Any, TestResult]]) -> pd.DataFrame:
     return table.astype({"df": "Int64"})
 
 
-def each_series(found: Residuals, test: Callable[[np.ndarray], TestResult]) -> pd.DataFrame:
-    return as_table((name, test(u)) for name, u in found.own_rows(found.u.T))
+def _each_series(found: Residuals, test: Callable[[np.ndarray], TestResult]) -> Results:
+    return [(name, test(u)) for name, u in found.own_rows(found.u.T)]
 
 
 def _each_with_scores(
     found: Residuals, test: Callable[[np.ndarray, np.ndarray], TestResult]
-) -> pd.DataFrame:
-    return as_table((name, test(u, s)) for name, u, s in found.own_rows(found.u.T, found.scores))
+) -> Results:
+    return [(name, test(u, s)) for name, u, s in found.own_rows(found.u.T, found.scores)]
 
 
 def _is_adjusted(found: Residuals, lags: int, robust: bool) -> bool:
@@ -44,35 +49,35 @@ def _is_adjusted(found: Residuals, lags: int, robust: bool) -> bool:
     return robust and found.record is not None
 
 
-def arch_lm(found: Residuals, lags: int, robust: bool) -> pd.DataFrame:
+def _arch_lm(found: Residuals, lags: int, robust: bool) -> Results:
     if not _is_adjusted(found, lags, robust):
-        return each_series(found, lambda u: tests.arch_lm(u, lags))
+        return _each_series(found, lambda u: tests.arch_lm(u, lags))
     return _each_with_scores(found, lambda u, s: tests.remaining_arch("ARCH-LM", u**2, u, lags, s))
 
 
-def lee_king(found: Residuals, lags: int, robust: bool) -> pd.DataFrame:
+def _lee_king(found: Residuals, lags: int, robust: bool) -> Results:
     if not _is_adjusted(found, lags, robust):
-        return each_series(found, lambda u: tests.lee_king(u, lags))
+        return _each_series(found, lambda u: tests.lee_king(u, lags))
     return _each_with_scores(found, lambda u, s: tests.remaining_arch_one_sided(u, lags, s))
 
 
-def ljung_box(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.DataFrame:
+def _ljung_box(found: Residuals, lags: int, squares: bool, robust: bool) -> Results:
     name, is_adjusted = "Ljung-Box on squares", _is_adjusted(found, lags, robust)
     if not squares:
         each = zip(found.own_rows(found.u.T), found.fitted(lags)[0], strict=True)
         test = tests.robust_portmanteau if robust else tests.ljung_box
-        return as_table(
+        return [
             (name, test(u[:, None] if robust else u, lags, "Ljung-Box", own))
             for (name, u), own in each
-        )
+        ]
     if not is_adjusted:
-        return each_series(found, lambda u: tests.ljung_box(u**2, lags, name))
+        return _each_series(found, lambda u: tests.ljung_box(u**2, lags, name))
     return _each_with_scores(
         found, lambda u, s: tests.remaining_arch(name, tests.ranked_squares(u), u, lags, s)
     )
 
 
-def portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.DataFrame:
+def _portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> Results:
     found.check(lags, jointly=True)
     name, z = "Portmanteau on squares", found.z[found.is_whole]
     if _is_adjusted(found, lags, robust) and squares:
@@ -83,18 +88,18 @@ def portmanteau(found: Residuals, lags: int, squares: bool, robust: bool) -> pd.
     else:
         test = tests.robust_portmanteau if robust else tests.portmanteau
         result = test(z, lags, "Portmanteau", found.fitted(lags)[1])
-    return as_table([("all", result)])
+    return [("all", result)]
 
 
-def constant_correlation(found: Residuals, lags: int, robust: bool) -> pd.DataFrame:
+def _constant_correlation(found: Residuals, lags: int, robust: bool) -> Results:
     found.check(lags, jointly=True)
     ranks = _is_adjusted(found, lags, robust)
     if len(found.columns) < 2:
         raise InputError("The test of constant correlation needs two or more series.")
-    return as_table([("all", tests.constant_correlation(found.u[found.is_whole], lags, ranks))])
+    return [("all", tests.constant_correlation(found.u[found.is_whole], lags, ranks))]
 
 
-def sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> pd.DataFrame:
+def _sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> Results:
     found.check(2)
     if scores and found.record is None:
         raise InputError("scores=True needs a Fit: raw data has no variance parameters.")
@@ -104,7 +109,7 @@ def sign_bias(found: Residuals, jointly: bool, scores: bool | None) -> pd.DataFr
     for name, e, u, control in found.own_rows(found.e.T, found.u.T, controls):
         sizes = np.sqrt(tests.ranked_squares(u)) if is_robust else u
         results += [(name, result) for result in tests.sign_bias(e, sizes, control, jointly)]
-    return as_table(results)
+    return results
 
 
 def engle_ng(found: Residuals, variables: np.ndarray, robust: bool) -> pd.DataFrame:
@@ -131,7 +136,7 @@ def _law_ingredients(dist: Distribution, params: Params, z: Array) -> tuple[Arra
     return law_fit.ingredients(Law(dist, params, z.dtype), z)
 
 
-def fitted_law(record: Record) -> pd.DataFrame:
+def _fitted_law(record: Record) -> Results:
     """Each margin has its component's law. Under an `Independent` one, the innovations have."""
     dist, results = record.plan.model.dist, []
     z = (
@@ -140,28 +145,37 @@ def fitted_law(record: Record) -> pd.DataFrame:
         else Residuals.of(record).u
     )
     for at, name in enumerate(record.data.columns):
-        is_seen = ~np.isnan(z[:, at])
+        padded = np.pad(z[:, at], (0, padded_length(len(z), 1) - len(z)), constant_values=np.nan)
+        is_seen = ~np.isnan(padded)
         with host.float64():
             law = dist.component(record.params["dist"], at)
-            *rule, ranks, scores = host.to_numpy(_law_ingredients(*law, np.nan_to_num(z[:, at])))
+            *rule, ranks, scores = host.to_numpy(_law_ingredients(*law, np.nan_to_num(padded)))
         results.append((name, law_fit.smooth_test(*rule, ranks[is_seen], scores[is_seen])))  # type: ignore[call-arg]
-    return as_table(results)
+    return results
 
 
-def everything(record: Record, lags: int, robust: bool) -> pd.DataFrame:
+def all_results(record: Record, lags: int, robust: bool) -> Results:
     found = Residuals.of(record)
-    tables = [ljung_box(found, lags, squares, robust) for squares in (False, True)]
-    tables += [arch_lm(found, lags, robust), lee_king(found, lags, robust)]
-    tables += [
-        sign_bias(found, True, None if robust else False),
-        each_series(found, tests.jarque_bera),
-    ]
+    results = _ljung_box(found, lags, False, robust) + _ljung_box(found, lags, True, robust)
+    results += _arch_lm(found, lags, robust) + _lee_king(found, lags, robust)
+    results += _sign_bias(found, True, None if robust else False)
+    results += _each_series(found, tests.jarque_bera)
     if record.plan.model.dist != Normal():
-        tables.append(fitted_law(record))
+        results += _fitted_law(record)
     if record.plan.n == 1 or found.is_whole.sum() < 2 * lags + 2:
-        return pd.concat(tables)
-    tables += [portmanteau(found, lags, squares, robust) for squares in (False, True)]
+        return results
+    results += _portmanteau(found, lags, False, robust) + _portmanteau(found, lags, True, robust)
     # Any other model expects the correlations of these residuals to move.
     if "R" in record.params["volatility"]:
-        tables.append(constant_correlation(found, lags, robust))
-    return pd.concat(tables)
+        results += _constant_correlation(found, lags, robust)
+    return results
+
+
+def _tabled(results: Callable[P, Results]) -> Callable[P, pd.DataFrame]:
+    return lambda *given, **named: as_table(results(*given, **named))
+
+
+each_series, arch_lm, lee_king = _tabled(_each_series), _tabled(_arch_lm), _tabled(_lee_king)
+ljung_box, portmanteau, sign_bias = _tabled(_ljung_box), _tabled(_portmanteau), _tabled(_sign_bias)
+constant_correlation, fitted_law = _tabled(_constant_correlation), _tabled(_fitted_law)
+everything = _tabled(all_results)

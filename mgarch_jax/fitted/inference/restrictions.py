@@ -14,6 +14,7 @@ from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility.capabilities import spills_over
+from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.estimation.inference.sandwich import distinct, reported
 from mgarch_jax.estimation.plan import Plan
@@ -28,20 +29,20 @@ def _pick(positions: dict[str, Array], params: Params) -> list[Array]:
     return [params["volatility"][name].ravel()[at] for name, at in positions.items()]
 
 
-def _entries(record: Record, names: Sequence[str], where: tuple[Any, ...]) -> Reusable:
+def _entries(plan: Plan, names: Sequence[str], where: tuple[Any, ...]) -> Reusable:
     """The entries at `where` of whichever of `names` the process has, less structural zeros."""
     positions = {}
     for name in names:
-        layout = record.plan.layouts.get(("volatility", name))
+        layout = plan.layouts.get(("volatility", name))
         if layout is not None:
             flat = np.arange(layout.size).reshape(layout.shape)
             positions[name] = flat[where][layout[where] >= 0]
     return Reusable(_pick, arrays=(positions,))
 
 
-def spillover_pair(record: Record, source: Any, target: Any) -> tuple[int, int]:
-    j, i = record.data.position(source, "source"), record.data.position(target, "target")
-    if i == j or not spills_over(record.plan.model.volatility):
+def spillover_pair(plan: Plan, like: Table, source: Any, target: Any) -> tuple[int, int]:
+    j, i = like.position(source, "source"), like.position(target, "target")
+    if i == j or not spills_over(plan.model.volatility):
         raise InputError(
             "A spillover test needs two different series, and a full BEKK, VEC, ECCC, "
             "DCC(Spillover()) or full Cholesky GARCH."
@@ -49,19 +50,23 @@ def spillover_pair(record: Record, source: Any, target: Any) -> tuple[int, int]:
     return j, i
 
 
-def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
-    j, i = spillover_pair(record, source, target)
+def spillover_entries(plan: Plan, j: int, i: int) -> Reusable:
+    """Those by which series `j` reaches the variance of series `i`."""
     row, columns = i, np.array([j])
-    memory = record.plan.layouts.get(("volatility", "B"))
-    if memory is not None and memory.shape[-1] != record.plan.n:
+    memory = plan.layouts.get(("volatility", "B"))
+    if memory is not None and memory.shape[-1] != plan.n:
         # Its matrices act on `vech H`.
-        first, second = np.triu_indices(record.plan.n)
+        first, second = np.triu_indices(plan.n)
         row, columns = (
             np.flatnonzero((first == i) & (second == i))[0],
             np.flatnonzero((first == j) | (second == j)),
         )
-    names = ("A", "B", "G", "J", "D", "A_plus", "A_minus")
-    entries = _entries(record, names, (..., row, columns))
+    return _entries(plan, ("A", "B", "G", "J", "D", "A_plus", "A_minus"), (..., row, columns))
+
+
+def no_spillover(record: Record, source: Any, target: Any, kind: Kind) -> TestResult:
+    pair = spillover_pair(record.plan, record.data, source, target)
+    entries = spillover_entries(record.plan, *pair)
     return wald(record, entries, kind, f"No spillover from {source} to {target}")
 
 
@@ -84,7 +89,7 @@ def check_moving_betas(record: Record) -> None:
 def constant_betas(record: Record, y: Any, kind: Kind) -> TestResult:
     check_moving_betas(record)
     rows = slice(None) if y is None else [record.data.position(y, "y")]
-    entries = _entries(record, ("tau", "s_plus", "s_minus"), (slice(None), rows))
+    entries = _entries(record.plan, ("tau", "s_plus", "s_minus"), (slice(None), rows))
     return wald(record, entries, kind, "Constant betas", is_known_irregular=True)
 
 

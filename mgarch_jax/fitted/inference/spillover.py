@@ -19,10 +19,10 @@ from mgarch_jax.models.means import ZeroMean
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import search_request
 
-_MARGIN = Model(GJR(), ZeroMean())
+MARGIN = Model(GJR(), ZeroMean())
 
 
-def _shocks(record: Record) -> np.ndarray:
+def shocks(record: Record) -> np.ndarray:
     """The series whose variances the model lets spill over: a Cholesky GARCH's are its factors."""
     e = record.path("residuals")
     if isinstance(record.plan.model.volatility, HasBetas):
@@ -33,23 +33,28 @@ def _shocks(record: Record) -> np.ndarray:
 def _margin(e: np.ndarray) -> Record:
     table, x = Table(e[:, None]), Table(np.zeros((len(e), 0)))
     with host.float64():
-        plan = plan_for(_MARGIN, None, 1, 0, table.has_gaps)
+        plan = plan_for(MARGIN, None, 1, 0, table.has_gaps)
         seen = padding.observe(table.values, x.values, has_gaps=table.has_gaps)
         request = search_request(plan, {}, None, np.float64)
         found, surveys = programs.estimate(plan, seen, request, {}, None)
     return record_of(plan, host.to_numpy(found), surveys, {}, table, x)
 
 
-def no_spillover(record: Record, source: Any, target: Any) -> TestResult:
-    (j, i), record = spillover_pair(record, source, target), record.as_estimated
-    e = _shocks(record)[:, [i, j, *(k for k in range(record.plan.n) if k not in (i, j))]]
-    margins = [_margin(series) for series in e.T]
+def between(record: Record, margins: list[Record], j: int, i: int, name: str) -> TestResult:
+    """From series `j` to series `i`, given the fit of a `MARGIN` to each of the `shocks`."""
+    margins = [margins[k] for k in (i, j, *(k for k in range(len(margins)) if k not in (i, j)))]
     found = diagnostics.spillover(
-        f"No spillover from {source} to {target}",
-        e,
+        name,
+        np.hstack([margin.data.values for margin in margins]),
         np.hstack([margin.path("variance") for margin in margins]),
         margins[0].params["volatility"]["beta"].item(),
         Residuals.of(margins[0]).scores[0],
-        record.x.values[-len(e) :, list(record.plan.model.volatility.columns(record.plan.k))],
+        record.x.values[-record.nobs :, list(record.plan.model.volatility.columns(record.plan.k))],
     )
     return unless_failed(found, margins[0])
+
+
+def no_spillover(record: Record, source: Any, target: Any) -> TestResult:
+    pair, record = spillover_pair(record.plan, record.data, source, target), record.as_estimated
+    margins = [_margin(series) for series in shocks(record).T]
+    return between(record, margins, *pair, f"No spillover from {source} to {target}")

@@ -5,9 +5,10 @@ import json
 import os
 import zipfile
 import zlib
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,9 +28,15 @@ from mgarch_jax.fitted.saving import specs
 from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_index, encode_label
 from mgarch_jax.models.model import as_model
 
+T = TypeVar("T")
+# From the open file, its manifest, and any `model=` of the user's.
+Reader = Callable[[zipfile.ZipFile, Any, Any], T]
+
 FORMAT = 3
-_KIND = "mgarch-jax fit"
+KIND = "mgarch-jax fit"
 _MANIFEST = "fit.json"
+# Returns barely shrink, and packing takes 40 ms for each megabyte.
+_MOST_PACKED = 1_000_000
 _PEAK = ("shortfall", "hits", "starts", "stage", "member")
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, TypeError, AttributeError),
@@ -37,13 +44,14 @@ _DAMAGE = (
 )
 
 
-def _member(group: str, path: trees.Path) -> str:
+def member_name(group: str, path: trees.Path) -> str:
     return "/".join((group, *map(str, path))) + ".npy"
 
 
-def _check_replaceable(record: Record, path: Path) -> None:
-    if holds_something(path) and (record.status or not is_saved_fit(path)):
-        cause = "this fit did not converge" if record.status else "it is not a saved fit"
+def _check_replaceable(path: Path, kind: str, has_failed: bool) -> None:
+    if holds_something(path) and (has_failed or kind_at(path) != kind):
+        other = "it is not a saved fit" if kind == KIND else "it is another kind of file"
+        cause = "this fit did not converge" if has_failed else other
         raise InputError(
             f"Saving would replace {str(path)!r}, and {cause}. Name a new file, or pass "
             "overwrite=True."
@@ -51,9 +59,8 @@ def _check_replaceable(record: Record, path: Path) -> None:
 
 
 def write(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None:
-    check_flag("overwrite", overwrite)
     manifest = {
-        "kind": _KIND,
+        "kind": KIND,
         "format": FORMAT,
         "model": specs.encode(record.plan.model, in_full=True),
         "method": record.plan.method,
@@ -83,23 +90,30 @@ def write(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None
     for number, peak in enumerate(record.landscape.peaks):
         groups[f"optima/{number}"] = record.plan.unflat(peak.values)
     for group, leaves in groups.items():
-        arrays |= {_member(group, at): leaf for at, leaf in leaves.items()}
+        arrays |= {member_name(group, at): leaf for at, leaf in leaves.items()}
+    pack(path, manifest, arrays, overwrite, bool(record.status))
 
+
+def pack(
+    path: str | os.PathLike[str],
+    manifest: dict[str, Any],
+    arrays: dict[str, Any],
+    overwrite: bool,
+    has_failed: bool = False,
+) -> None:
+    """Without `overwrite` it replaces only a file of its `kind`, and not if it `has_failed`."""
+    check_flag("overwrite", overwrite)
     text = json.dumps(manifest)
-    # Packed, a large fit of sparse data could pass the limit that `read` sets on unpacking.
-    is_large = (
-        len(text) + sum(a.nbytes for a in map(np.asarray, arrays.values()))
-        > sizes.ALWAYS_UNPACKED / 2
-    )
+    is_large = len(text) + sum(np.asarray(a).nbytes for a in arrays.values()) > _MOST_PACKED
     packing = zipfile.ZIP_STORED if is_large else zipfile.ZIP_DEFLATED
     with replacing(path) as file, zipfile.ZipFile(file, "w", packing) as archive:
         archive.writestr(_MANIFEST, text)
-        for name, array in arrays.items():
+        for name, values in arrays.items():
             with archive.open(name, "w") as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+                np.lib.format.write_array(member, np.asarray(values), allow_pickle=False)
         # Last, so that it sees the file that would be lost.
         if not overwrite:
-            _check_replaceable(record, Path(path))
+            _check_replaceable(Path(path), manifest["kind"], has_failed)
 
 
 def _bytes(archive: zipfile.ZipFile, name: str) -> bytes:
@@ -111,16 +125,26 @@ def _bytes(archive: zipfile.ZipFile, name: str) -> bytes:
 def _manifest(archive: zipfile.ZipFile) -> Any:
     members = archive.infolist()
     sizes.check_unpacked(sum(m.compress_size for m in members), sum(m.file_size for m in members))
-    manifest = json.loads(_bytes(archive, _MANIFEST)) if _MANIFEST in archive.namelist() else {}
-    if manifest.get("kind") != _KIND:
-        raise InputError("it is not a saved fit")
-    return manifest
+    name = next((name for name in archive.namelist() if name.endswith(".json")), None)
+    return json.loads(_bytes(archive, name)) if name else {}
+
+
+def kind_at(path: str | os.PathLike[str]) -> Any:
+    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
+        return _manifest(archive).get("kind")
+    return None
 
 
 def is_saved_fit(path: str | os.PathLike[str]) -> bool:
-    with suppress(*_DAMAGE), zipfile.ZipFile(path) as archive:
-        return bool(_manifest(archive))
-    return False
+    return bool(kind_at(path) == KIND)
+
+
+def check_format(manifest: Any, latest: int) -> None:
+    if manifest["format"] > latest:
+        raise InputError(
+            f"it has format {manifest['format']}, and this version reads up to {latest}. "
+            "Upgrade mgarch-jax"
+        )
 
 
 def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -139,7 +163,9 @@ def _array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def _read_landscape(archive: zipfile.ZipFile, plan: Plan, stored: Any) -> Landscape:
     def peak(number: int, facts: dict[str, Any]) -> Peak:
-        leaves = [_array(archive, _member(f"optima/{number}", at)).ravel() for at in plan.layouts]
+        leaves = [
+            _array(archive, member_name(f"optima/{number}", at)).ravel() for at in plan.layouts
+        ]
         return Peak(np.concatenate(leaves).reshape(plan.length), *(facts[name] for name in _PEAK))
 
     peaks = tuple(peak(*entry) for entry in enumerate(stored["peaks"]))
@@ -158,13 +184,8 @@ def _parameter_count(manifest: Any, plan: Plan, fixed: dict[trees.Path, np.ndarr
     )
 
 
-def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
-    manifest = _manifest(archive)
-    if manifest["format"] > FORMAT:
-        raise InputError(
-            f"it has format {manifest['format']}, and this version reads up to {FORMAT}. "
-            "Upgrade mgarch-jax"
-        )
+def read_record(archive: zipfile.ZipFile, manifest: Any, model: Any) -> Record:
+    check_format(manifest, FORMAT)
     if model is not None and not specs.describes(manifest["model"], as_model(model)):
         raise InputError("model= is not the model that was saved")
 
@@ -192,13 +213,13 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
         )
     shapes, present = trees.leaves_by_path(plan.template), archive.namelist()
     params = {
-        at: _array(archive, _member("params", at)).reshape(leaf.shape)
+        at: _array(archive, member_name("params", at)).reshape(leaf.shape)
         for at, leaf in shapes.items()
     }
     fixed = {
-        at: _array(archive, _member("fixed", at)).reshape(leaf.shape)
+        at: _array(archive, member_name("fixed", at)).reshape(leaf.shape)
         for at, leaf in shapes.items()
-        if _member("fixed", at) in present
+        if member_name("fixed", at) in present
     }
     record = Record(
         plan=plan,
@@ -226,9 +247,16 @@ def _read_archive(archive: zipfile.ZipFile, model: Any) -> Record:
 
 
 def read(path: str | os.PathLike[str], model: Any) -> Record:
+    return unpack(path, model, {KIND: read_record})
+
+
+def unpack(path: str | os.PathLike[str], model: Any, readers: Mapping[str, Reader[T]]) -> T:
+    """By the reader for the `kind` in the file's manifest."""
     try:
         with zipfile.ZipFile(path) as archive:
-            return _read_archive(archive, model)
+            if (manifest := _manifest(archive)).get("kind") not in readers:
+                raise InputError("it is not a saved fit")
+            return readers[manifest["kind"]](archive, manifest, model)
     except InputError as error:
         raise InputError(f"Cannot load {os.fspath(path)!r}: {str(error).rstrip('.')}.") from None
     except _DAMAGE as error:
