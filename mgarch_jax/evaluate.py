@@ -1,5 +1,10 @@
-"""Losses of covariance forecasts, and tests that compare them."""
+"""Losses of covariance forecasts, and tests that compare them.
 
+For a `Fits` or a `Backtests`, losses have a column for each member. A test takes such tables, and
+gives a column for each member too.
+"""
+
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +21,8 @@ from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.table import Table, check_finite
 from mgarch_jax.estimation.inference.sandwich import newey_west_lags
 from mgarch_jax.fitted import host
+from mgarch_jax.studies.batches import columns as batches
+from mgarch_jax.studies.batches.base import Batch
 
 __all__ = ["diebold_mariano", "loss", "loss_by_element", "mean_test", "model_confidence_set"]
 
@@ -34,7 +41,8 @@ def _errors(source: Any) -> tuple[Table, np.ndarray]:
     return errors.rows(has_value), covariance[has_value]
 
 
-def loss(source: Any, kind: str = "qlike") -> pd.Series:
+@batches.taking_batches
+def loss(source: Any, kind: str = "qlike") -> Any:
     """Each row's loss for a `Fit` or a `Backtest`, against the products of its residuals.
 
     `kind` names the loss.
@@ -61,9 +69,13 @@ def loss(source: Any, kind: str = "qlike") -> pd.Series:
 def loss_by_element(source: Any, kind: str = "mse") -> pd.DataFrame:
     """The mean loss of each variance and covariance.
 
-    `source` and `kind` are as in `loss`.
+    `source` and `kind` are as in `loss`. For a batch, the rows are the entries' positions.
     """
     check_choice("kind", kind, comparison.ELEMENTWISE_LOSSES)
+    if isinstance(source, Batch):
+        return batches.for_each_member(
+            source, lambda own: pd.DataFrame(loss_by_element(own, kind).to_numpy()).stack()
+        )
     errors, covariance = _errors(source)
     return pd.DataFrame(
         np.nanmean(comparison.elementwise_loss(kind, errors.values, covariance), 0),
@@ -106,23 +118,28 @@ def _check_length(rows: int, horizon: int, window: str) -> None:
         )
 
 
-def mean_test(series: Any, lags: int | None = None, *, horizon: int | None = None) -> TestResult:
+def mean_test(series: Any, lags: int | None = None, *, horizon: int | None = None) -> Any:
     """A t-test of a zero mean, with Newey and West's standard error.
 
     `series` holds the values to test. `lags` and `horizon` are as in `diebold_mariano`.
     """
+    if batches.are_columns(series):
+        return batches.tested_in_turn(partial(mean_test, lags=lags, horizon=horizon), series)
     values = one_series("series", series).values[:, 0]
     return _zero_mean("Zero mean", values, lags, _horizon(horizon, "lags", lags, series))
 
 
 def diebold_mariano(
     first: Any, second: Any, lags: int | None = None, *, horizon: int | None = None
-) -> TestResult:
+) -> Any:
     """Whether two series of losses have the same mean.
 
     A negative statistic favours `first` over `second`. By default the `lags` cover the forecasts'
     `horizon`, which losses from `loss` carry with them, and any dependence that the losses show.
     """
+    if batches.are_columns(first, second):
+        test = partial(diebold_mariano, lags=lags, horizon=horizon)
+        return batches.tested_in_turn(test, first, second)
     table = one_series("first", first)
     gaps = (table.values - one_series("second", second, table).values)[:, 0]
     return _zero_mean("Diebold-Mariano", gaps, lags, _horizon(horizon, "lags", lags, first, second))

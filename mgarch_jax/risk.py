@@ -1,6 +1,11 @@
-"""Portfolios, hedges, systemic risk and connectedness, and tests of value at risk."""
+"""Portfolios, hedges, systemic risk and connectedness, and tests of value at risk.
+
+Portfolios and hedges take a batch too, and give a column for each member. So do the tests, for
+tables of dates by members.
+"""
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -8,15 +13,16 @@ import numpy as np
 import pandas as pd
 
 from mgarch_jax.analysis import risk as formulas
-from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core.errors import InputError, check_flag, check_probability
 from mgarch_jax.data.arguments import by_column, finite_table, one_series
 from mgarch_jax.data.conversion import read_table
 from mgarch_jax.data.levels import check_not_levels
 from mgarch_jax.data.table import Table, align_columns, align_rows
+from mgarch_jax.fitted.measures import hedges
 from mgarch_jax.fitted.measures.connectedness import connectedness
-from mgarch_jax.fitted.measures.hedges import dead_series, hedge_ratios, hedge_table, hedge_weights
+from mgarch_jax.fitted.measures.hedges import dead_series, hedge_table
 from mgarch_jax.fitted.measures.systemic import covar, delta_covar, long_run_mes, mes, srisk
+from mgarch_jax.studies.batches.columns import are_columns, taking_batches, tested_in_turn
 
 __all__ = [
     "beta_turnover",
@@ -36,6 +42,8 @@ __all__ = [
     "tracking_error",
 ]
 
+hedge_ratios, hedge_weights = map(taking_batches, (hedges.hedge_ratios, hedges.hedge_weights))
+
 
 def _labelled_covariance(source: Any) -> tuple[np.ndarray, Table]:
     if not hasattr(source, "covariance") or not hasattr(source, "columns"):
@@ -44,7 +52,8 @@ def _labelled_covariance(source: Any) -> tuple[np.ndarray, Table]:
     return covariance, Table(covariance[:, 0], source.index, tuple(source.columns))
 
 
-def portfolio_variance(source: Any, weights: Any) -> pd.Series:
+@taking_batches
+def portfolio_variance(source: Any, weights: Any) -> Any:
     """`w' H w` for each row of a `Fit`, forecast or `Backtest`. `weights` may vary by row."""
     covariance, like = _labelled_covariance(source)
     if np.ndim(weights) == 2:
@@ -54,6 +63,7 @@ def portfolio_variance(source: Any, weights: Any) -> pd.Series:
     return pd.Series((weights[:, None] @ covariance @ weights[..., None])[:, 0, 0], like.index)
 
 
+@taking_batches
 def minimum_variance_weights(source: Any, *, keep_dead: bool = False) -> pd.DataFrame:
     """The weights that sum to one and have the least variance, for each row.
 
@@ -112,18 +122,27 @@ def _breaches(returns: Any, value_at_risk: Any, level: float, allow_levels: bool
 
 def kupiec(
     returns: Any, value_at_risk: Any, level: float = 0.99, *, allow_levels: bool = False
-) -> TestResult:
+) -> Any:
     """Whether the losses in `returns` exceed `value_at_risk` at the rate `1 - level`."""
+    if are_columns(returns, value_at_risk):
+        test = partial(kupiec, level=level, allow_levels=allow_levels)
+        return tested_in_turn(test, returns, value_at_risk)
     return formulas.kupiec(_breaches(returns, value_at_risk, level, allow_levels), 1 - level)
 
 
 def christoffersen(
     returns: Any, value_at_risk: Any, level: float = 0.99, *, allow_levels: bool = False
-) -> tuple[TestResult, TestResult]:
+) -> tuple[Any, Any]:
     """The test that breaches are independent, and the joint test of that and of their rate.
 
     `returns` and `value_at_risk` are as in `kupiec`.
     """
+    if are_columns(returns, value_at_risk):
+        both = partial(christoffersen, level=level, allow_levels=allow_levels)
+        return (
+            tested_in_turn(lambda *own: both(*own)[0], returns, value_at_risk),
+            tested_in_turn(lambda *own: both(*own)[1], returns, value_at_risk),
+        )
     return formulas.christoffersen(
         _breaches(returns, value_at_risk, level, allow_levels), 1 - level
     )

@@ -1,5 +1,6 @@
 """Plots (extra `plot`). Each takes Matplotlib axes as `ax`, or makes them, and returns them."""
 
+from mgarch_jax.plot._batches import parameters
 from mgarch_jax.plot._fits import (
     betas,
     breaches,
@@ -24,6 +25,7 @@ __all__ = [
     "forecast",
     "impulse_response",
     "news_impact",
+    "parameters",
     "paths",
     "qq",
     "volatility",

@@ -19,13 +19,22 @@ def label_text(label: Any) -> str:
     return f"\u200b{text}" if text.startswith("_") else text
 
 
-def new_axes(count: int = 1, size: tuple[float, float] = (9, 4), **options: Any) -> Any:
-    """A new figure with `count` by `count` axes."""
+def _subplots(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError('Plots need Matplotlib: pip install "mgarch-jax[plot]"') from None
-    return pyplot.subplots(count, count, figsize=size, layout="constrained", **options)[1]
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+
+
+def new_axes(count: int = 1, size: tuple[float, float] = (9, 4), **options: Any) -> Any:
+    """A new figure with `count` by `count` axes."""
+    return _subplots(count, count, size, **options)
+
+
+def stacked_axes(count: int) -> np.ndarray:
+    """A new figure with so many axes, one above another."""
+    return np.ravel(_subplots(count, 1, (9, 1 + 1.5 * count), sharex=True))
 
 
 def titled_axes(ax: Axes, title: str, xlabel: str = "", ylabel: str = "") -> Axes:
