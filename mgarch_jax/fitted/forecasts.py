@@ -320,7 +320,7 @@ def labelled(
     how: How,
 ) -> LabelledForecast:
     """From what `computed` gives."""
-    warn_if_indefinite("forecast", found.covariance)
+    warn_if_indefinite("forecast", np.asarray(found.covariance))
     notes, horizon = [], len(x)
     if not how.has_mean and horizon > 1 and method != "formula":
         notes.append(_NO_MEAN[method in RANDOM_METHODS])

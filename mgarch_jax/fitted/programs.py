@@ -40,7 +40,10 @@ def estimate(
     plan: Plan, seen: Observations, request: Request, fixed: Params, solver: Solver
 ) -> tuple[Estimate, list[Survey]]:
     """For data from `padding.observe`. It is a stack of one, so a batch runs the same program."""
-    count, has_gaps = np.int64(np.count_nonzero(seen.weights)), seen.observed is not None
+    count, has_gaps = (
+        np.int64(np.count_nonzero(np.asarray(seen.weights))),
+        seen.observed is not None,
+    )
     size = lone_stack(plan, len(seen.y))
     member = Rows(seen.y, seen.x, count, count), request, fixed
     stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], member)

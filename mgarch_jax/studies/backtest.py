@@ -296,7 +296,7 @@ def backtest(
         member = padding.Rows(seen.y, seen.x, rows, rows), edges, fixed
         stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], member)
         with tqdm(total=len(edges) - 1, desc="Refits", disable=not progress) as bar:
-            found = take(walk(Call.alone(plan, walk.length), *stacked, bar.update), 0)  # type: ignore[call-arg]
+            found = take(walk.run(Call.alone(plan, walk.length), *stacked, bar.update), 0)  # type: ignore[call-arg]
     if not (force or refits.has_first_fit(found)):
         raise InputError(
             f"The first fit, up to {row_name(table.index[first - 1])}, did not converge: "

@@ -132,6 +132,12 @@ class Source:
         )
         return y, Table(self.x[layer, rows], index, self.x_names)
 
+    @property
+    def filled_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each layer's rows start and stop, less empty ones. An empty layer has them all."""
+        is_filled = np.asarray(~np.isnan(self.y).all(2))
+        return is_filled.argmax(1), is_filled.shape[1] - is_filled[:, ::-1].argmax(1)
+
     @cached_property
     def gaps_before(self) -> np.ndarray | None:
         """For each layer and row, how many rows before it have a gap. None if no row has."""
@@ -284,8 +290,9 @@ class Members:
             distinct, which = np.unique(self.spans.length[alike], return_inverse=True)
             padded = np.array([padded_length(int(rows), n, is_growing) for rows in distinct])
             padded = padded if is_padded else distinct
-            for at in range(len(padded) - 2, -1, -1) if few_lengths else ():
-                padded[at] = padded[at + 1] if padded[at + 1] <= 2 * distinct[at] else padded[at]
+            for rank in range(len(padded) - 2, -1, -1) if few_lengths else ():
+                if padded[rank + 1] <= 2 * distinct[rank]:
+                    padded[rank] = padded[rank + 1]
             kinds = 2 * padded[which] + (keeps_gaps and self.has_gaps(alike))
             for kind in np.unique(kinds):
                 own, (length, has_gaps) = alike[kinds == kind], divmod(int(kind), 2)
@@ -322,10 +329,9 @@ def _whole(given: _Stack, missing: Missing, returns: Returns | None) -> Members:
         is_series=given.array.ndim == 2,
         returns=kind,
     )
-    source = Source(y, y[..., :0], like, series=table and tuple(table.columns))
-    is_filled = ~np.isnan(y).all(2)
-    first = is_filled.argmax(1)
-    lengths = rows - first - is_filled[:, ::-1].argmax(1)
+    source = Source(y, y[..., :0], like, series=None if table is None else tuple(table.columns))
+    first, ends = source.filled_rows
+    lengths = ends - first
     spans = Spans(np.zeros(count, int), np.arange(count), first, lengths, lengths)
     return Members(_as_index(given.names), [source], spans, missing)
 

@@ -167,7 +167,7 @@ class Walk(NamedTuple):
     length: int
     step: int
 
-    def __call__(
+    def run(
         self,
         call: Call,
         rows: Rows,

@@ -74,14 +74,14 @@ def nests(large: Plan, small: Plan) -> bool:
         or (*path[:-1], str(path[-1]).upper()) in want
         for path, leaf in have.items()
     )
-    return same_kind and fits_inside and small.model.dist == large.model.dist
+    return bool(same_kind and fits_inside and small.model.dist == large.model.dist)
 
 
 def _nested_start(plan: Plan, done: list[Fit]) -> tuple[float, Params] | None:
     """The likeliest of the earlier fits that this model nests."""
     inner = [found for found in done if found.converged and nests(plan, found._record.plan)]
     best = max(inner, key=lambda found: found.loglik, default=None)
-    return best and (best.loglik, widened(best._record.params, plan))
+    return None if best is None else (best.loglik, widened(best._record.params, plan))
 
 
 def size_of(plan: Plan) -> int:

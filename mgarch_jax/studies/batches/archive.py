@@ -30,7 +30,7 @@ from mgarch_jax.studies.members import Members, Source, Spans
 
 KIND, FORMAT = "mgarch-jax fits", 1
 _FACTS = {"loglik": float, "status": int, "on_boundary": bool, "n_params": int, "evaluations": int}
-_SURVEY = (float, float, int, int, float)
+_SURVEY = {"values": float, "shortfall": float, "hits": int, "starts": int, "unverified": float}
 _USUAL_ERRORS = "robust", False
 
 
@@ -191,6 +191,12 @@ def _read_group(
         found = {at: read(name, *at).reshape(count, *shapes[at].shape) for at in paths}
         return trees.rebuild(plan.template, found) if found else {}
 
+    def survey(stage: int) -> Survey:
+        parts: Any = {name: read("optima", stage, name).astype(of) for name, of in _SURVEY.items()}
+        if parts["values"].shape[::3] != (count, places_of(plan.blocks[stage]).shape[1]):
+            raise ValueError("its optima do not agree")
+        return Survey(**parts)
+
     held = [at for at in shapes if archive.member_name("groups", (number, "fixed", *at)) in present]
     facts: Any = {name: read(name).astype(dtype).reshape(count) for name, dtype in _FACTS.items()}
     size = entry_count(plan, False)
@@ -205,15 +211,7 @@ def _read_group(
     surveys = [_no_rivals(count, places_of(block)) for block in plan.blocks]
     # Another release may estimate in other stages, and then has no use for the rivals.
     if stored["stages"] == _stage_positions(plan):
-        surveys = [
-            Survey(
-                *(
-                    read("optima", at, name).astype(dtype)
-                    for name, dtype in zip(Survey._fields, _SURVEY, strict=True)
-                )
-            )  # type: ignore[arg-type]
-            for at in range(len(plan.blocks))
-        ]
+        surveys = list(map(survey, range(len(plan.blocks))))
     names = decode_label(stored["columns"])
     y, x = (Table(np.zeros((0, size)), names=own) for size, own in zip(sizes, names, strict=True))
     estimate = Estimate(leaves("params", shapes), **facts)

@@ -286,7 +286,7 @@ def backtest_many(
             size = 2 * stacked.size * (walk.step + horizon) * plan.n**2
             limits.check_result("The back-tests", size, "Start later, or take fewer members.")
             given = take(rows, kept), stacked, take(held, kept)
-            jobs.append(Job(partial(calls.unfilled, walk), [plan], walk.length, given, STACK))
+            jobs.append(Job(partial(calls.unfilled, walk.run), [plan], walk.length, given, STACK))
             walked.append((walk, positions[kept]))
 
     exponents = []

@@ -64,7 +64,7 @@ def fitted_logliks(fitted: Fitted) -> np.ndarray:
 def criteria(fitted: Fitted) -> dict[str, np.ndarray]:
     members, lags = fitted.members.as_estimated, fitted.lags
     loglik, rows = fitted_logliks(fitted), members.spans.length - lags
-    for at in np.flatnonzero(members.has_gaps(np.arange(len(members)))):
+    for at in np.flatnonzero(members.has_gaps(np.arange(len(members)))).tolist():
         rows[at] -= np.isnan(members.tables(at)[0].values[lags[at] :]).all(1).sum()
     count = fitted.gathered(lambda group: group.estimate.n_params, int)
     return {
@@ -100,7 +100,7 @@ def _persistences(fitted: Fitted) -> np.ndarray:
 
 def overview(fitted: Fitted) -> pd.DataFrame:
     (*_, lengths, estimated), codes = fitted.members.spans, fitted.codes
-    found, values = criteria(fitted), {}
+    found, values = criteria(fitted), dict[str, np.ndarray]()
     for group in sorted(fitted.groups, key=lambda group: group.positions[0]):
         for name, column in zip(group.parameters(), _estimates(group, False).T, strict=True):
             values.setdefault(name, np.full(len(fitted), np.nan))[group.positions] = column

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -103,8 +104,8 @@ def assigned(
             raise InputError(f"model has nothing for the member {key!r}. Leave that member out.")
         positions[chosen[key]].append(at)
     found = [(choice, np.array(at)) for choice, at in positions.items()]
-    for choice, at in found if len({*readings.values()}) > 1 else ():
-        members = members.with_others(at, readings[choice.model].take(at))
+    for choice, own_at in found if len({*readings.values()}) > 1 else ():
+        members = members.with_others(own_at, readings[choice.model].take(own_at))
     return members, found
 
 
@@ -138,15 +139,17 @@ def _values(
             raise error from None
 
 
+_design = attrgetter("model", "method", "n", "k")
+
+
 def _from_earlier(earlier: Fitted, plan: Plan, keys: list[Any], search: Search | None) -> Request:
     """Each member starts from its earlier estimate and that one's rivals, if it has one."""
-    search_request(plan, {}, search, np.float64)
     places = {key: at for at, key in enumerate(earlier.members.keys)}
     old = np.array([places.get(key, -1) for key in keys])
     starts = np.full((len(keys), WARM_STARTS, plan.length), np.nan)
     for group in earlier.groups:
         is_own = np.isin(old, group.positions[np.asarray(group.estimate.converged)])
-        if is_own.any() and group.plan.__reduce__() != plan.__reduce__():
+        if is_own.any() and _design(group.plan) != _design(plan):
             raise InputError(
                 f"start has another model, method or shape for {keys[is_own.argmax()]!r}. To keep "
                 "each member's own, pass those fits as the model too."
@@ -219,9 +222,12 @@ def estimated(given: Sequence[Order], solver: Solver, runner: Runner) -> list[Gr
         )
         for plan, panel, request, fixed, *_ in given
     ]
+    results = runner.run("Fits", jobs)
     return [
-        Group(order.plan, order.panel.positions, order.fixed, *found, order.headings, order.name)
-        for order, found in zip(given, runner.run("Fits", jobs), strict=True)
+        Group(plan, panel.positions, fixed, found, surveys, headings, name)
+        for (plan, panel, _, fixed, headings, name), (found, surveys) in zip(
+            given, results, strict=True
+        )
     ]
 
 

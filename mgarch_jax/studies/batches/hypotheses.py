@@ -44,14 +44,14 @@ def diagnostics(fitted: Fitted, lags: int, robust: bool) -> pd.DataFrame:
         names += ("innovations",) * isinstance(plan.model.dist, Independent)
         return slab.job(partial(programs.by_record, tests, names))
 
-    found, rows = fitted.objects(fitted.run("Diagnostics", job)), []
+    found, rows = fitted.objects(fitted.run("Diagnostics", job)), list[Any]()
     sizes = fitted.gathered(lambda group: group.plan.n, int)
     usual = {n: results for n, results in zip(sizes, found, strict=True) if results}
     for at, results in enumerate(found):
         blank = [
             (own, tables.NO_TEST._replace(name=test.name)) for own, test in usual.get(sizes[at], ())
         ]
-        columns = {**dict(enumerate(fitted.members.heading(at).columns)), "all": "all"}
+        columns = dict[Any, Any](enumerate(fitted.members.heading(at).columns)) | {"all": "all"}
         rows += [(at, columns[own], test) for own, test in results or blank]
     positions, series, results = ([row[at] for row in rows] for at in range(3))
     levels = {"test": [test.name for test in results]} | (
@@ -73,7 +73,8 @@ def _labels(group: Group, name: str, statistic: Any, rows: int) -> list[str]:
 
 def _evaluated(fitted: Fitted, of_group: Callable[[Group], dict[str, Any]]) -> pd.DataFrame:
     """A statistic that does not apply to some members' models is NaN for those."""
-    fitted, jobs, places, refusals, known = fitted.as_estimated, [], [], {}, set()
+    fitted, jobs, places, known = fitted.as_estimated, [], [], set()
+    refusals: dict[str, InputError] = {}
     for group in fitted.groups:
         rows, labels = int(fitted.members.spans.length[group.positions].max()), {}
         for name, statistic in (asked := of_group(group)).items():
@@ -203,7 +204,7 @@ def spillovers(
         table = _evaluated(fitted, partial(_spillover_walds, kind, pairs))
         verdicts = {pair: _verdicts(table, str(pair)) for pair in {*chain(*pairs)}}
         found = [[verdicts[pair][at] for pair in own] for at, own in enumerate(pairs)]
-    rows = [
+    rows: list[Any] = [
         (at, columns[j], columns[i], found[at][turn] if found[at] else tables.NO_TEST)
         for at, own in enumerate(pairs)
         for columns in [fitted.members.heading(at).columns]

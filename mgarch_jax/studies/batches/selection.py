@@ -72,10 +72,10 @@ def _second_order(
         for group in smaller.groups:
             if group.plan.n != plan.n or not nests(plan, group.plan):
                 continue
-            for at in np.flatnonzero(np.isin(group.positions, positions)):
-                position = group.positions[at]
+            for place in np.flatnonzero(np.isin(group.positions, positions)):
+                position = group.positions[place]
                 if heights[position] > max(inner[position], own[position] + SAME_HEIGHT):
-                    params = widened(take(group.estimate.params, (at, ...)), plan)
+                    params = widened(take(group.estimate.params, (place, ...)), plan)
                     inner[position], starts[position] = heights[position], plan.flat(params, float)
     at = np.flatnonzero(np.isfinite(inner[positions]))
     flat = np.array([starts[position] for position in positions[at]]).reshape(-1, 1, plan.length)

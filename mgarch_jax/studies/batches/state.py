@@ -64,8 +64,8 @@ class Fitted:
             if (at := group.positions.searchsorted(position)) < len(group.positions)
             and group.positions[at] == position
         )
-        own = take((group.estimate, group.surveys, group.fixed), (at, ...))
-        record = record_of(group.plan, *own, *self.members.tables(position))
+        found, surveys, fixed = take((group.estimate, group.surveys, group.fixed), (at, ...))
+        record = record_of(group.plan, found, surveys, fixed, *self.members.tables(position))
         if (fitted := int(self.members.spans.fitted[position])) == len(record.data):
             return record
         return replace(record, estimated_rows=fitted, known_loglik=np.nan)
@@ -122,7 +122,7 @@ class Fitted:
     def paths(self, name: str) -> list[Path]:
         """Each member's path of that `name`, for its rows in the likelihood."""
         members, lags, axes = self.members, self.lags, 1 + (name == "covariance")
-        nobs, found = np.maximum(members.spans.length - lags, 0), {}
+        nobs, found = np.maximum(members.spans.length - lags, 0), dict[int, np.ndarray]()
         size = int(nobs @ self.gathered(lambda group: group.plan.n**axes, int))
         limits.check_result("The paths", size, "Take a slice of the batch.")
         task = on_device(programs.paths, (name,))

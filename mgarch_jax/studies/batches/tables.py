@@ -25,7 +25,9 @@ def under(names: pd.Index, positions: np.ndarray, levels: Mapping[str, Any]) -> 
     outer = names[positions]
     arrays = [outer.get_level_values(at) for at in range(outer.nlevels)]
     inner = [pd.Index(level, tupleize_cols=False) for level in levels.values()]
-    return pd.MultiIndex.from_arrays(arrays + inner, names=[*outer.names, *levels])
+    # With levels in their order of appearance, pandas finds the index sorted, and looks up fast.
+    codes, distinct = zip(*(level.factorize() for level in arrays + inner), strict=True)
+    return pd.MultiIndex(distinct, codes, names=[*outer.names, *levels])
 
 
 def long(
@@ -33,7 +35,8 @@ def long(
 ) -> pd.DataFrame:
     """The rows of `table`, which are of the members at `positions`, in the members' order."""
     order = np.argsort(positions, kind="stable")
-    return table.set_axis(under(names, np.asarray(positions, int), levels)).iloc[order]
+    levels = {name: pd.Index(own, tupleize_cols=False)[order] for name, own in levels.items()}
+    return table.iloc[order].set_axis(under(names, np.asarray(positions, int)[order], levels))
 
 
 def of_tests(results: Sequence[TestResult | None], families: Any = None) -> pd.DataFrame:

@@ -20,7 +20,7 @@ from mgarch_jax.studies.batches import programs
 from mgarch_jax.studies.batches.ahead import own_part
 from mgarch_jax.studies.batches.base import warn_of_failures
 from mgarch_jax.studies.batches.state import Fitted
-from mgarch_jax.studies.members import Members, Source, one_by_one
+from mgarch_jax.studies.members import Members, Source, Spans, one_by_one
 
 
 def _apart(members: Members) -> Members:
@@ -103,7 +103,7 @@ def _with_rows(fitted: Fitted, rows: Any, x: Any, missing: Missing, allowed: All
         )
     members = _apart(members) if isinstance(rows, Mapping) else members
     processes = fitted.gathered(lambda group: group.plan.model.volatility, object)
-    sources, spans = [], members.spans._make(np.array(members.spans))
+    sources, spans = [], Spans(*np.array(members.spans))
     for number, (source, at) in enumerate(members.by_source(np.arange(len(members)))):
         if panel is not None:
             new = _from_panel(panel, members, at)
@@ -117,9 +117,7 @@ def _with_rows(fitted: Fitted, rows: Any, x: Any, missing: Missing, allowed: All
         source = _longer(
             source, members.spans.layer[at], new, own_x, processes[at[0]], missing, allowed
         )
-        is_filled = ~np.isnan(source.y).all(2)
-        ends = is_filled.shape[1] - is_filled[:, ::-1].argmax(1)
-        spans.length[at] = np.where(is_filled.any(1), ends - spans.first[at], spans.length[at])
+        spans.length[at] = source.filled_rows[1] - spans.first[at]
         spans.source[at], spans.layer[at] = number, np.arange(len(at))
         sources.append(source)
     return replace(members, sources=sources, spans=spans)
