@@ -74,21 +74,24 @@ def by_arch(y):
     return name, table, pd.Series(np.sqrt(np.concatenate(variances)), y.index[WINDOW:])
 
 
+def timed(call):
+    """Its result, and its seconds by the clock and of CPU."""
+    began = np.array([time.perf_counter(), time.process_time()])
+    return call(), np.array([time.perf_counter(), time.process_time()]) - began
+
+
 def job_in_this_process(sample):
-    began, panel = time.perf_counter(), stocks()
-    ours(panel)
-    first, began = time.perf_counter() - began, time.perf_counter()
-    winners, _, volatility = ours(panel)
-    warm, chosen = time.perf_counter() - began, panel.columns[:: len(panel.columns) // sample]
+    panel = stocks()
+    first, chosen = timed(lambda: ours(panel))[1], panel.columns[:: len(panel.columns) // sample]
+    (winners, _, volatility), warm = timed(lambda: ours(panel))
     by_arch(panel.iloc[:, -1])
-    began = time.perf_counter()
-    found = {name: by_arch(panel[name]) for name in chosen}
-    peer = (time.perf_counter() - began) * len(panel.columns) / len(chosen)
+    found, peer = timed(lambda: {name: by_arch(panel[name]) for name in chosen})
+    peer *= len(panel.columns) / len(chosen)
+    times = pd.DataFrame([peer, first, warm], ["arch", "first ever", "warm"], ["clock s", "CPU s"])
+    print(times.join(times.rdiv(peer).set_axis(["speed-up", "by CPU"], axis=1)).round(1))
     same = [name for name in chosen if found[name][0] == winners[name]]
     gaps = [np.log(volatility[name] / found[name][2]).abs().median() for name in same]
-    print(f"The job by arch, from {len(chosen)} stocks: {peer:.0f} s")
-    print(f"First ever: {first:.1f} s, {peer / first:.1f}x. Warm: {warm:.1f} s, {peer / warm:.1f}x")
-    print(f"{len(same)} have the same winner; their forecasts differ by {np.median(gaps):.2%}")
+    print(f"{len(same)} of {len(chosen)} winners agree; forecasts differ by {np.median(gaps):.2%}")
     print(f"{volatility.isna().to_numpy().mean():.2%} of our forecasts are NaN")
 
 

@@ -216,6 +216,12 @@ def _to_precision(given: _Given, book: Book, probability: float, has_formula: bo
     return found
 
 
+def check_size(n: int, horizon: int) -> None:
+    limits.check_result(
+        "The risk forecast", 4 * horizon * n * (horizon + n), "Ask for fewer steps."
+    )
+
+
 def of_book(
     record: Record,
     book: Book,
@@ -227,11 +233,6 @@ def of_book(
 ) -> _Risk:
     """With a step for each row of `x`."""
     model, horizon = record.plan.model, len(x)
-    limits.check_result(
-        "The risk forecast",
-        4 * horizon * record.plan.n * (horizon + record.plan.n),
-        "Ask for fewer steps.",
-    )
     if method == "formula":
         check_formula(model, record.plan.n)
     elif method in RANDOM_METHODS:
@@ -270,6 +271,7 @@ def risk(
     check_forecast(horizon, method, key, paths, None)
     check_probability("level", level)
     book = book_of(weights, record.data, returns, horizon)
+    check_size(record.plan.n, horizon)
     x = future_rows(record, "x_future", x_future, horizon)
     found = of_book(record, book, x, level, method, key, paths)
     columns = {

@@ -152,6 +152,8 @@ def test_new_rows_may_come_by_member(fits, panel):
     assert_frame_equal(mg.fit_many(MODEL, dict(old)).update(new).volatility, expected)
     assert_frame_equal(fits[["USD", "AUD"]].update(dict(new)).volatility, expected)
     assert_allclose(mg.fit_many(MODEL, old.T.values).update(new.T.values).volatility, expected)
+    with pytest.raises(mg.InputError, match="cannot tell them apart"):
+        mg.fit_many(MODEL, {"early": old["USD"][:470], "all": old["USD"]}).update(new)
 
 
 def test_a_member_that_resumes_after_a_gap_touches_no_other(fits, alone, panel):

@@ -196,6 +196,7 @@ def risk(
         books[:] = [
             book_for(fitted.members.heading(at), weights, returns, horizon) for at in slab.positions
         ]
+        value_at_risk.check_size(plan.n, horizon)
         x = _future_rows(fitted, slab, x_future, horizon)
         is_formula = horizon == 1 and method not in RANDOM_METHODS
         if (

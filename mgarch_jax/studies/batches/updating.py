@@ -42,19 +42,30 @@ def _panel(rows: Any) -> Table | None:
     return read_table("new_rows", rows) if is_table else None
 
 
-def _from_panel(panel: Table, members: Members, positions: np.ndarray) -> Table:
-    """The members' columns, side by side. A single series goes by its member's name, or its own."""
-    places, wanted = {name: at for at, name in enumerate(panel.columns)}, []
-    for at in positions:
-        own, key = members.heading(at).columns, members.keys[at]
-        wanted += [key] if len(own) == 1 and key in places else own
-    if absent := [name for name in wanted if name not in places]:
-        raise InputError(
-            f"new_rows has no column {absent[0]!r}. Give each member's columns, with NaN for "
-            "those that have no new value."
-        )
-    values = panel.values[:, [places[name] for name in wanted]]
-    return replace(panel, values=values, names=tuple(wanted), is_series=False)
+def _columns_in(panel: Table, members: Members) -> list[tuple[int, ...]]:
+    """Where each member's are. A single series goes by its member's name, or else by its own."""
+    places = {name: at for at, name in enumerate(panel.columns)}
+    found: dict[tuple[int, ...], Any] = {}
+    for at, key in enumerate(members.keys):
+        own = members.heading(at).columns
+        own = [key] if len(own) == 1 and key in places else own
+        if absent := [name for name in own if name not in places]:
+            raise InputError(
+                f"new_rows has no column {absent[0]!r}. Give each member's columns, with NaN for "
+                "those that have no new value."
+            )
+        if (columns := tuple(places[name] for name in own)) in found:
+            raise InputError(
+                f"The members {found[columns]!r} and {key!r} have the same columns, so one table "
+                "cannot tell them apart. Give new_rows as a dict by member."
+            )
+        found[columns] = key
+    return list(found)
+
+
+def _from_panel(panel: Table, columns: list[int]) -> Table:
+    names = tuple(map(panel.columns.__getitem__, columns))
+    return replace(panel, values=panel.values[:, columns], names=names, is_series=False)
 
 
 def _from_array(rows: np.ndarray, n: int, positions: np.ndarray) -> Table:
@@ -102,11 +113,12 @@ def _with_rows(fitted: Fitted, rows: Any, x: Any, missing: Missing, allowed: All
             else np.asarray(rows)
         )
     members = _apart(members) if isinstance(rows, Mapping) else members
+    columns = [] if panel is None else _columns_in(panel, members)
     processes = fitted.gathered(lambda group: group.plan.model.volatility, object)
     sources, spans = [], Spans(*np.array(members.spans))
     for number, (source, at) in enumerate(members.by_source(np.arange(len(members)))):
         if panel is not None:
-            new = _from_panel(panel, members, at)
+            new = _from_panel(panel, [column for own in at for column in columns[own]])
         elif isinstance(rows, np.ndarray):
             new = _from_array(rows, source.y.shape[2], at)
         elif (key := keys[at[0]]) in rows:
