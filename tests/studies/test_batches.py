@@ -105,7 +105,7 @@ def test_simulations_and_positions_are_each_fits_own(fits, alone):
     options = {"method": "bootstrap", "key": 3, "paths": 200}
     found = fits.forecast(3, **options).interval()[0]
     assert_columns(found, {k: fit.forecast(3, **options).interval()[0] for k, fit in alone.items()})
-    for asked in ({"horizon": 3, **options}, {}, {"returns": "simple percent"}):
+    for asked in ({"horizon": 3, "returns": "log percent", **options}, {}, {"returns": "additive"}):
         expected = [fit.risk([-2.0], **asked).iloc[-1] for fit in alone.values()]
         assert_allclose(fits.risk([-2.0], **asked).loc[GOOD].iloc[:, :4], expected, rtol=1e-9)
 
