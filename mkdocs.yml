@@ -19,6 +19,7 @@ nav:
       - guides/first-dcc.md
       - guides/spillovers.md
       - guides/portfolio-risk.md
+      - guides/panel.md
       - guides/monte-carlo.md
   - Models:
       - choosing.md
@@ -32,6 +33,7 @@ nav:
       - estimation.md
       - optima.md
       - testing.md
+      - batches.md
   - Using a fit:
       - forecasts.md
       - tables.md

@@ -15,7 +15,7 @@ from mgarch_jax.data.reading.files import read_file
 from mgarch_jax.data.returns import log_returns
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted.comparison import compare
-from mgarch_jax.fitted.fit import Fit, load
+from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.properties import properties
 from mgarch_jax.models import catalogue as _catalogue
@@ -23,8 +23,13 @@ from mgarch_jax.models.catalogue import *  # noqa: F403
 from mgarch_jax.pure.fitting import constrain, estimate, std_errors, unconstrain
 from mgarch_jax.pure.passes import filter, forecast, loglik, simulate, to_bekk, to_vec
 from mgarch_jax.studies.backtest import Backtest, backtest
-from mgarch_jax.studies.batch import fit_many
+from mgarch_jax.studies.batch import fit_many, rolling
+from mgarch_jax.studies.batches.backtests import Backtests, backtest_many
+from mgarch_jax.studies.batches.fits import Fits
+from mgarch_jax.studies.batches.pairs import pairs
+from mgarch_jax.studies.batches.selection import select_many
 from mgarch_jax.studies.bootstrap import bootstrap
+from mgarch_jax.studies.loading import load
 from mgarch_jax.studies.monte_carlo import monte_carlo
 from mgarch_jax.studies.selection import select
 
@@ -32,9 +37,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Backtest",
+    "Backtests",
     "ConvergenceWarning",
     "DataWarning",
     "Fit",
+    "Fits",
     "IndefiniteWarning",
     "InputError",
     "InvertibilityWarning",
@@ -42,6 +49,7 @@ __all__ = [
     "Status",
     "TestResult",
     "backtest",
+    "backtest_many",
     "bootstrap",
     "compare",
     "compiler_options",
@@ -59,11 +67,14 @@ __all__ = [
     "log_returns",
     "loglik",
     "monte_carlo",
+    "pairs",
     "plot",
     "properties",
     "read_file",
     "risk",
+    "rolling",
     "select",
+    "select_many",
     "simulate",
     "std_errors",
     "to_bekk",

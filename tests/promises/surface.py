@@ -9,6 +9,7 @@ import re
 import runpy
 from importlib.metadata import entry_points
 from pathlib import Path
+from types import UnionType
 
 import mgarch_jax as mg
 
@@ -61,6 +62,11 @@ def results():
         for name, call in calls.items()
         if inspect.isfunction(call)
     }
+    # What a call gave before it could give other things too stays first.
+    returned = {
+        name: cls.__args__[0] if isinstance(cls, UnionType) else cls
+        for name, cls in returned.items()
+    }
     return {
         f"{name}()": cls
         for name, cls in returned.items()
@@ -85,7 +91,7 @@ def surface():
     named = {name: getattr(mg, name) for name in mg.__all__}
     for module in MODULES:
         named |= {f"{module}.{n}": getattr(named[module], n) for n in named[module].__all__}
-    results_only = (mg.Fit, mg.Backtest)
+    results_only = (mg.Fit, mg.Fits, mg.Backtest, mg.Backtests)
     return {
         **{name: describe(v, constructed=v not in results_only) for name, v in named.items()},
         **{name: describe(cls, constructed=False) for name, cls in results().items()},
