@@ -53,7 +53,7 @@ def test_a_targets_error_and_the_forecast_are_those_of_the_built_in_model():
 
 
 class SkewedEach(Distribution):
-    """Independent skewed t's, with a skew for each series."""
+    """Independent Johnson laws, with a skew for each series."""
 
     multivariate: ClassVar[bool] = True
 
@@ -65,7 +65,7 @@ class SkewedEach(Distribution):
 
     def _inner(self, params):
         skew = jnp.asarray(params["skew"])
-        return mg.Independent(mg.SkewT()), {"skew": skew, "nu": jnp.full_like(skew, 12.0)}
+        return mg.Independent(mg.JohnsonSU()), {"skew": skew, "shape": jnp.full_like(skew, 2.5)}
 
     def log_density(self, params, z):
         law, own = self._inner(params)
@@ -88,8 +88,8 @@ def test_each_series_expects_its_own_component_of_a_law():
     for method, tolerance in (("auto", 0.03), ("formula", 1e-9)):
         found = mg.forecast(model, params | {"skew": [-0.7, 0.7]}, y, 20, method=method).covariance
         for i, skew in enumerate((-0.7, 0.7)):
-            alone = mg.Model(mg.GJR(), ZERO, mg.SkewT())
-            expected = mg.forecast(alone, margin | {"nu": 12.0, "skew": skew}, y[:, i], 20)
+            alone = mg.Model(mg.GJR(), ZERO, mg.JohnsonSU())
+            expected = mg.forecast(alone, margin | {"shape": 2.5, "skew": skew}, y[:, i], 20)
             assert_allclose(found[:, i, i], expected.covariance.ravel(), rtol=tolerance)
 
 
