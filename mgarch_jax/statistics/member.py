@@ -8,6 +8,7 @@ from uuid import uuid4
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool
 
 from mgarch_jax.compiling.program import compiled
@@ -70,6 +71,18 @@ class Member:
     def inference_at(self, params: Params, kind: Kind, targets: bool = False) -> Inference:
         check_kind(self.plan, kind, targets)
         return compiled_inference(self.plan, params, self.seen, self.fixed, kind, targets)
+
+    def reasons_at(self, params: Params) -> Array:
+        """Why standard errors would not exist there.
+
+        If the estimate's own sandwich is still to come, one loop has both, and compiles it once.
+        """
+        if ("robust", False) in self._inferences:
+            return self.inference_at(params, "robust").reasons
+        both = jax.tree.map(lambda *leaves: jnp.stack(leaves), self.params, params)
+        influence, reasons = lax.map(lambda at: self.inference_at(at, "robust"), both)
+        self._inferences["robust", False] = Inference(influence[0], reasons[0])
+        return reasons[1]
 
     def refitted(self, plan: Plan, fixed: Params) -> Estimate:
         """Another estimate from the same sample, as `fit` would find it."""

@@ -115,12 +115,12 @@ def _at_null(
     statistic: Scalar,
     df: Any,
     null: Params,
+    reasons: Array,
     jacobian: Jacobian,
     rows: Influence,
     is_wald: bool,
 ) -> Verdict:
-    """With the p-value for whatever is irregular about the model at `null`."""
-    reasons = member.inference_at(null, "robust").reasons
+    """With the p-value for whatever is irregular at `null`, which has these `reasons`."""
     is_new = reasons != member.inference("robust").reasons
     reads, is_flat = jacobian[:, : len(reasons)] != 0, reasons == Reason.NOT_IDENTIFIED.value
     has_no_law = (is_flat & is_new & ~reads.any(0)).any()
@@ -145,14 +145,16 @@ def check_wald(member: Member, given: Named | Own, kind: Kind) -> None:
 def wald_of(member: Member, given: Named | Own, kind: Kind) -> Verdict:
     restriction = _Restriction.of(member, given)
     value, jacobian = restriction.linearised(restriction.no_change)
-    rows, exist = _propagated(jacobian, member.inference(kind, restriction.may_read_targets))
 
     def towards_null(_: Array, change: Array) -> Array:
         value, jacobian = map(jnp.nan_to_num, restriction.linearised(change))
         return change - jnp.linalg.pinv(jacobian) @ value
 
     null = restriction.params(lax.fori_loop(0, _NEWTON_STEPS, towards_null, restriction.no_change))
-    found = _at_null(member, *_quadratic_form(value, rows), null, jacobian, rows, is_wald=True)
+    reasons = member.reasons_at(null)
+    rows, exist = _propagated(jacobian, member.inference(kind, restriction.may_read_targets))
+    statistic, df = _quadratic_form(value, rows)
+    found = _at_null(member, statistic, df, null, reasons, jacobian, rows, is_wald=True)
     return found._replace(df=jnp.where(exist.all(), found.df, len(value))).where(exist.all())
 
 
@@ -261,6 +263,7 @@ def likelihood_ratio_of(member: Member, named: Named, robust: bool | None) -> Ve
     plan, (at, values) = member.plan, _located(member, named)
     fixed = _also_fixed(member, at, values)
     null = member.refitted(plan, fixed)
+    reasons = member.reasons_at(null.params)
     ratio = 2 * (total_loglik(plan.model, member.params, member.seen.data) - null.loglik)
     jacobian = jax.nn.one_hot(at, sandwich.entry_count(plan, True), dtype=ratio.dtype)
     classical, statistic = _propagated(jacobian, member.inference("hessian"))[0], ratio
@@ -268,7 +271,7 @@ def likelihood_ratio_of(member: Member, named: Named, robust: bool | None) -> Ve
         sandwiched = _propagated(jacobian, member.inference("robust"))[0]
         statistic /= _inflation(member, sandwiched, classical)
     statistic = jnp.maximum(statistic, 0)
-    found = _at_null(member, statistic, len(at), null.params, jacobian, classical, is_wald=False)
+    found = _at_null(member, statistic, len(at), null.params, reasons, jacobian, classical, False)
     if len(at) > 1:
         # A tested parameter that the null leaves unidentified counts as a degree of freedom.
         reasons = _freed(member, null.params, fixed, "opg").reasons[at]
