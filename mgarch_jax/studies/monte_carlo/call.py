@@ -34,14 +34,18 @@ _BURN = 500
 
 
 def _recipes(
-    cells: list[Cell], sampler: Sampler, key: Any, options: list[tuple[str | None, Options]]
+    cells: list[Cell],
+    sampler: Sampler,
+    key: Any,
+    options: list[tuple[str | None, Options]],
+    search: Search | None,
 ) -> list[Recipe]:
     recipes, read, key_data = [], set(STRUCTURAL), np.asarray(jax.random.key_data(key))
     for cell in cells:
         own, values = samples.for_cell(sampler, cell)
         series = samples.count_series(own, values, cell.x.values, read)
         limits.check_result("Each sample", (len(cell.x) + own.burn) * series**2, "Use fewer rows.")
-        found = [(name, estimators.for_cell(one, cell, series)) for name, one in options]
+        found = [(name, estimators.for_cell(one, cell, series, search)) for name, one in options]
         by_name = {one.plan.method if name is None else name: one for name, one in found}
         recipes.append(Recipe(own, values, key_data, cell.x, by_name))
     settings = {name for cell in cells for name in cell.design.settings}
@@ -135,8 +139,8 @@ def monte_carlo(
         generator = str(jax.random.key_impl(key)), jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
         cells = read_cells(designs, model, params, n, regressors, hold_back)
         sampler = Sampler(model, 0, int(hold_back), int(burn), *generator, own)
-        recipes = _recipes(cells, sampler, key, options)
-    size = 10 * replications * sum(recipe.width for recipe in recipes)
+        recipes = _recipes(cells, sampler, key, options, search)
+    size = 6 * replications * sum(recipe.width for recipe in recipes)
     limits.check_result("The study", size, "Use fewer replications.")
 
     log = None if checkpoint is None else _opened(checkpoint, recipes, designs is not None, search)

@@ -1,6 +1,7 @@
 """The cells of a study: for each, a length, a model and its parameters."""
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import is_dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
@@ -140,29 +141,25 @@ def _replaced(given: Any, changes: dict[str, Any]) -> Any:
     return {key: _replaced(changes.get(key, value), changes) for key, value in given.items()}
 
 
-def _names_in(model: Model, k: int) -> set[str]:
+def _names_in(model: Model, k: int) -> set[str] | None:
     """The keys of its parameters, for whichever number of series it first takes."""
-    for series in range(1, 41):
-        try:
+    for series in range(1, limits.MOST_SERIES + 1):
+        with suppress(InputError):
             return _keys(structure(model, series, k)[0])
-        except InputError as error:
-            refusal = error
-    raise refusal
+    return None
 
 
-def _parameters(
-    model: Model, usual: Any, settings: dict[str, Any], x: Table
-) -> tuple[Params, set[str]]:
+def _parameters(model: Model, usual: Any, design: Design, x: Table) -> tuple[Params, set[str]]:
     """The study's parameters after a cell's changes, and the names of either that were used."""
     k = x.values.shape[1]
-    changes = {name: value for name, value in settings.items() if name not in STRUCTURAL}
-    known = _names_in(model, k) if settings and isinstance(usual, Mapping) else None
+    changes = {name: value for name, value in design.settings.items() if name not in STRUCTURAL}
+    known = _names_in(model, k) if design.labels and isinstance(usual, dict) else None
     given, whole = usual, {}
     if known is not None:
         whole = {name: value for name, value in changes.items() if name in known}
         # An array may change the number of series. One number fills the shape that it finds.
         arrays = {name: value for name, value in whole.items() if np.ndim(value)}
-        added = {name: value for name, value in whole.items() if name not in _keys(dict(usual))}
+        added = {name: value for name, value in whole.items() if name not in _keys(usual)}
         given = _replaced(_pruned(usual, known), arrays) | added
     series, _ = arguments.infer_series(model, given, k)
     params = host.to_numpy(arguments.parameters(model, given, series, k, np.float64))
@@ -191,7 +188,7 @@ def _cell(design: Design, model: Model, params: Any, n: Any, x: Table | None, ex
         shape = n + extra, len(model.volatility.measure_columns)
         x = Table(np.random.default_rng(0).uniform(1, 2, shape))
     x = x.rows(slice(n + extra))
-    found, used = (None, set()) if params is None else _parameters(model, params, settings, x)
+    found, used = (None, set()) if params is None else _parameters(model, params, design, x)
     return Cell(design, int(n), model, found, x, frozenset(used))
 
 
@@ -199,11 +196,11 @@ def read_cells(
     designs: Any, model: Model, params: Any, n: int | None, x: Table | None, hold_back: int
 ) -> list[Cell]:
     """Call it under `host.float64`."""
+    params = dict(params) if isinstance(params, Mapping) else params
     cells = [_cell(one, model, params, n, x, hold_back) for one in read_designs(designs, model, n)]
     if x is not None:
         arguments.regressors("x", x.values, max(cell.n for cell in cells) + hold_back, np.float64)
-    if isinstance(params, Mapping):
-        check_all_used("params", _keys(dict(params)), cells, set())
+    check_all_used("params", _keys(params), cells, set())
     return cells
 
 

@@ -104,8 +104,8 @@ def _outline(plan: Plan, fixed: Params, labels: tuple[str, ...], n: int, hold_ba
     return Member(plan, params, Observations(*shapes(n), None, None), fixed, future, labels)  # type: ignore[call-arg]
 
 
-def for_cell(options: Options, cell: Cell, series: int) -> Estimator:
-    """Call it under `host.float64`."""
+def for_cell(options: Options, cell: Cell, series: int, search: Search | None) -> Estimator:
+    """Call it under `host.float64`. `search` is the study's."""
     model = cell.model if options.model is None else as_model(options.model)
     plan = plan_for(model, options.method, series, cell.x.values.shape[1])
     if cell.n < fewest_rows(plan):
@@ -132,7 +132,7 @@ def for_cell(options: Options, cell: Cell, series: int) -> Estimator:
         kind=options.kind,
         fixed=fixed,
         start=start,
-        search=options.search or ("local" if jax.tree.leaves(start) else None),
+        search=options.search or ((search or "local") if jax.tree.leaves(start) else None),
         true=values("true", true),
         labels=labels,
         statistics=tuple(options.statistics.values()),

@@ -1,6 +1,6 @@
 """A replication's sample, from a cell's model or from a user's own function."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -48,6 +48,8 @@ def for_cell(sampler: Sampler, cell: Cell) -> tuple[Sampler, Values]:
         if isinstance(value, float | np.floating | list | np.ndarray | jax.Array)
     }
     plain = tuple((name, value) for name, value in own.items() if name not in numbers)
+    for name, _ in (item for item in plain if not isinstance(item[1], Hashable)):
+        raise InputError(f"{name!r} in designs must be numbers, text or something else hashable.")
     return replace(sampler, model=cell.model, n=cell.n, plain=plain), Values(cell.params, numbers)
 
 
