@@ -159,7 +159,7 @@ def constant_correlation_of(member: Member, lags: int, robust: bool) -> Verdict:
     used, u = _complete(member, _standardised_residuals(member))
     z, is_whole = _whitened(u, used), _windows(used, lags).all(1)
     z = jnp.sign(z) * jnp.sqrt(ranked_squares(z, used)) if robust else z
-    pairs = np.stack(np.tril_indices(member.plan.n, -1), axis=1)
+    pairs = jnp.stack(np.tril_indices(member.plan.n, -1), axis=1)
 
     # Summing the moments a pair at a time keeps all T N^2 products out of memory.
     def add(moments: Array, pair: Array) -> tuple[Array, None]:

@@ -74,7 +74,7 @@ def _analyse(
 ) -> tuple[Array | None, list[Array]]:
     """The standard errors and the statistics, from so many `rows` or else from all."""
     y, x, y_future, x_future = (s if o is None else o for o, s in zip(own, shared, strict=True))
-    seen = _seen(*jax.tree.map(lambda part: part[:rows], (x, weights, y)), None)
+    seen = _seen(*jax.tree.map(lambda part: part[:rows], (x, weights, y, None)))
     future: Any = None if y_future is None else (y_future, x_future)
     member = Member(plan, params, seen, fixed, future, labels)
     found = [as_row(statistic, member) for statistic in statistics]

@@ -145,7 +145,8 @@ def monte_carlo(
 
     log = None if checkpoint is None else _opened(checkpoint, recipes, designs is not None, search)
     recipes = [recipe.searching(log.search if log else search) for recipe in recipes]
-    outcomes, known = running.outcomes_of(recipes, replications, workers, log, progress), {}
+    outcomes = running.outcomes_of(recipes, replications, workers, log, progress)
+    known: dict[Any, np.ndarray] = {}
     study = study_of([_part(*one, known) for one in zip(cells, recipes, outcomes, strict=True)])
     if (failures := study.failures).any():
         counts = failures[failures > 0].to_dict() if designs is not None else failures.to_dict()

@@ -53,7 +53,7 @@ class Part(NamedTuple):
 def _by_path(tree: Params) -> dict[str, Any]:
     leaves = trees.leaves_by_path(tree).items()
     # JSON has no NaN, and NumPy reads None as one.
-    return {"/".join(map(str, at)): np.where(np.isnan(v), None, v).tolist() for at, v in leaves}  # type: ignore[call-overload]
+    return {"/".join(map(str, at)): np.where(np.isnan(v), None, v).tolist() for at, v in leaves}  # type: ignore[call-overload, attr-defined]
 
 
 def _as_tree(stored: dict[str, Any], template: Params) -> Params:

@@ -91,7 +91,7 @@ class Study:
         check_probability("level", level)
         check_flag("mcse", mcse)
         chosen = USUAL if figures is None else [figures] if isinstance(figures, str) else figures
-        for name in chosen or [None]:
+        for name in chosen:
             check_choice("figures", name, ("true", *FIGURES, *COUNTS))
         return StudyTable(self._by_cell(lambda one: one._table(level, chosen, mcse)))
 

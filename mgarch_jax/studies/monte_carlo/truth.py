@@ -79,8 +79,8 @@ def true_values(
     given = nested.held_values(estimator.plan, estimator.true)[: estimator.size]
     if not np.isnan(given).any():
         return given
-    key = recipe.sampler.model, estimator.plan, digest(listed(recipe.values.params))
-    key += digest(listed(estimator.fixed)), len(recipe.x) * estimator.plan.k
+    values = digest([listed(recipe.values.params), listed(estimator.fixed)])
+    key = recipe.sampler.model, estimator.plan, values, len(recipe.x) * estimator.plan.k
     if key not in known:
         known[key] = _matched(recipe, estimator, estimates)
     return np.where(np.isnan(given), known[key], given)
