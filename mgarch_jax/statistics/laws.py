@@ -29,6 +29,20 @@ class Verdict(NamedTuple):
         )
 
 
+def inverse_root(gram: Float[Array, "K K"]) -> tuple[Float[Array, "K K"], Array]:
+    """`W` such that `W' gram W` is a projection, whatever the units, and the rank.
+
+    LAPACK would share a factorisation of the long matrix behind `gram` among threads of its own,
+    which then fight a batch's for the cores.
+    """
+    sizes = jnp.sqrt(jnp.diag(gram))
+    scale = jnp.where(sizes > 0, 1 / sizes, 0)
+    values, vectors = jnp.linalg.eigh(gram * jnp.outer(scale, scale))
+    is_kept = values > 100 * len(gram) * jnp.finfo(gram.dtype).eps
+    root = (vectors * jnp.where(is_kept, lax.rsqrt(values), 0)[None]) @ vectors.T
+    return scale[:, None] * root, is_kept.sum()
+
+
 def _tail(statistic: Scalar, df: Array) -> Array:
     return jnp.where(df > 0, gammaincc(jnp.maximum(df, 1) / 2, jnp.maximum(statistic, 0) / 2), 0)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool
 from mgarch_jax.core.errors import InputError, check_count, check_flag
 from mgarch_jax.core.types import Panel, Scalar
 from mgarch_jax.fitted.inference.residuals import _decorrelated, _log_variance_scores
-from mgarch_jax.statistics.laws import Verdict, chi_squared
+from mgarch_jax.statistics.laws import Verdict, chi_squared, inverse_root
 from mgarch_jax.statistics.member import Member, Statistic
 
 Used = Bool[Array, " T"]
@@ -25,10 +25,8 @@ def masked(rows: Array, used: Used) -> Array:
 
 def basis(x: Array) -> tuple[Array, Array]:
     """The orthonormal columns nearest to those of `x`, with the same span, and its rank."""
-    size = jnp.linalg.norm(x, axis=0, keepdims=True)
-    left, values, right = jnp.linalg.svd(x / jnp.where(size > 0, size, 1), full_matrices=False)
-    is_kept = values > max(1e-9, 100 * jnp.finfo(x.dtype).eps)
-    return jnp.where(is_kept[None], left, 0) @ right, is_kept.sum()
+    root, rank = inverse_root(x.T @ x)
+    return x @ root, rank
 
 
 def _count(used: Used, like: Array) -> Scalar:

@@ -22,7 +22,7 @@ from mgarch_jax.fitted.inference.delta import moved
 from mgarch_jax.fitted.named_values import entry_numbers
 from mgarch_jax.models.distributions import Normal
 from mgarch_jax.pure.fitting import check_kind
-from mgarch_jax.statistics.laws import Verdict, chi_bar_squared, chi_squared
+from mgarch_jax.statistics.laws import Verdict, chi_bar_squared, chi_squared, inverse_root
 from mgarch_jax.statistics.member import Member, Own, Statistic
 
 Named = tuple[tuple[str, float], ...]
@@ -102,12 +102,8 @@ def _propagated(jacobian: Jacobian, inference: Inference) -> tuple[Influence, Bo
 
 def _quadratic_form(value: Array, rows: Influence) -> tuple[Scalar, Array]:
     """`value' V^-1 value`, and the number of independent restrictions. Rows of zeros drop out."""
-    errors = jnp.linalg.norm(rows, axis=1)
-    errors = jnp.where(errors > 0, errors, jnp.inf)
-    directions, sizes, _ = jnp.linalg.svd(rows / errors[:, None], full_matrices=False)
-    is_kept = sizes > max(1e-7, 100 * jnp.finfo(rows.dtype).eps)
-    whitened = jnp.where(is_kept, (value / errors) @ directions / sizes, 0)
-    return whitened @ whitened, is_kept.sum()
+    root, rank = inverse_root(rows @ rows.T)
+    return ((value @ root) ** 2).sum(), rank
 
 
 def _at_null(
@@ -148,7 +144,8 @@ def wald_of(member: Member, given: Named | Own, kind: Kind) -> Verdict:
 
     def towards_null(_: Array, change: Array) -> Array:
         value, jacobian = map(jnp.nan_to_num, restriction.linearised(change))
-        return change - jnp.linalg.pinv(jacobian) @ value
+        root, _ = inverse_root(jacobian @ jacobian.T)
+        return change - jacobian.T @ root @ root.T @ value
 
     null = restriction.params(lax.fori_loop(0, _NEWTON_STEPS, towards_null, restriction.no_change))
     reasons = member.reasons_at(null)
@@ -194,14 +191,15 @@ def lm_of_restriction(member: Member, given: Named | Own, kind: Kind) -> Verdict
     """Neyman's C(alpha) form, at the point of the null nearest to the estimate."""
     restriction, size = _Restriction.of(member, given), sandwich.entry_count(member.plan, False)
     fitted = member.inference("robust")
-    # It has the products of the rows' influence, in far fewer columns.
-    spread = jnp.linalg.qr(jnp.nan_to_num(fitted.influence).T, mode="r").T
+    spread = jnp.nan_to_num(fitted.influence)
+    covariance = spread @ spread.T
 
     def towards_null(_: Array, change: Array) -> Array:
         value, jacobian = restriction.linearised(change)
         slopes = jnp.nan_to_num(jacobian[:, :size])
         gap = jnp.nan_to_num(slopes @ change[:size] - value)
-        return change.at[:size].set(spread @ (jnp.linalg.pinv(slopes @ spread) @ gap))
+        root, _ = inverse_root(slopes @ covariance @ slopes.T)
+        return change.at[:size].set(covariance @ slopes.T @ root @ root.T @ gap)
 
     change = lax.fori_loop(0, _PROJECTION_STEPS, towards_null, restriction.no_change)
     value, jacobian = restriction.linearised(change)
@@ -231,12 +229,9 @@ def lm(restriction: Any = None, *, robust: bool = True) -> Statistic:
 
 def _inflation(member: Member, sandwiched: Influence, classical: Influence) -> Scalar:
     """Rao and Scott's correction: the mean eigenvalue of the two covariances' ratio."""
-    sizes = jnp.linalg.norm(classical, axis=1, keepdims=True)
-    sandwiched, classical = (r / jnp.where(sizes > 0, sizes, 1) for r in (sandwiched, classical))
     # An estimate on a boundary has no variance, and the others speak for it.
-    rank = jnp.linalg.matrix_rank(classical, 1e-7)
-    inverse = jnp.linalg.pinv(classical @ classical.T, 1e-13)
-    ratio = jnp.trace(inverse @ sandwiched @ sandwiched.T) / rank.astype(inverse.dtype)
+    root, rank = inverse_root(classical @ classical.T)
+    ratio = ((root.T @ sandwiched) ** 2).sum() / rank.astype(root.dtype)
     # Failing that, it is that of a parameter which scales the whole covariance.
     distances = jnp.nansum(member.path("std_residuals") ** 2, 1)
     return jnp.where(rank > 0, ratio, distances.var(where=member.is_used) / (2 * member.plan.n))
