@@ -59,7 +59,8 @@ def a_loop_for_the_tests():
 
 
 SIDES = {
-    "grid": [(one_call, "cold"), (one_call, "warm"), (a_call_for_each_cell, "warm")],
+    "grid": [(one_call, "cold"), (one_call, "warm")]
+    + [(a_call_for_each_cell, state) for state in ("compiling its draws", "warm")],
     "loop": [(a_loop_for_the_tables, "cold"), (a_loop_for_the_tests, "cold")],
 }
 
@@ -70,10 +71,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     warnings.simplefilter("ignore", mg.ConvergenceWarning)
     for job, state in SIDES.get(options.side, ()):
-        began = time.perf_counter()
+        began, spent = time.perf_counter(), time.process_time()
         job()
-        name = job.__name__.replace("_", " ")
-        print(f"{name}, {state}: {time.perf_counter() - began:.1f} s", flush=True)
+        seconds = f"{time.perf_counter() - began:.1f} s, {time.process_time() - spent:.1f} of CPU"
+        print(f"{job.__name__.replace('_', ' ')}, {state}: {seconds}", flush=True)
     for side in () if options.side else SIDES:
         older = {"PYTHONPATH": options.baseline} if options.baseline and side == "loop" else {}
         environment = os.environ | {"MGARCH_JAX_CACHE": "off"} | older
