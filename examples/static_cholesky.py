@@ -1,9 +1,11 @@
 """The static example of Darolles, Francq and Laurent, as a model with stages of your own.
 
 Three series have unit factor variances and `beta31 = -beta21 beta32`. When the first and third
-factors share a random scale, equation by equation can beat full QMLE.
+factors share a random scale whose fourth moment exceeds `2 + beta32^2`, equation by equation beats
+full QMLE.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -62,18 +64,27 @@ class StaticCholesky(Volatility):
         return (Equation("beta21"), Equation("beta32")) if method == "ebe" else None
 
 
-def draw(rng, rows, beta21, beta32):
-    """The shared scale is 0 or sqrt(2) with equal odds, so its fourth moment is 2."""
-    factors = rng.normal(size=(rows, 3))
-    factors[:, [0, 2]] *= np.sqrt(2) * rng.integers(2, size=(rows, 1))
-    return factors @ np.asarray(loadings(beta21, beta32), float).T
+def draw(key, cell):
+    """The first and third factors share a scale that has the t law, with unit variance."""
+    normal_key, scale_key = jax.random.split(key)
+    scale = mg.StudentT().sample({"nu": cell["nu"]}, scale_key, (cell["n"], 1), float)
+    factors = jax.random.normal(normal_key, (cell["n"], 3)) * jnp.where(np.arange(3) == 1, 1, scale)
+    return factors @ loadings(0.5, cell["beta32"]).T
+
+
+def variance_ratio(nu, beta32):
+    """Of QMLE's estimate of `beta21` to EbE's, in the limit."""
+    return (1 + beta32**2 * 3 * (nu - 2) / (nu - 4)) / (1 + beta32**2) ** 2
 
 
 if __name__ == "__main__":
-    rng, rows, b = np.random.default_rng(0), 2000, 1.5
-    samples = [draw(rng, rows, 0.5, b) for _ in range(2000)]
-    for method, theory in (("qmle", (1 + 2 * b**2) / (1 + b**2) ** 2), ("ebe", 1)):
-        estimates = mg.fit_many(mg.Model(StaticCholesky(), mg.ZeroMean()), samples, method).table()
-        print(
-            f"{method}: n Var(beta21) = {rows * estimates['beta21'].var():.3f}; theory {theory:.3f}"
-        )
+    model = mg.Model(StaticCholesky(), mg.ZeroMean())
+    grid = {"nu": [6.0, 8.0, 20.0], "beta32": np.arange(11) / 4}
+    how = {"designs": grid, "draw": draw, "true": {"beta21": 0.5}, "kind": None}
+    study = mg.monte_carlo(model, None, 2000, 1000, 0, ["qmle", "ebe"], **how)
+    rmse = study.table()["rmse"].xs("beta21", level="parameter").unstack("method")
+    ratios = ((rmse["qmle"] / rmse["ebe"]) ** 2).unstack("nu")
+    print(ratios.round(2))
+    ax = mg.plot.paths(ratios.add_prefix("nu = "), "QMLE's variance over EbE's; dotted, its limit")
+    ax.plot(ratios.index, variance_ratio(np.array(grid["nu"]), grid["beta32"][:, None]), "k:")
+    ax.set_xlabel("beta32").figure.savefig("static_cholesky.png")
