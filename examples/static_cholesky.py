@@ -79,9 +79,9 @@ def variance_ratio(nu, beta32):
 
 if __name__ == "__main__":
     model = mg.Model(StaticCholesky(), mg.ZeroMean())
-    grid = {"nu": [6.0, 8.0, 20.0], "beta32": np.arange(11) / 4}
+    grid = {"nu": [6.0, 20.0], "beta32": np.arange(6) / 2}
     how = {"designs": grid, "draw": draw, "true": {"beta21": 0.5}, "kind": None}
-    study = mg.monte_carlo(model, None, 2000, 1000, 0, ["qmle", "ebe"], **how)
+    study = mg.monte_carlo(model, None, 2000, 1000, 0, ["qmle", "ebe"], search="local", **how)
     rmse = study.table()["rmse"].xs("beta21", level="parameter").unstack("method")
     ratios = ((rmse["qmle"] / rmse["ebe"]) ** 2).unstack("nu")
     print(ratios.round(2))
