@@ -243,7 +243,7 @@ def _also_fixed(member: Member, at: np.ndarray, values: np.ndarray) -> Params:
     entries[at] = values
     for path, leaf in trees.leaves_by_path(sandwich.spread(plan, entries, False)).items():
         if not np.isnan(leaf).all():
-            held[path] = jnp.where(np.isnan(leaf), held.setdefault(path, leaf), leaf)
+            held[path] = jnp.where(np.isnan(leaf), held[path], leaf) if path in held else leaf
     return trees.rebuild(plan.template, held)
 
 
