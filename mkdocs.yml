@@ -41,6 +41,7 @@ nav:
       - plots.md
   - Going further:
       - jax.md
+      - studies.md
       - accelerators.md
       - adding-a-model.md
       - migrating.md
@@ -58,6 +59,7 @@ nav:
       - reference/risk.md
       - reference/diagnostics.md
       - reference/evaluate.md
+      - reference/statistics.md
       - reference/plot.md
       - reference/datasets.md
       - reference/extend.md

@@ -1,6 +1,6 @@
 """Multivariate GARCH models, estimated with JAX."""
 
-from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk
+from mgarch_jax import datasets, diagnostics, evaluate, extend, plot, risk, statistics
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.compiling.program import compiler_options
 from mgarch_jax.core.errors import InputError
@@ -76,6 +76,7 @@ __all__ = [
     "select",
     "select_many",
     "simulate",
+    "statistics",
     "std_errors",
     "to_bekk",
     "to_vec",

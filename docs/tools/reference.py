@@ -20,7 +20,7 @@ import mgarch_jax as mg
 from mgarch_jax.fitted.reports.labels import describe
 
 DOCS = Path(__file__).parents[1]
-MODULES = ("risk", "diagnostics", "evaluate", "plot", "datasets", "extend")
+MODULES = ("risk", "diagnostics", "evaluate", "statistics", "plot", "datasets", "extend")
 log = logging.getLogger("mkdocs.hooks.reference")
 
 
@@ -144,7 +144,11 @@ def _public(module: ModuleType) -> dict[str, Any]:
 
 def _result_classes() -> list[type]:
     """Every class that a public call gives, or a member of such a class."""
-    named = [v for module in (mg, mg.risk, mg.diagnostics) for v in _public(module).values()]
+    named = [
+        v
+        for module in (mg, mg.risk, mg.diagnostics, mg.statistics)
+        for v in _public(module).values()
+    ]
     found = [mg.Fit, *(v for v in named if _is_ours(v) and not _is_specification(v))]
     found += [_returned(v) for v in named if inspect.isfunction(v)]
     classes: dict[type, None] = {}

@@ -12,6 +12,7 @@ from mgarch_jax.plot._fits import (
     volatility_bands,
 )
 from mgarch_jax.plot._residuals import correlograms, cross_correlogram, qq
+from mgarch_jax.plot._studies import power, rmse, sampling_law
 from mgarch_jax.plot._tables import bands, connectedness, paths
 
 __all__ = [
@@ -27,7 +28,10 @@ __all__ = [
     "news_impact",
     "parameters",
     "paths",
+    "power",
     "qq",
+    "rmse",
+    "sampling_law",
     "volatility",
     "volatility_bands",
 ]

@@ -49,8 +49,8 @@ def test_ebe_equals_qmle_where_the_equations_separate(y, model, m, separates):
 
 @pytest.mark.slow
 def test_the_static_example_has_the_papers_variances():
-    b, fourth_moment, rows = 1.5, 2.0, 200_000
-    y = draw(np.random.default_rng(0), rows, 0.5, b)
+    b, fourth_moment, rows = 0.7, 3 * 18 / 16, 600_000
+    y = draw(jax.random.key(0), {"n": rows, "nu": 20.0, "beta32": b})
     expected = {"qmle": (1 + b**2 * fourth_moment) / (1 + b**2) ** 2, "ebe": 1}
     for method, variance in expected.items():
         table = mg.fit(mg.Model(StaticCholesky(), mg.ZeroMean()), y, method).table()

@@ -13,7 +13,7 @@ from types import UnionType
 
 import mgarch_jax as mg
 
-MODULES = ("datasets", "diagnostics", "evaluate", "extend", "plot", "risk")
+MODULES = ("datasets", "diagnostics", "evaluate", "extend", "plot", "risk", "statistics")
 ROOT = Path(__file__).parents[2]
 
 
@@ -122,13 +122,13 @@ def promised():
 
 
 def takes_the_same_calls(old, new):
-    """Positions, names and defaults stay, and whatever is added has a default."""
+    """Positions, names and any defaults stay, and whatever is added has a default."""
     positional = [argument[:2] for argument in old if argument[1] != "KEYWORD_ONLY"]
     defaults = {name: default for name, _, default in new}
     added = [argument for argument in new if argument[0] not in {name for name, *_ in old}]
     return (
         [argument[:2] for argument in new[: len(positional)]] == positional
-        and all(defaults.get(name, "gone") == was for name, _, was in old)
+        and all(name in defaults and was in (None, defaults[name]) for name, _, was in old)
         and all(default is not None or kind.startswith("VAR") for _, kind, default in added)
     )
 

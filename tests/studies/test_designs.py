@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import mgarch_jax as mg
 from mgarch_jax.compiling import running
 from mgarch_jax.core import device
-from mgarch_jax.studies.monte_carlo import batches, designs, load_study
+from mgarch_jax.studies.monte_carlo import batches, designs
 
 slow = pytest.mark.slow
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.1, "beta": 0.6}
@@ -113,14 +113,14 @@ def test_a_checkpoint_grows_by_replications_and_by_cells_and_survives_a_cut(grid
 def test_a_study_saves_and_loads(grid, tmp_path):
     grid.save(tmp_path / "grid")
     grid.save(tmp_path / "grid")
-    assert_same(load_study(tmp_path / "grid"), grid)
+    assert_same(mg.load(tmp_path / "grid"), grid)
     (tmp_path / "notes").write_text("mine")
     with pytest.raises(mg.InputError, match="overwrite=True"):
         grid.save(tmp_path / "notes")
     assert (tmp_path / "notes").read_text() == "mine"
     (tmp_path / "cut").write_bytes((tmp_path / "grid").read_bytes()[:-40])
     with pytest.raises(mg.InputError, match="damaged"):
-        load_study(tmp_path / "cut")
+        mg.load(tmp_path / "cut")
 
 
 def stored_study(**options):
@@ -132,14 +132,14 @@ def stored_study(**options):
 
 def test_stored_files_keep_opening(tmp_path):
     path = Path(shutil.copy(STORED / "format-4.jsonl", tmp_path))
-    assert_same(stored_study(checkpoint=path), load_study(STORED / "format-1.study"))
+    assert_same(stored_study(checkpoint=path), mg.load(STORED / "format-1.study"))
     assert path.read_bytes() == (STORED / "format-4.jsonl").read_bytes()
     assert json.loads(path.read_text().splitlines()[0])["format"] == 4
 
 
 @slow
 def test_a_loss_is_that_of_the_rows_after_the_fit():
-    cell = load_study(STORED / "format-1.study").cell(alpha=0.3)
+    cell = mg.load(STORED / "format-1.study").cell(alpha=0.3)
     later = sample(mg.GARCH(), PARAMS | {"alpha": 0.3}, 0, 2, 212)[192:]
     fit = cell.replication(2)
     expected = mg.evaluate.loss(fit.update(later)).iloc[-20:].mean()
@@ -190,7 +190,7 @@ def test_own_draws_and_statistics_see_only_the_real_rows(tmp_path):
         outliers(last, checkpoint=tmp_path / "own")
     found.save(tmp_path / "saved")
     with pytest.raises(mg.InputError, match="cannot hold your own"):
-        load_study(tmp_path / "saved").cell(n=40, size=8).replication(0)
+        mg.load(tmp_path / "saved").cell(n=40, size=8).replication(0)
 
 
 def test_a_failed_fit_is_counted_in_its_cell_and_has_no_statistics():

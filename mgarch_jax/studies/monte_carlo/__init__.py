@@ -6,7 +6,6 @@ holds what comes out.
 """
 
 from mgarch_jax.studies.monte_carlo.call import monte_carlo
-from mgarch_jax.studies.monte_carlo.saving import is_saved_study
-from mgarch_jax.studies.monte_carlo.study import Study, load_study
+from mgarch_jax.studies.monte_carlo.study import Study
 
-__all__ = ["Study", "is_saved_study", "load_study", "monte_carlo"]
+__all__ = ["Study", "monte_carlo"]

@@ -3,24 +3,20 @@
 import json
 import os
 import zipfile
-from contextlib import suppress
 from dataclasses import fields
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mgarch_jax.core import trees
-from mgarch_jax.core.errors import InputError, check_flag
+from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params
-from mgarch_jax.data import sizes
 from mgarch_jax.data.table import Table
-from mgarch_jax.data.writing import holds_something, replacing
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.saving import specs
-from mgarch_jax.fitted.saving.archive import _DAMAGE, _array, _bytes
+from mgarch_jax.fitted.saving.archive import _array, check_format, pack
 from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_index, encode_label
 from mgarch_jax.models.model import structure
 from mgarch_jax.studies.monte_carlo.estimators import Estimator
@@ -28,8 +24,7 @@ from mgarch_jax.studies.monte_carlo.recipes import Recipe
 from mgarch_jax.studies.monte_carlo.samples import Sampler, Values
 
 FORMAT = 1
-_KIND = "study"
-_MANIFEST = "study.json"
+KIND = "study"
 _PLAIN = [field.name for field in fields(Sampler) if field.name not in ("model", "draw", "plain")]
 
 
@@ -106,7 +101,6 @@ def _decoded(stored: dict[str, Any], x: np.ndarray) -> Recipe:
 
 
 def write(parts: list[Part], path: str | os.PathLike[str], overwrite: bool) -> None:
-    check_flag("overwrite", overwrite)
     cells, arrays = [], {}
     for at, part in enumerate(parts):
         methods = [
@@ -119,32 +113,8 @@ def write(parts: list[Part], path: str | os.PathLike[str], overwrite: bool) -> N
             arrays[f"{at}/{number}/true"], arrays[f"{at}/{number}/outcomes"] = own[2:]
         if part.recipe is not None:
             arrays[f"{at}/x"] = part.recipe.x.values
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_MANIFEST, json.dumps({"kind": _KIND, "format": FORMAT, "cells": cells}))
-        for name, array in arrays.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-        # Last, so that it sees the file that would be lost.
-        if not overwrite and holds_something(Path(path)) and not is_saved_study(path):
-            raise InputError(
-                f"Saving would replace {os.fspath(path)!r}, and it is not a saved study. Name a "
-                "new file, or pass overwrite=True."
-            )
-
-
-def _manifest(archive: zipfile.ZipFile) -> Any:
-    members = archive.infolist()
-    sizes.check_unpacked(sum(m.compress_size for m in members), sum(m.file_size for m in members))
-    manifest = json.loads(_bytes(archive, _MANIFEST))
-    if manifest["kind"] != _KIND:
-        raise InputError("it is not a saved study")
-    return manifest
-
-
-def is_saved_study(path: str | os.PathLike[str]) -> bool:
-    with suppress(OSError, *_DAMAGE), zipfile.ZipFile(path) as archive:
-        return bool(_manifest(archive))
-    return False
+    manifest = {"kind": KIND, "format": FORMAT, "cells": cells}
+    pack(path, manifest, {f"{name}.npy": values for name, values in arrays.items()}, overwrite)
 
 
 def _part(archive: zipfile.ZipFile, at: int, stored: dict[str, Any]) -> Part:
@@ -163,21 +133,12 @@ def _part(archive: zipfile.ZipFile, at: int, stored: dict[str, Any]) -> Part:
     return Part({k: decode_label(v) for k, v in stored["labels"].items()}, results, recipe)
 
 
-def read(path: str | os.PathLike[str]) -> list[Part]:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            manifest = _manifest(archive)
-            if manifest["format"] > FORMAT:
-                raise InputError(f"it has format {manifest['format']}. Upgrade mgarch-jax")
-            parts = [_part(archive, *cell) for cell in enumerate(manifest["cells"])]
-        lengths = {len(own.outcomes) for part in parts for own in part.results.values()}
-        if len(lengths) != 1 or len({tuple(part.labels) for part in parts}) != 1:
-            raise ValueError("its cells do not agree")
-    except InputError as error:
-        raise InputError(f"Cannot load {os.fspath(path)!r}: {str(error).rstrip('.')}.") from None
-    except _DAMAGE as error:
-        raise InputError(
-            f"Cannot load {os.fspath(path)!r}: it is truncated, damaged or not a saved study "
-            f"({error})."
-        ) from None
+def read(archive: zipfile.ZipFile, manifest: Any, model: Any) -> list[Part]:
+    check_format(manifest, FORMAT)
+    if model is not None:
+        raise InputError("it is a study, which needs no model=")
+    parts = [_part(archive, *cell) for cell in enumerate(manifest["cells"])]
+    lengths = {len(own.outcomes) for part in parts for own in part.results.values()}
+    if len(lengths) != 1 or len({tuple(part.labels) for part in parts}) != 1:
+        raise ValueError("its cells do not agree")
     return parts

@@ -243,7 +243,3 @@ def study_of(parts: list[Part]) -> Study:
     names = "true", "estimates", "std_errors", "status", "loglik", "statistics"
     tables = {name: _stacked(parts, [getattr(cell, name) for cell in cells]) for name in names}
     return Study(**tables, _parts=parts)
-
-
-def load_study(path: str | os.PathLike[str]) -> Study:
-    return study_of(saving.read(path))
