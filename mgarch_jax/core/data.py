@@ -22,6 +22,17 @@ def weighted_mean(values: Array, weights: Rows) -> Array:
     return (shares * values).sum(0)
 
 
+def window(weights: Rows) -> tuple[Array, Array]:
+    """The rows from the first weighted one to the last, repeated to fill; and how many they are.
+
+    Padding that repeats real rows is as harmless to the recursion as they are.
+    """
+    used = weights != 0
+    first = jnp.argmax(used)
+    span = len(used) - jnp.argmax(used[::-1]) - first
+    return first + jnp.arange(len(used)) % span, span
+
+
 class Scale(NamedTuple):
     """Typical sizes in the data, which make the solver's coordinates free of units."""
 
@@ -69,13 +80,9 @@ class Data(eqx.Module):
         if weights is None:
             weights = jnp.ones(len(y), y.dtype)
         else:
-            used = weights != 0
-            first = jnp.argmax(used)
-            span = len(y) - jnp.argmax(used[::-1]) - first
-            row = jnp.arange(len(y))
-            # Padding repeats real rows, so it is as harmless to the recursion as they are.
-            source = first + row % span
-            y, x, weights = y[source], x[source], jnp.where(row < span, weights[source], 0)
+            source, span = window(weights)
+            is_real = jnp.arange(len(y)) < span
+            y, x, weights = y[source], x[source], jnp.where(is_real, weights[source], 0)
             seen = None if seen is None else seen[source]
         return aligned(y, x, weights, seen)
 

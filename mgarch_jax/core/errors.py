@@ -11,6 +11,10 @@ class InputError(ValueError):
     """An argument cannot be used. The message names it and gives the remedy."""
 
 
+class UnstatedError(InputError):
+    """A model leaves out an optional method. Some callers can do without it."""
+
+
 def suggestion(value: object, choices: Iterable[object]) -> str:
     """A sentence listing the choices, and the closest if `value` looks like a typing slip."""
     choices = list(choices)

@@ -1,5 +1,6 @@
 """A mean, a volatility process and a law at given parameters, run over data."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -13,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from mgarch_jax.core import device
 from mgarch_jax.core.data import Data, Sample
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import UnstatedError
 from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.kernels.linalg import diagonal
 from mgarch_jax.core.mean import Mean
@@ -35,6 +37,8 @@ from mgarch_jax.core.volatility import Volatility
 
 # A state too large for the cache is read once for so many rows, whose steps fuse.
 _ROWS_AT_ONCE = 8
+# Enough to forget a start in the wrong units, at a persistence of 0.997.
+_WARM_UP = 5000
 
 
 class State(NamedTuple):
@@ -198,6 +202,15 @@ class Process(eqx.Module):
         state = lax.fori_loop(0, groups, several_rows, state)
         return lax.fori_loop(groups * _ROWS_AT_ONCE, count, one_row, state)
 
+    def state_within(self, state: State, data: Data, count: Array) -> State:
+        """As `advance`, and differentiable though `count` is traced."""
+
+        def one_row(state: State, row: Tree) -> tuple[State, None]:
+            after = self.after_row(state, *row[1:])
+            return jax.tree.map(partial(jnp.where, row[0] < count), after, state), None
+
+        return lax.scan(one_row, state, (jnp.arange(len(data.y)), data.y, data.x, data.presence))[0]
+
     def sample(self, state: State, data: Data) -> Sample:
         """The residuals of all rows of `data`."""
 
@@ -262,17 +275,41 @@ class Process(eqx.Module):
         noise = jax.random.normal(key, (*x.shape[:-1], len(columns)), x.dtype)
         return jnp.asarray(x).at[..., columns].set(noise)
 
-    def simulate(self, state: State, z: Panel, x: Regressors) -> Simulation:
-        """The path that the innovations `z` give. `x` comes from `with_noise`."""
-        has_measures = bool(self.volatility.measure_columns)
+    def draw(
+        self, before: State, z: Vector, x: RegressorRow
+    ) -> tuple[State, Vector, Matrix, Vector, RegressorRow]:
+        """One simulated row, short of its step: the state, `mu_t`, `H_t`, `e_t` and `x_t`."""
+        state, mean, covariance = self.predict(before, x)
+        e = self.volatility.shock_from(self.coefs, state.volatility, z)
+        x = self.volatility.measured(self.coefs, state.volatility, e, x)
+        state = self.predict(before, x)[0] if self.volatility.measure_columns else state
+        return state, mean, covariance, e, x
+
+    def simulate(
+        self, state: State, z: Panel, x: Regressors, following: "Process | None" = None
+    ) -> Simulation:
+        """The path that the innovations `z` give. `x` comes from `with_noise`.
+
+        Each step is taken by the `following` process, if there is one.
+        """
 
         def one_row(_: None, before: State, row: Tree) -> tuple[State, Tree]:
-            state, mean, covariance = self.predict(before, row[1])
-            e = self.volatility.shock_from(self.coefs, state.volatility, row[0])
-            x = self.volatility.measured(self.coefs, state.volatility, e, row[1])
-            state = self.predict(before, x)[0] if has_measures else state
-            return self.step(state, mean + e, e), (mean + e, covariance, mean, x)
+            state, mean, covariance, e, x = self.draw(before, *row)
+            return (following or self).step(state, mean + e, e), (mean + e, covariance, mean, x)
 
         state, (returns, covariance, mean, x) = choose.scan(one_row, None, state, (z, x))
-        found = Simulation(returns, covariance, mean, state)
+        return self.with_measures(Simulation(returns, covariance, mean, state), x)
+
+    def with_measures(self, found: Simulation, x: Regressors) -> Simulation:
+        has_measures = bool(self.volatility.measure_columns)
         return cast(Simulation, MeasuredSimulation(*found, x)) if has_measures else found
+
+    def opening_state(self, x: Regressors, n: int, key: PRNGKeyArray) -> State:
+        """The long-run state or, for a model that states none, the end of a long simulation."""
+        with suppress(UnstatedError):
+            return self.long_run_state(x)
+        key, law = jax.random.fold_in(key, 2**31 - 2), self.law
+        z = law.dist.sample(law.params, key, (_WARM_UP, n), law.dtype)
+        x = x[jnp.arange(-_WARM_UP, 0) % len(x)]
+        known = jnp.where(jnp.isnan(x), 1, x)
+        return self.simulate(self.start(Data.of(z, known))[0], z, self.with_noise(x, key)).state

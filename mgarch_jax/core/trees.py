@@ -1,6 +1,7 @@
 """Nested parameters: merging them, and fitting a user's values to a template."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from mgarch_jax.core.errors import InputError, suggestion
+from mgarch_jax.core.networks import Network
 from mgarch_jax.core.types import Params, Tree
 
 Path = tuple[str | int, ...]
@@ -19,6 +21,13 @@ def children(tree: Tree) -> dict[str | int, Tree] | None:
     if isinstance(tree, dict):
         return tree
     return dict(enumerate(tree)) if isinstance(tree, tuple) else None
+
+
+def _like(template: Tree, branches: dict[Any, Tree]) -> Tree:
+    """The inverse of `children`."""
+    if isinstance(template, Network):
+        return template.holding(branches)
+    return tuple(branches.values()) if isinstance(template, tuple) else branches
 
 
 def leaves_by_path(tree: Tree, prefix: Path = ()) -> dict[Path, Tree]:
@@ -39,13 +48,14 @@ def rebuild(template: Tree, leaves: Mapping[Path, Tree], prefix: Path = ()) -> T
         for key, branch in branches.items()
         if children(branch) is not None or (*prefix, key) in leaves
     }
-    return tuple(kept.values()) if isinstance(template, tuple) else kept
+    return _like(template, kept)
 
 
 def merge(base: Tree, overrides: Tree) -> Tree:
     """`base` with the leaves of `overrides`, at any depth."""
     if isinstance(overrides, dict):
-        return {**base, **{k: merge(base[k], v) if k in base else v for k, v in overrides.items()}}
+        changed = {k: merge(base[k], v) if k in base else v for k, v in overrides.items()}
+        return _like(base, {**base, **changed})
     if isinstance(overrides, tuple):
         return tuple(merge(*pair) for pair in zip(base, overrides, strict=True))
     return overrides
@@ -62,6 +72,8 @@ def _gather(name: str, template: Tree, given: Tree, path: Path) -> dict[Path, Tr
         return {path: given}
     if isinstance(template, tuple) and isinstance(given, Sequence) and len(given) == len(template):
         given = dict(enumerate(given))
+    if isinstance(template, Network) and not isinstance(given, Mapping):
+        given = template.weights_of(describe(name, path), given)
     if not isinstance(given, Mapping):
         raise InputError(f"{describe(name, path)} must be a dict with keys from {list(branches)}.")
     found: dict[Path, Tree] = {}
@@ -132,6 +144,25 @@ def conform(
     for path, layout in (layouts or {}).items():
         if path in found and not isinstance(found[path], Sequence) and not np.ndim(found[path]):
             arrays[path] = arrays[path] + np.where(layout < 0, np.nan, 0).astype(dtype)
+    return rebuild(template, arrays)
+
+
+def conform_rows(name: str, template: Params, given: Tree, rows: int, dtype: DTypeLike) -> Params:
+    """Some parameters with a value for each of `rows`, by path. One number a row fills a value."""
+    shapes, arrays = leaves_by_path(template), {}
+    for path, value in _gather(name, template, given, ()).items():
+        label, shape = describe(name, path), (rows, *shapes[path].shape)
+        try:
+            found = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
+        except (TypeError, ValueError):
+            raise InputError(f"{label} must be an array of shape {shape}.") from None
+        if found.shape[:1] != (rows,):
+            raise InputError(f"{label} has shape {found.shape}; it needs a leading axis of {rows}.")
+        if found.ndim == 1:
+            column = _as_array(label, value, (rows,), dtype).reshape(rows, *[1] * len(shape[1:]))
+            arrays[path] = column * np.ones(shape, dtype)
+        else:
+            arrays[path] = _as_array(label, value, shape, dtype)
     return rebuild(template, arrays)
 
 

@@ -16,7 +16,9 @@ from mgarch_jax.core.errors import InputError, check_choice, check_instance
 from mgarch_jax.core.mean import Mean
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.process import Process, residual_sample
+from mgarch_jax.core.trees import merge
 from mgarch_jax.core.types import Init, Params, option
+from mgarch_jax.core.varying import Schedule
 from mgarch_jax.core.volatility import Volatility
 from mgarch_jax.core.volatility.capabilities import Coupled
 from mgarch_jax.models.copula import Copula
@@ -61,6 +63,13 @@ class Model(eqx.Module):
         check_instance("dist", self.dist, Distribution, "Normal() or StudentT()")
         check_choice("init", self.init, ("presample", "first", "backcast", "unconditional"))
         check_choice("scan", self.scan, ("auto", "sequential", "parallel"))
+        try:
+            hash(self)
+        except TypeError:
+            raise InputError(
+                "A model's fields must be hashable, and so can hold no array, list or network. "
+                "Build a network outside the class, and give it to space.module in declare."
+            ) from None
 
     def __hash__(self) -> int:
         return hash(tuple(getattr(self, field.name) for field in fields(self)))
@@ -134,6 +143,10 @@ class Model(eqx.Module):
             self.mean, self.volatility, params["mean"], coefs, law, self.init, self.parallel
         )
 
+    def schedule(self, params: Params, varying: Params, dtype: DTypeLike) -> Schedule:
+        """`bind`, for parameters of which some have a value for each row."""
+        return Schedule(lambda row: self.bind(merge(params, row), dtype), varying)
+
     def residuals(self, params: Params, data: Data) -> Sample:
         """The residuals from which targets are taken. `params` need not hold the targets."""
         sample = residual_sample(self.mean, params["mean"], data, self.init, self.parallel)
@@ -158,7 +171,10 @@ def as_model(model: Model | Volatility) -> Model:
     if isinstance(model, Model):
         return model
     check_instance("model", model, Volatility, "GARCH() or Model(DCC(), dist=StudentT())")
-    return _with_defaults(model)
+    try:
+        return _with_defaults(model)
+    except TypeError:
+        return Model(model)
 
 
 @lru_cache(maxsize=256)

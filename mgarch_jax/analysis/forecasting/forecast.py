@@ -1,5 +1,6 @@
 """Forecasts from a state: by formula, by simulation and by bootstrap."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,8 @@ from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.kernels.linalg import cholesky, diagonal, outer
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, Matrix, Panel, RegressorRow, Regressors, Tree, Vector
+from mgarch_jax.core.varying import Schedule, now_and_next
+from mgarch_jax.core.volatility.implications import Reach
 
 Paths = Float[Array, "T P N"]
 
@@ -58,19 +61,37 @@ class Outlook(NamedTuple):
 
     @staticmethod
     def of(
-        process: Process, state: State, horizon: int, past: tuple[State, Data] | None = None
+        process: Process,
+        state: State,
+        horizon: int,
+        past: tuple[State, Data] | None = None,
+        schedule: Schedule | None = None,
     ) -> "Outlook":
         """`past` is the `Process.start` of the rows whose residuals may stand for the law."""
         if horizon == 1:
             return Outlook()
         volatility, coefs, rules, draws = process.volatility, process.coefs, None, None
         n = jax.eval_shape(volatility.covariance, coefs, state.volatility).shape[0]
-        reach = volatility.formula_reach(coefs, state.volatility, process.law)
-        if reach != "all" and n <= MOST_SERIES:
-            draws = whitened_draws(process, n, horizon, for_variances=reach == "nothing")
+        reach = _reach(process, state, schedule)
+        if reach != "all" and (n <= MOST_SERIES or _needs_paths(process, state, schedule)):
+            is_all = reach == "nothing"
+            draws = whitened_draws(process, n, horizon, for_variances=is_all, schedule=schedule)
         if (draws is None or reach == "variances") and needs_quadrature(process, state):
             rules = shock_rules(process, past and Residuals.of(process, *past))
         return Outlook(rules, draws)
+
+
+def _needs_paths(process: Process, state: State, schedule: Schedule | None) -> bool:
+    """Quadrature takes one set of parameters for all the steps."""
+    if schedule is not None and needs_quadrature(process, state):
+        return True
+    return not process.volatility.has_expected_step(process.coefs, state.volatility)
+
+
+def _reach(process: Process, state: State, schedule: Schedule | None) -> Reach:
+    if _needs_paths(process, state, schedule):
+        return "nothing"
+    return process.volatility.formula_reach(process.coefs, state.volatility, process.law)
 
 
 def by_formula(
@@ -79,38 +100,43 @@ def by_formula(
     x: Regressors,
     plug_in: bool = False,
     outlook: Outlook | None = None,
+    schedule: Schedule | None = None,
 ) -> Forecast:
     """Run the recursions on expected shocks, for one step per row of `x`.
 
     Unless `plug_in`, whatever is not linear in `e e'` is then replaced by its mean.
     """
-    mean_model, params, coefs = process.mean, process.mean_params, process.coefs
+    mean_model = process.mean
     advance = process.volatility.plug_in_step if plug_in else process.volatility.expected_step
-    rules, draws = Outlook() if plug_in else outlook or Outlook.of(process, state, len(x))
+    if outlook is None and not plug_in:
+        outlook = Outlook.of(process, state, len(x), schedule=schedule)
+    rules, draws = Outlook() if plug_in or outlook is None else outlook
     with_means = None if rules is None else mean_levels(process, state.volatility, x, rules)
-    simulated = None if draws is None else mean_covariances(process, state, x, draws)
+    simulated = None if draws is None else mean_covariances(process, state, x, draws, schedule)
+    reach = "all" if draws is None else _reach(process, state, schedule)
 
     def expected(state: Tree, covariance: Matrix, step: Array) -> Matrix:
         if with_means is not None:
-            covariance = process.volatility.covariance(coefs, with_means(state, step))
+            covariance = process.volatility.covariance(process.coefs, with_means(state, step))
         if simulated is None:
             return covariance
         found = simulated[step]
-        if process.volatility.formula_reach(coefs, state, process.law) == "variances":
+        if reach == "variances":
             found *= outer(jnp.sqrt(diagonal(covariance) / diagonal(found)))
         return jnp.where(step > 0, found, covariance)
 
     def one_step(carry: Tree, row: tuple[Array, RegressorRow]) -> tuple[Tree, Tree]:
         (state, uncertainty), (step, x) = carry, row
-        state, _, covariance = process.predict(state, x)
-        covariance = expected(state.volatility, covariance, step)
-        mean = process.mean_given(state.mean, x, covariance)
+        now, following = now_and_next(process, schedule, step)
+        entered, _, covariance = now.predict(state, x)
+        covariance = expected(entered.volatility, covariance, step)
+        mean, params = now.mean_given(state.mean, x, covariance), following.mean_params
         flat, unravel = ravel_pytree(state.mean)
         flat = flat.astype(mean.dtype)
         seen = covariance if mean_model.uses_covariance else None
 
         def realise(flat: Array, e: Vector) -> tuple[Vector, Array]:
-            y = mean_model.predict(params, unravel(flat), x, seen) + e
+            y = mean_model.predict(now.mean_params, unravel(flat), x, seen) + e
             return y, ravel_pytree(mean_model.step(params, unravel(flat), y, e))[0]
 
         def propagate(by_state: Array, by_shock: Array) -> Matrix:
@@ -121,8 +147,8 @@ def by_formula(
             of_y, of_state = jax.jacfwd(realise, (0, 1))(flat, no_shock)
             error, uncertainty = propagate(*of_y), propagate(*of_state)
         volatility = state.volatility
-        if horizon > 1:
-            volatility = advance(coefs, volatility)
+        if horizon > 1 and reach != "nothing":
+            volatility = advance(following.coefs, entered.volatility)
         state = State(mean_model.step(params, state.mean, mean, no_shock), volatility)
         return (state, uncertainty), (mean, covariance, error)
 
@@ -159,33 +185,49 @@ class Draws(NamedTuple):
 
 
 def simulate_ahead(
-    process: Process, state: State, x: Regressors, draws: Draws, paths: int
+    process: Process,
+    state: State,
+    x: Regressors,
+    draws: Draws,
+    paths: int,
+    schedule: Schedule | None = None,
 ) -> tuple[Paths, Paths, Paths, Matrices]:
     """Returns, volatilities and conditional means on each path, and the average of `H`."""
-    law, n = process.law, len(process.predict(state, x[0])[1])
+    n = len(process.predict(state, x[0])[1])
 
-    def one_step(states: State, row: tuple[PRNGKeyArray, RegressorRow]) -> tuple[State, Tree]:
-        z = draws._replace(key=row[0]).take(law, paths, n)
+    def one_step(states: State, row: tuple[PRNGKeyArray, RegressorRow, Array]) -> Tree:
+        now, following = now_and_next(process, schedule, row[2])
+        z = draws._replace(key=row[0]).take(now.law, paths, n)
         x = process.with_noise(jnp.broadcast_to(row[1], (paths, 1, len(row[1]))), row[0])
-        step = jax.vmap(process.simulate)(states, z[:, None], x)
+        step = jax.vmap(partial(now.simulate, following=following))(states, z[:, None], x)
         covariance = step.covariance[:, 0]
         volatility = jnp.sqrt(diagonal(covariance))
         return step.state, (step.returns[:, 0], volatility, step.mean[:, 0], covariance.mean(0))
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (paths, *jnp.shape(leaf))), state)
-    return lax.scan(one_step, states, (jax.random.split(draws.key, len(x)), x))[1]
+    rows = jax.random.split(draws.key, len(x)), x, jnp.arange(len(x))
+    return lax.scan(one_step, states, rows)[1]
 
 
 def by_simulation(
-    process: Process, state: State, x: Regressors, draws: Draws, paths: int, level: float
+    process: Process,
+    state: State,
+    x: Regressors,
+    draws: Draws,
+    paths: int,
+    level: float,
+    schedule: Schedule | None = None,
 ) -> Forecast:
-    returns, volatility, conditional_means, covariance = simulate_ahead(
-        process, state, x, draws, paths
-    )
-    mean = conditional_means.mean(1)
+    return from_paths(*simulate_ahead(process, state, x, draws, paths, schedule), level)
+
+
+def from_paths(
+    returns: Paths, volatility: Paths, conditional_means: Paths, covariance: Matrices, level: float
+) -> Forecast:
+    mean, paths = conditional_means.mean(1), returns.shape[1]
     # Only the spread of the conditional means is left to sample: E[H] is the rest.
     centred = conditional_means - mean[:, None]
-    tails = jnp.array([(1 - level) / 2, (1 + level) / 2], x.dtype)
+    tails = jnp.array([(1 - level) / 2, (1 + level) / 2], returns.dtype)
     intervals = Intervals(
         jnp.quantile(returns, tails, axis=1), jnp.quantile(volatility, tails, axis=1)
     )

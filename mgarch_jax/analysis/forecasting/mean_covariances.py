@@ -4,6 +4,8 @@ Each step's draws are whitened across the paths. That takes out the part of the 
 in `z z'`, which under fat tails is nearly all of it.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +16,7 @@ from mgarch_jax.analysis.forecasting.mean_variances import LARGEST_SEEN, have_me
 from mgarch_jax.core.kernels.linalg import cholesky
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, RegressorRow, Regressors, Tree
+from mgarch_jax.core.varying import Schedule, now_and_next
 
 Blocks = Float[Array, "B P N"]
 
@@ -29,21 +32,28 @@ def _key(number: Array) -> Array:
     return jax.random.fold_in(jax.random.key(0, impl="threefry2x32"), number)
 
 
-def whitened_draws(process: Process, n: int, horizon: int, *, for_variances: bool) -> Blocks:
+def whitened_draws(
+    process: Process, n: int, horizon: int, *, for_variances: bool, schedule: Schedule | None = None
+) -> Blocks:
     is_many = for_variances and n <= _FEW_SERIES
     paths, total = (_MANY_PATHS, _DRAWS_OF_MANY) if is_many else (_PATHS, _DRAWS_OF_FEW)
-    law, has_means = process.law, have_means(process)
+    has_means = have_means(process)
+    # A law that varies cannot take an earlier step's draws again.
+    schedule = schedule if schedule and jax.tree.leaves(schedule.values["dist"]) else None
 
     def block(number: Array) -> Array:
+        law = now_and_next(process, schedule, number)[0].law
         z = law.dist.sample(law.params, _key(number), (paths, n), law.dtype)
         z = jnp.where(has_means, z, z.clip(-LARGEST_SEEN, LARGEST_SEEN))
         z -= z.mean(0, keepdims=True)
         return solve_triangular(cholesky(z.T @ z / paths), z.T, lower=True).T
 
-    return lax.map(block, jnp.arange(min(horizon, total // paths)))
+    return lax.map(block, jnp.arange(horizon if schedule else min(horizon, total // paths)))
 
 
-def mean_covariances(process: Process, state: State, x: Regressors, draws: Blocks) -> Matrices:
+def mean_covariances(
+    process: Process, state: State, x: Regressors, draws: Blocks, schedule: Schedule | None = None
+) -> Matrices:
     blocks, paths, _ = draws.shape
 
     def one_step(states: State, row: tuple[Array, RegressorRow]) -> tuple[State, Tree]:
@@ -52,7 +62,8 @@ def mean_covariances(process: Process, state: State, x: Regressors, draws: Block
         dealt = jnp.arange(paths) * (2 * (step // blocks % paths) + 1) % paths
         z = jnp.roll(draws[step % blocks][dealt], step // blocks, axis=0)
         x = process.with_noise(jnp.broadcast_to(x, (paths, 1, len(x))), _key(step))
-        found = jax.vmap(process.simulate)(states, z[:, None], x)
+        now, following = now_and_next(process, schedule, step)
+        found = jax.vmap(partial(now.simulate, following=following))(states, z[:, None], x)
         return found.state, found.covariance[:, 0].mean(0)
 
     states = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (paths, *jnp.shape(leaf))), state)

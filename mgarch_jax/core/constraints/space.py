@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from mgarch_jax.core.constraints import layouts, transforms
 from mgarch_jax.core.constraints.layouts import Layout
+from mgarch_jax.core.networks import Network
 from mgarch_jax.core.types import Numbers, Params, Shape, Tree
 
 Map = Callable[[Array], Array]
@@ -247,6 +248,23 @@ class Space:
         self._record(name, entry, layout)
         return value
 
+    def module(self, name: str, module: Tree) -> Network:
+        """The weights of an Equinox module, which start at those that it has.
+
+        The parameter is a dict of them, which can be called as the module is.
+        """
+        initial = Network.of(f"The module {name!r}", module)
+
+        def declare(inner: Space) -> None:
+            for key, weights in initial.items():
+                inner.real(key, weights.shape, origin=jnp.asarray(weights, self.dtype))
+
+        inner = self._run(declare, [_child(tree, name) for tree in self._given])
+        self._record(
+            name, Chart(*map(initial.holding, inner.chart)), initial.holding(inner.layouts)
+        )
+        return self.chart.params[name]
+
     def require(self, name: str, condition: Array) -> None:
         """Report the fixed values of a parameter as infeasible unless `condition` holds."""
         self.chart.feasible[name] = self.chart.feasible[name] & condition
@@ -328,4 +346,7 @@ class Space:
 
 
 def _child(tree: Tree, key: str | int) -> Tree:
-    return None if tree is None else tree[key]
+    """A guess may leave a parameter out."""
+    if tree is None:
+        return None
+    return tree.get(key) if isinstance(tree, dict) else tree[key]

@@ -34,6 +34,14 @@ def squash(free: Array, lower: Array, upper: Array) -> Array:
     return jnp.select(cases, [inside, low + beyond, high - beyond], free)
 
 
+def log_slope(free: Array, lower: Array, upper: Array) -> Array:
+    """The logarithm of the size of `squash`'s derivative."""
+    has_lower, has_upper, low, high = _finite_ends(lower, upper)
+    beyond, is_between = jax.nn.log_sigmoid(free), has_lower & has_upper
+    inside = jnp.log(jnp.where(is_between, high - low, 1)) + 2 * beyond - free
+    return jnp.select([is_between, has_lower | has_upper], [inside, beyond], jnp.zeros_like(free))
+
+
 def unsquash(coordinates: Array, lower: Array, upper: Array) -> Array:
     """The inverse of `squash`. A point on a bound is moved just inside, to stay finite."""
     has_lower, has_upper, low, high = _finite_ends(lower, upper)

@@ -29,7 +29,7 @@ class Volatility(Targeting, Staging, Implications):
     """A recursion for `H_t`. Its state before row t holds all that `H_t` depends on.
 
     A subclass writes the six methods of `Essentials`: `declare`, `guesses`, `start`, `step`,
-    `covariance`, and `expected_step` for forecasts beyond one row.
+    `covariance`, and `expected_step` for forecasts by formula.
 
     Everything else has a default, in a base class named for its purpose. Override from
     `Refinements` for constants, regressors and checks; `Structure` for speed and for data with

@@ -18,6 +18,12 @@ class Covariates(Refinements):
         """The processes that this one is made of. By default it reads what they read."""
         return ()
 
+    @property
+    def longest_lag(self) -> int:
+        """How many rows ahead one step can put the effect of a parameter."""
+        own = getattr(self, "p", 1), getattr(self, "q", 1)
+        return max(1, *own, *(part.longest_lag for part in self.sub_processes))
+
     def columns(self, k: int) -> tuple[int, ...]:
         return tuple(dict.fromkeys(at for part in self.sub_processes for at in part.columns(k)))
 

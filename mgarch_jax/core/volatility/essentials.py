@@ -7,7 +7,7 @@ import equinox as eqx
 from mgarch_jax.core.constraints.space import Space
 from mgarch_jax.core.data import Sample, Scale
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import UnstatedError
 from mgarch_jax.core.stage import Guess
 from mgarch_jax.core.types import (
     Matrix,
@@ -43,5 +43,5 @@ class Essentials(eqx.Module):
     def covariance(self, coefs: Params, state: Tree) -> Matrix: ...
 
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
-        """The state after a shock that is not known yet."""
-        raise InputError(f"{self} gives no expected_step, so it can forecast only one row ahead.")
+        """The state after a shock that is not known yet. Without it, forecasts are simulated."""
+        raise UnstatedError(f"{self} gives no expected_step, which this needs. Write that method.")

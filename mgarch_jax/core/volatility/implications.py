@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from mgarch_jax.core.distribution import Law
+from mgarch_jax.core.errors import UnstatedError
 from mgarch_jax.core.passes.probing import is_affine
 from mgarch_jax.core.types import Params, Regressors, Rows, Scalar, Tree, Vector
 from mgarch_jax.core.volatility.refinements import Refinements
@@ -32,7 +33,17 @@ class Implications(Refinements):
 
     def is_affine(self, coefs: Params, state: Tree) -> bool:
         """Whether the mean of the next state and `H` are both affine in the state."""
-        return is_affine(lambda s: (self.expected_step(coefs, s), self.covariance(coefs, s)), state)
+        return self.has_expected_step(coefs, state) and is_affine(
+            lambda s: (self.expected_step(coefs, s), self.covariance(coefs, s)), state
+        )
+
+    def has_expected_step(self, coefs: Params, state: Tree) -> bool:
+        """Whether it, and each process within it, gives one."""
+        try:
+            jax.eval_shape(lambda: self.expected_step(coefs, state))
+        except UnstatedError:
+            return False
+        return True
 
     def under_law(self, coefs: Params, params: Params, law: Law) -> Params:
         """The coefs of the same recursion, for expectations when its shocks follow another law.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from mgarch_jax.core.distribution import Law
-from mgarch_jax.core.errors import InputError
+from mgarch_jax.core.errors import UnstatedError
 from mgarch_jax.core.kernels.linalg import cholesky, matvec
 from mgarch_jax.core.types import (
     Matrix,
@@ -36,8 +36,8 @@ class Refinements(Essentials):
         return params
 
     def long_run_state(self, coefs: Params) -> Tree:
-        """Where a simulation starts if it is given no state."""
-        raise InputError(f"{self} has no long-run state to start from. Pass state= from a filter.")
+        """Where a simulation starts if it is given no state. Without it, one warms up first."""
+        raise UnstatedError(f"{self} gives no long_run_state, which this needs. Write that method.")
 
     def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
         """Let the regressors of row t into the state, before `H_t` is read."""
