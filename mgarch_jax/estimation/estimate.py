@@ -15,6 +15,7 @@ from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Scalar
 from mgarch_jax.core.volatility.capabilities import Piloted
 from mgarch_jax.estimation.collapse import unless_collapsed
+from mgarch_jax.estimation.criterion import normalised, settled
 from mgarch_jax.estimation.inference.equations import implicit
 from mgarch_jax.estimation.ordering import solve_in_any_order
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, plan_for, weighted
@@ -47,11 +48,6 @@ class Estimate(NamedTuple):
 def total_loglik(model: Model, params: Params, data: Data) -> Scalar:
     process = model.bind(params, data.y.dtype)
     return weighted(process.loglik(*process.start(data)), data.weights).sum()
-
-
-def normalised(data: Data) -> Data:
-    """With weights that average one over the rows in use, so that tolerances keep their meaning."""
-    return replace(data, weights=data.weights / (data.weights.sum() / (data.weights != 0).sum()))
 
 
 def fewest_rows(plan: Plan) -> int:
@@ -156,12 +152,13 @@ def run(
 ) -> tuple[Estimate, list[Survey]]:
     """The estimate, and what the search of each stage found."""
     unusable = _data_status(plan, lax.stop_gradient(data))
-    setting = Setting(normalised(data), fixed)
+    setting = normalised(data, fixed)
     # NaN makes every attempt on unusable data end at its first evaluation.
     searched = replace(setting.data, y=jnp.where(unusable > 0, jnp.nan, data.y))
-    frozen, request = lax.stop_gradient((Setting(searched, fixed), request))
+    frozen, request = lax.stop_gradient((setting._replace(data=searched), request))
     point, findings = solve_in_any_order(plan, frozen, _with_pilot(plan, frozen, request), solver)
     solutions, surveys = zip(*findings, strict=True)
+    point, setting = settled(plan, point, setting)
     point = implicit(plan, point, setting) if needs.derivatives else point
     params = plan.params(point, setting)
     process = plan.model.bind(params, data.y.dtype)

@@ -13,6 +13,7 @@ from mgarch_jax.core.data import Scale, weighted_mean
 from mgarch_jax.core.distribution import Spherical
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility.capabilities import Exchangeable
+from mgarch_jax.estimation.criterion import criterion_of
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten
 from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.stages import Findings, Solver, solve
@@ -27,6 +28,7 @@ def _is_exchangeable(plan: Plan, setting: Setting) -> bool:
         and isinstance(model.dist, Spherical)
         and plan.method == "qmle"
         and not jax.tree.leaves((setting.fixed, setting.data.state))
+        and criterion_of(setting.fixed) is None
     )
 
 

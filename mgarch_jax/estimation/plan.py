@@ -35,19 +35,26 @@ MOST_PARAMETERS_PER_STAGE = 3000
 
 
 class Setting(NamedTuple):
-    """What an estimate depends on. `fixed` holds only the parameters that the user named."""
+    """What an estimate depends on. `fixed` holds only the parameters that the user named.
+
+    It also carries any penalty or loss: see `criterion.Steered`.
+    """
 
     data: Data
     fixed: Params
 
 
 class Block(NamedTuple):
-    """A stage, with where its members' parameters lie in the flat vector of all owned ones."""
+    """A stage, with where its members' parameters lie in the flat vector of all owned ones.
+
+    `entries` has, for each member, the position of the entry that each coordinate stands for.
+    """
 
     stage: Stage
     positions: Params
     absent: Params
     size: int
+    entries: np.ndarray
     declare: Callable[[Scale, Array, Coordinates | None, Tree, Tree], Chart]
 
     def own(self, flat: Array, member: Array) -> Params:
@@ -193,7 +200,13 @@ class Plan:
             _concatenate(list(self.layouts.values())) < 0,
         )
         absent = jax.tree.map(lambda at, own: lacking[at] & (own >= 0), positions, found)
-        return Block(stage, positions, absent, int(ends[-1]), declare)
+        firsts = jax.tree.map(
+            lambda at, own: at.reshape(len(at), own.size)[:, layouts.representatives(own)],
+            positions,
+            found,
+        )
+        stood_for = np.hstack([np.zeros((stage.members, 0), np.int32), *jax.tree.leaves(firsts)])
+        return Block(stage, positions, absent, int(ends[-1]), stood_for, declare)
 
     def touches(self, block: Block, params: Params) -> bool:
         """Whether `params` names any parameter of a stage."""

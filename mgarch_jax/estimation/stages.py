@@ -13,7 +13,8 @@ from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.passes import choose
 from mgarch_jax.core.passes.wide import Likelihood
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
-from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten, weighted, with_stage
+from mgarch_jax.estimation.criterion import Steering, criterion_of
+from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, weighted, with_stage
 from mgarch_jax.estimation.search.hopping import Explorer
 from mgarch_jax.estimation.search.multistart import Run, Search
 from mgarch_jax.estimation.search.optima import Survey
@@ -21,7 +22,7 @@ from mgarch_jax.estimation.search.starts import Request, lay_out
 from mgarch_jax.estimation.settings import SETTINGS
 from mgarch_jax.estimation.solvers.first_order import Optax
 from mgarch_jax.estimation.solvers.interface import Method, Minimiser, Solution
-from mgarch_jax.estimation.solvers.objectives import ByRows, Objective, SideBySide
+from mgarch_jax.estimation.solvers.objectives import ByRows, Objective, Penalised, SideBySide
 from mgarch_jax.estimation.solvers.problem import Coordinates, Problem
 from mgarch_jax.estimation.solvers.quasi_newton import BFGS
 
@@ -36,21 +37,36 @@ class Findings(NamedTuple):
 
 def _solve_member(
     plan: Plan,
-    block: Block,
+    index: int,
     setting: Setting,
     request: Request,
     solver: Solver,
+    point: Point,
     shared: Tree,
     member: Array,
 ) -> Findings:
+    block = plan.blocks[index]
     stage, weights = block.stage, setting.data.weights
     inputs = stage.prepare(shared, member)
     chart = partial(plan.chart, block, setting, member)
     blank = chart()
+    given = jax.vmap(lambda flat: block.own(flat, member))(request.starts)
+    is_given, guesses = _are_distinct(given), stage.guesses(inputs)
+    is_warm, effort = is_given.any(), request.effort
+    attempts, restarts = lay_out(
+        chart, blank, guesses, stage.restarts(inputs), given, is_given, effort
+    )
+    steering = None
+    if criterion_of(setting.fixed) is not None:
+        first_guess = attempts.start[len(is_given)]
+        steering = Steering(plan, index, member, point, setting).in_units_at(first_guess)
+    kinks = steering.kinks() if steering else None
 
     # The solver reads it several ways, and this runs the model's Python once for all.
     @jax.jit
     def losses(ease: Scalar, x: Coordinates) -> Rows:
+        if steering and steering.has_loss:
+            return -weighted(steering.gains(x, ease), weights)
         return -weighted(stage.loglik(chart(x=x).params, inputs, ease), weights)
 
     def likelihood(ease: Scalar) -> Likelihood:
@@ -65,7 +81,9 @@ def _solve_member(
             if wide_pass is None
             else SideBySide(likelihood(ease), len(weights), wide_pass)
         )
-        return Problem(objective, lower, upper, held)
+        if steering and steering.has_penalty:
+            objective = Penalised(objective, steering.cost, steering.smooth_cost)
+        return Problem(objective, lower, upper, held, kinks)
 
     lower, upper, held = flatten(blank.lower), flatten(blank.upper), flatten(blank.held)
     if solver is None and block.size > SETTINGS.largest_dense:
@@ -74,7 +92,7 @@ def _solve_member(
         solver = Optax.of(optax.lbfgs())
     wide_pass = None
     # An optax solver differentiates the loss itself, which a wide pass does not allow.
-    if solver is None:
+    if solver is None and not (steering and steering.has_loss):
         recurrence = partial(stage.recurrence, blank.params, inputs, weights[0])
         wide_pass = choose.sums(recurrence, block.size)
     method: Method = solver or BFGS
@@ -87,12 +105,6 @@ def _solve_member(
         on_bound = transforms.on_bound(solution.x, lower, upper)
         return jnp.where(is_warm, (on_bound & ~held).any(), solution.on_boundary)
 
-    given = jax.vmap(lambda flat: block.own(flat, member))(request.starts)
-    is_given, guesses = _are_distinct(given), stage.guesses(inputs)
-    is_warm, effort = is_given.any(), request.effort
-    attempts, restarts = lay_out(
-        chart, blank, guesses, stage.restarts(inputs), given, is_given, effort
-    )
     mild = [phase.ease for phase in guesses[0].phases if 0 < phase.ease <= SETTINGS.mild_ease]
     ease = jnp.array(min(mild, default=0.0), weights.dtype)
     thrift = SETTINGS.thrift_after_pilot if plan.is_own_pilot else 1
@@ -125,7 +137,7 @@ def _solve_stage(
 ) -> Findings:
     block = plan.blocks[index]
     stage, shared = block.stage, plan.shared(block, point, setting)
-    solve_member = partial(_solve_member, plan, block, setting, request, solver)
+    solve_member = partial(_solve_member, plan, index, setting, request, solver, point)
     if stage.members == 1:
         return jax.tree.map(lambda leaf: leaf[None], solve_member(shared, jnp.array(0)))
     if choose.has_lanes() and not stage.sequential:

@@ -20,6 +20,7 @@ from mgarch_jax.core.compat.workarounds import keeping_rules
 from mgarch_jax.core.constraints import transforms
 from mgarch_jax.core.stage import Conditional
 from mgarch_jax.core.types import Params, Rows, Scalar, Tree
+from mgarch_jax.estimation.criterion import Steering, criterion_of
 from mgarch_jax.estimation.directions import Directions
 from mgarch_jax.estimation.plan import Plan, Point, Setting, flatten, weighted
 from mgarch_jax.estimation.solvers.problem import Coordinates, Mask, restrict
@@ -42,16 +43,25 @@ class _Member(NamedTuple):
     stage: int
     member: Array
 
+    def _seen(self, point: Point) -> Point:
+        earlier = self.stage + self.plan.blocks[self.stage].stage.sequential
+        return (*point[:earlier], *lax.stop_gradient(point[earlier:]))
+
     def arguments(self, x: Coordinates, point: Point, setting: Setting) -> tuple[Params, Tree]:
-        block = self.plan.blocks[self.stage]
-        earlier = self.stage + block.stage.sequential
-        point = (*point[:earlier], *lax.stop_gradient(point[earlier:]))
+        block, point = self.plan.blocks[self.stage], self._seen(point)
         own = self.plan.chart(block, setting, self.member, x=x).params
         return own, block.stage.prepare(self.plan.shared(block, point, setting), self.member)
 
     def loglik(self, x: Coordinates, point: Point, setting: Setting) -> Rows:
-        stage = self.plan.blocks[self.stage].stage
-        rows = stage.loglik(*self.arguments(x, point, setting), jnp.zeros((), x.dtype))
+        """The terms of its objective. Each bears a share of any penalty, which centres them."""
+        stage, ease = self.plan.blocks[self.stage].stage, jnp.zeros((), x.dtype)
+        steering = criterion_of(setting.fixed) and Steering(*self, self._seen(point), setting)
+        if steering and steering.has_loss:
+            rows = steering.gains(x, ease)
+        else:
+            rows = stage.loglik(*self.arguments(x, point, setting), ease)
+        if steering and steering.has_penalty:
+            rows -= steering.cost(x) / setting.data.weights[-len(rows) :].sum()
         return jnp.pad(rows, (len(setting.data.y) - len(rows), 0))
 
     def conditional(self, x: Coordinates, point: Point, setting: Setting) -> Conditional:

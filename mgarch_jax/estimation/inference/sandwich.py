@@ -17,8 +17,8 @@ from mgarch_jax.core.constraints.space import Role
 from mgarch_jax.core.data import Data
 from mgarch_jax.core.errors import InputError
 from mgarch_jax.core.types import Params, Rows, Tree
+from mgarch_jax.estimation.criterion import criterion_of, normalised, settled
 from mgarch_jax.estimation.directions import Directions
-from mgarch_jax.estimation.estimate import normalised
 from mgarch_jax.estimation.inference.equations import linearise, pinned, tilted
 from mgarch_jax.estimation.inference.influence import Kind, coordinate_influence
 from mgarch_jax.estimation.plan import Block, Plan, Point, Setting, flatten
@@ -147,8 +147,13 @@ def infer(
             'With gaps there is no expected information. Use kind="robust", or in a score test '
             "robust=False."
         )
-    setting = tilted(Setting(normalised(data), fixed), jnp.zeros_like(data.weights))
-    point = plan.locate(params, setting)
+    if criterion_of(fixed) is not None and kind not in ("robust", "hac"):
+        raise InputError(
+            f"kind={kind!r} holds only for a plain likelihood. With a penalty or a loss, use "
+            '"robust" or "hac".'
+        )
+    setting = tilted(normalised(data, fixed), jnp.zeros_like(data.weights))
+    point, setting = settled(plan, plan.locate(params, setting), setting)
     linear = linearise(plan, point, setting, expected=kind == "expected")
     still = pinned(plan, point, setting)
     if tested:

@@ -83,7 +83,7 @@ class _Run:
         self._problem, self._start, self._rule = problem, start, rule
 
     def _in_box(self, free: Coordinates) -> Coordinates:
-        _, lower, upper, held = self._problem
+        _, lower, upper, held, _ = self._problem
         return jnp.where(held, self._start, squash(free, lower, upper))
 
     def _loss(self, free: Coordinates) -> Scalar:
@@ -91,7 +91,7 @@ class _Run:
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
     def init(self) -> _State:
-        start, (_, lower, upper, _), offset = self._start, self._problem, SETTINGS.optax_offset
+        start, (_, lower, upper, *_), offset = self._start, self._problem, SETTINGS.optax_offset
         inside = jnp.clip(jnp.where(start == 0, offset, start), lower + offset, upper - offset)
         free, infinite = unsquash(inside, lower, upper), jnp.array(jnp.inf, start.dtype)
         inner, zero = self._optimiser.init(free), jnp.array(0)

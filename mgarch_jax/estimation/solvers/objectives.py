@@ -86,3 +86,40 @@ class SideBySide(NamedTuple):
     def after(self, first: Map) -> "SideBySide":
         params, recurrence = self.likelihood
         return self._replace(likelihood=Likelihood(lambda z: params(first(z)), recurrence))
+
+
+def convex_curvature(function: Callable[[Coordinates], Scalar], x: Coordinates) -> Array:
+    """The positive part of its Hessian."""
+    sizes, directions = jnp.linalg.eigh(
+        jnp.nan_to_num(jax.hessian(function)(x), posinf=0, neginf=0)
+    )
+    return (directions * jnp.maximum(sizes, 0)[None]) @ directions.T
+
+
+class Penalised(NamedTuple):
+    """Another objective plus a `cost`. The curvature of its `smooth` part joins the scores'."""
+
+    inner: Objective
+    cost: Callable[[Coordinates], Scalar]
+    smooth: Callable[[Coordinates], Scalar]
+
+    @property
+    def rows(self) -> int:
+        return self.inner.rows
+
+    def loss(self, x: Coordinates) -> Scalar:
+        return self.inner.loss(x) + self.cost(x)
+
+    def has_outer_product(self, size: int) -> bool:
+        return False
+
+    def sums(self, x: Coordinates) -> Sums:
+        (value, gradient, _), (cost, slope) = self.inner.sums(x), jax.value_and_grad(self.cost)(x)
+        return Sums(value + cost, gradient + slope, None)
+
+    def outer_product(self, x: Coordinates) -> Float[Array, "P P"]:
+        return self.inner.outer_product(x) + convex_curvature(self.smooth, x)
+
+    def after(self, first: Map) -> "Penalised":
+        inner = self.inner.after(first)
+        return Penalised(inner, lambda z: self.cost(first(z)), lambda z: self.smooth(first(z)))

@@ -1,7 +1,9 @@
 """What a solver is given, and the test of an optimum that all solvers share."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.typing import DTypeLike
@@ -32,6 +34,27 @@ class Tolerances(NamedTuple):
         return Tolerances(1e-5, 1e-2, 1e-2)
 
 
+class Kinks(NamedTuple):
+    """The objective includes a `cost`, which has a V in each coordinate `at` a point, or NaN.
+
+    A step stays on one side of each, and may end on it (Andrew and Gao 2007).
+    """
+
+    at: Coordinates
+    cost: Callable[[Coordinates], Scalar]
+
+    def steepest(self, x: Coordinates, gradient: Coordinates) -> tuple[Coordinates, Coordinates]:
+        """The shortest subgradient, and the part of it that jumps at the kinks."""
+        own = jnp.where(jnp.isnan(self.at), 0, jax.grad(self.cost)(x))
+        smooth = gradient - own
+        pull = jnp.where(x == self.at, -jnp.clip(smooth, -jnp.abs(own), jnp.abs(own)), own)
+        return smooth + pull, pull
+
+    def sides(self, x: Coordinates, gradient: Coordinates) -> Coordinates:
+        """1 or -1 for the side that a step keeps to, and 0 on a kink that holds it."""
+        return jnp.sign(jnp.where(x == self.at, -gradient, x - self.at))
+
+
 class Problem(NamedTuple):
     """Minimise an objective in a box."""
 
@@ -39,6 +62,7 @@ class Problem(NamedTuple):
     lower: Coordinates
     upper: Coordinates
     held: Mask
+    kinks: Kinks | None = None
 
     def on_bound(self, x: Coordinates) -> Mask:
         return transforms.on_bound(x, self.lower, self.upper) & ~self.held
@@ -46,7 +70,23 @@ class Problem(NamedTuple):
     def frozen(self, x: Coordinates, gradient: Coordinates) -> Mask:
         """The coordinates that are fixed, or pressed against a bound."""
         outward = jnp.where(x - self.lower < self.upper - x, gradient > 0, gradient < 0)
-        return self.held | (self.on_bound(x) & outward)
+        frozen = self.held | (self.on_bound(x) & outward)
+        return frozen if self.kinks is None else frozen | (self.kinks.sides(x, gradient) == 0)
+
+    def after(self, x: Coordinates, step: Coordinates) -> Coordinates:
+        """Rounding must neither leave the box nor miss a kink."""
+        moved = jnp.clip(x + step, self.lower, self.upper)
+        if self.kinks is None:
+            return moved
+        rounding = 1000 * jnp.finfo(x.dtype).eps * jnp.abs(x)
+        return jnp.where(jnp.abs(moved - self.kinks.at) <= rounding, self.kinks.at, moved)
+
+    def lands(self, x: Coordinates, moved: Coordinates) -> Bool[Array, ""]:
+        """Whether a move reaches another bound or kink."""
+        reached = self.on_bound(moved) & ~self.on_bound(x)
+        if self.kinks is not None:
+            reached |= (moved == self.kinks.at) & (x != self.kinks.at)
+        return reached.any()
 
 
 def restrict(matrix: Curvature, frozen: Mask) -> Curvature:
@@ -72,6 +112,10 @@ def newton_step(
         return jnp.minimum(cautious, jnp.maximum(1, jnp.abs(x)))
 
     below, above = -reach(x - problem.lower), reach(problem.upper - x)
+    if problem.kinks is not None:
+        sides, gap = problem.kinks.sides(x, gradient), problem.kinks.at - x
+        below = jnp.where(sides > 0, jnp.maximum(below, gap), below)
+        above = jnp.where(sides < 0, jnp.minimum(above, gap), above)
 
     def advance(carry: Tree) -> Tree:
         step, frozen, _ = carry

@@ -31,6 +31,7 @@ class _Point(NamedTuple):
     loss: Scalar
     gradient: Coordinates
     outer_product: Curvature | None
+    pull: Coordinates | None  # the part of the gradient that jumps at kinks
 
 
 class _Descent(NamedTuple):
@@ -58,11 +59,16 @@ class _Round(NamedTuple):
 def _unevaluated(problem: Problem, x: Coordinates) -> _Point:
     is_carried = problem.objective.has_outer_product(len(x))
     outer_product = jnp.zeros((len(x),) * 2, x.dtype) if is_carried else None
-    return _Point(x, jnp.array(jnp.inf, x.dtype), jnp.zeros_like(x), outer_product)
+    pull = None if problem.kinks is None else jnp.zeros_like(x)
+    return _Point(x, jnp.array(jnp.inf, x.dtype), jnp.zeros_like(x), outer_product, pull)
 
 
 def _evaluate(problem: Problem, x: Coordinates) -> _Point:
-    return _Point(x, *problem.objective.sums(x))
+    loss, gradient, outer_product = problem.objective.sums(x)
+    if problem.kinks is None:
+        return _Point(x, loss, gradient, outer_product, None)
+    gradient, pull = problem.kinks.steepest(x, gradient)
+    return _Point(x, loss, gradient, outer_product, pull)
 
 
 def _bfgs(curvature: Curvature, step: Coordinates, change: Coordinates, early: Array) -> Curvature:
@@ -125,6 +131,8 @@ def _after_trial(rows: int, is_far: Array, descent: _Descent, trial: _Point) -> 
     is_early = descent.evaluations <= SETTINGS.rescaled_steps
     # The update measures the curvature halfway along the step.
     drift, change = jnp.where(accepted, _drift(here, trial), 1), trial.gradient - here.gradient
+    if trial.pull is not None and here.pull is not None:
+        change -= trial.pull - here.pull
     updated = drift * _bfgs(drift * descent.curvature, step, change, is_early)
     # A near miss teaches curvature too, which is how a kink is learnt.
     learnt = finite & ((rise < 1) | is_far) & jnp.isfinite(updated).all()
@@ -155,9 +163,9 @@ def _iterate(
     descent = descent._replace(
         step=step * jnp.where(descent.radius < decrement, descent.radius / decrement, 1)
     )
-    x = jnp.clip(point.x + descent.step, problem.lower, problem.upper)
+    x = problem.after(point.x, descent.step)
     # Just off a bound there is nothing left to gain, yet the gradient fails the test of an optimum.
-    lands = (problem.on_bound(x) & ~problem.on_bound(point.x)).any() & ~rule.is_coarse
+    lands = problem.lands(point.x, x) & ~rule.is_coarse
     is_wanted = (decrement > aim) | (jnp.isinf(point.loss) | lands) & (descent.rejections == 0)
     # The only call site of the gradient, so that it is compiled once.
     trial = lax.cond(is_wanted, partial(_evaluate, problem), partial(_unevaluated, problem), x)
@@ -279,7 +287,7 @@ class BFGS:
         # So close to the optimum, the last step needs no evaluation to confirm it.
         is_slight = jnp.abs(point.gradient @ descent.step) <= self._aim
         is_slight &= (state.status == 0) & ~self._rule.is_coarse
-        z = jnp.clip(point.x + jnp.where(is_slight, descent.step, 0), problem.lower, problem.upper)
+        z = problem.after(point.x, jnp.where(is_slight, descent.step, 0))
         # Rounding in the rescaling must neither move what is held nor miss a bound.
         x = jnp.where(z <= problem.lower, box.lower, self._rescaling.backward(z))
         x = jnp.where(box.held, self._start, jnp.where(z >= problem.upper, box.upper, x))

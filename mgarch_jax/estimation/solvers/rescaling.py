@@ -15,7 +15,7 @@ from mgarch_jax.estimation.solvers.problem import Coordinates, Mask, Problem
 
 
 class Rescaling(NamedTuple):
-    """The identity, for a coordinate with no lower bound."""
+    """The identity, for a coordinate with no lower bound or with a kink."""
 
     low: Coordinates
     high: Coordinates
@@ -25,6 +25,8 @@ class Rescaling(NamedTuple):
     @staticmethod
     def of(problem: Problem) -> "Rescaling":
         has_low = jnp.isfinite(problem.lower)
+        if problem.kinks is not None:
+            has_low &= jnp.isnan(problem.kinks.at)
         has_high = has_low & jnp.isfinite(problem.upper)
         low = jnp.where(has_low, problem.lower - SETTINGS.overhang, 0)
         return Rescaling(
@@ -45,8 +47,10 @@ class Rescaling(NamedTuple):
         return jax.jvp(self.backward, (z,), (jnp.ones_like(z),))[1]
 
     def apply(self, problem: Problem) -> Problem:
+        kinks = problem.kinks
         return problem._replace(
             objective=problem.objective.after(self.backward),
             lower=self.forward(problem.lower),
             upper=self.forward(problem.upper),
+            kinks=kinks and kinks._replace(cost=lambda z: kinks.cost(self.backward(z))),
         )
