@@ -2,14 +2,17 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from mgarch_jax.analysis.results import TestResult
 from mgarch_jax.core import limits
+from mgarch_jax.core.compat.tracing import is_traced
 from mgarch_jax.core.errors import InputError, check_choice, check_count
 from mgarch_jax.core.process import Simulation, State
 from mgarch_jax.core.types import Params
@@ -82,7 +85,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood, with all its constants."""
+        """The log-likelihood, with all its constants and without any penalty."""
         return self._record.loglik
 
     @property
@@ -92,7 +95,7 @@ class Fit:
 
     @property
     def n_params(self) -> int:
-        """Free parameters and targeted moments."""
+        """Free parameters and targeted moments, less any entries that a lasso set to zero."""
         return self._record.n_params
 
     @property
@@ -255,19 +258,40 @@ class Fit:
         return forecasts.forecast(self._record, horizon, x_future, method, key, paths, level)
 
     def simulate(
-        self, key: Any, n: int, *, x_future: Any = None, force: bool = False
+        self,
+        key: Any,
+        n: int,
+        *,
+        x_future: Any = None,
+        force: bool = False,
+        innovations: Any = None,
+        paths: int | None = None,
     ) -> Simulation:
-        """`n` rows that carry on from the last."""
+        """`n` rows that carry on from the last. `innovations` and `paths` are as in `mg.simulate`.
+
+        Under `vmap`, `jit` or `grad` it is that pure function, in the caller's precision.
+        """
         check_count("n", n, 1)
         self._record.check_converged(force)
         x = forecasts.future_rows(self._record, "x_future", x_future, n)
-        with host.float64():
-            found = passes.simulate(
-                self.model, self._record.params, host.as_key(key), n, x=x, state=self.state
+        draw = partial(passes.simulate, self.model, self._record.params, n=n, x=x, paths=paths)
+        if is_traced(key) or is_traced(innovations):
+            is_seed = (
+                key is not None
+                and not np.ndim(key)
+                and jnp.issubdtype(jnp.asarray(key).dtype, jnp.integer)
             )
-        found = host.to_numpy(found)
+            key = jax.random.key(key) if is_seed else key
+            return draw(key, state=self.state, innovations=innovations)
+        with host.float64():
+            key = None if key is None else host.as_key(key)
+            found = host.to_numpy(draw(key, state=self.state, innovations=innovations))
+        if innovations is not None and not np.isfinite(np.asarray(innovations, float)).all():
+            raise InputError("innovations must all be finite.")
         if not np.isfinite(found.returns).all():
-            forecasts.warn_if_indefinite("simulated", found.covariance)
+            by_path = found.covariance.reshape(-1, *found.covariance.shape[-3:])
+            worst = np.isfinite(found.returns).reshape(len(by_path), -1).sum(1).argmin()
+            forecasts.warn_if_indefinite("simulated", by_path[worst])
         return found
 
     def update(
@@ -314,6 +338,7 @@ class Fit:
         The null is a `restriction`, as in `wald_test`. With none it is the values that this fit was
         given in `fixed=`, and the free model need never be fitted.
         """
+        self._record.check_likelihood("lm_test")
         if restriction is None:
             return score_tests.of_fixed_values(self._record, robust)
         function = restrictions.as_function(self._record, restriction)
@@ -327,6 +352,8 @@ class Fit:
         """
         if not isinstance(restricted, Fit):
             raise InputError("restricted must be the Fit of the smaller model.")
+        for fit in (self, restricted):
+            fit._record.check_likelihood("lr_test")
         return hypotheses.likelihood_ratio(restricted._record, self._record, robust)
 
     def spillover_test(
@@ -366,6 +393,7 @@ class Fit:
             return restrictions.constant_betas(self._record, y, kind)
         if kind != "robust":
             raise InputError(f'kind={kind!r} is for method="wald".')
+        self._record.check_likelihood('method="sup-lm"')
         return constant_betas(self._record, y)
 
     def diagnostics(self, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:

@@ -20,6 +20,7 @@ from mgarch_jax.data.arguments import Missing, read_returns
 from mgarch_jax.data.checks import Allowed, check_fittable, check_orientation, most_repeated
 from mgarch_jax.data.marks import Returns, kind_of
 from mgarch_jax.data.table import Table
+from mgarch_jax.estimation.criterion import criterion_of
 from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.search.starts import Effort, Request
 from mgarch_jax.estimation.status import Status
@@ -27,10 +28,11 @@ from mgarch_jax.fitted import host, padding, programs
 from mgarch_jax.fitted.fit import Fit
 from mgarch_jax.fitted.named_values import given_values
 from mgarch_jax.fitted.placement import fills_accelerator
-from mgarch_jax.fitted.record import Record, record_of
+from mgarch_jax.fitted.record import Record, observe, record_of
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Observations, Search, search_request
+from mgarch_jax.pure.criteria import steered
 from mgarch_jax.pure.fitting import as_solver
 
 # A fit with fewer values times parameters than this is over before anyone could be told of it.
@@ -85,11 +87,12 @@ def _earlier_equations(plan: Plan, table: Table, earlier: Any) -> Params:
         or record.estimated_rows != len(table)
         or plan.k
         or jax.tree.leaves(record.fixed)
+        or criterion_of(record.fixed)
         or not earlier.converged
     ):
         raise InputError(
-            "reuse must be a converged fit to the same rows and leading columns, without x or "
-            "fixed."
+            "reuse must be a converged fit to the same rows and leading columns, without x, "
+            "fixed or a penalty."
         )
     if not getattr(plan.model.mean, "diagonal", False):
         raise InputError("reuse needs a mean in which each series has only its own lags.")
@@ -131,6 +134,8 @@ def fit(
     returns: Returns | None = None,
     allow_levels: bool = False,
     allow_holes: bool = False,
+    penalty: Any = None,
+    loss: Any = None,
 ) -> Fit:
     """Fit a model to returns: pandas, NumPy, JAX, Polars or lists, with a row for each date.
 
@@ -143,6 +148,8 @@ def fit(
 
     `search="global"` seeks the highest optimum, and `"local"` the one nearest to the start. The
     default is global, unless there is a `start`.
+
+    `penalty` and `loss` are as in `estimate`.
     """
     solver = as_solver(solver)
     table, regressors = read_returns(data, x, missing, process=as_model(model).volatility)
@@ -154,12 +161,14 @@ def fit(
         start = given_values("start", plan, start, table, regressors)
         request = search_request(plan, start, search, np.float64)
         if reuse is not None:
-            if start:
-                raise InputError("Give start or reuse, not both.")
+            if start or penalty is not None:
+                raise InputError("Give reuse, or else start or penalty, not both.")
             shared = plan.flat(_earlier_equations(plan, table, reuse), np.float64)
             effort = np.minimum(request.effort, np.int32(Effort.GLOBAL_WHERE_UNSTARTED))
             request = Request(shared[None], effort)  # type: ignore[arg-type]
-        seen = padding.observe(table.values, regressors.values, has_gaps=table.has_gaps)
+        given = plan, fixed, penalty, loss, len(table), np.float64
+        fixed = steered(*given, has_gaps=table.has_gaps, solver=solver)
+        seen = observe(table, regressors, fixed, has_gaps=table.has_gaps)
         notice = waiting_for("fitting") if seen.y.size * plan.length > _QUICK else nullcontext()
         with running.expecting(partial(_usual_next_calls, plan, seen, fixed)), notice:
             found, surveys = programs.estimate(plan, seen, request, fixed, solver)

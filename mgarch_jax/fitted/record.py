@@ -19,6 +19,7 @@ from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params
 from mgarch_jax.core.volatility.capabilities import has_moving_betas
 from mgarch_jax.data.table import Table
+from mgarch_jax.estimation.criterion import criterion_of
 from mgarch_jax.estimation.estimate import Estimate
 from mgarch_jax.estimation.inference import sandwich
 from mgarch_jax.estimation.inference.influence import Kind
@@ -33,6 +34,15 @@ from mgarch_jax.fitted.reports.labels import entry_labels
 from mgarch_jax.fitted.rivals import Landscape, Peak
 from mgarch_jax.pure.arguments import Observations
 from mgarch_jax.pure.fitting import check_kind
+
+
+def observe(
+    data: Table, x: Table, fixed: Params, weighted: int | None = None, *, has_gaps: bool
+) -> Observations:
+    """Padded, and for a loss to the length for which it was traced."""
+    criterion = criterion_of(fixed)
+    length = criterion and criterion.rows
+    return padding.observe(data.values, x.values, weighted, length, has_gaps=has_gaps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +72,13 @@ class Record:
                 "force=True."
             )
 
+    def check_likelihood(self, test: str) -> None:
+        if criterion_of(self.fixed) is not None:
+            raise InputError(
+                f"{test} needs a fit that maximises the plain likelihood, without a penalty or a "
+                "loss. Refit without it, or use wald_test."
+            )
+
     def computing(self, paths: int = 0) -> AbstractContextManager[None]:
         """`host.float64`, on the device that suits this fit or so many simulated `paths` of it."""
         return host.float64(fills_accelerator(self.plan.n, paths=paths))
@@ -85,9 +102,8 @@ class Record:
     @cached_property
     def seen(self) -> Observations:
         has_gaps = self.data.has_gaps and self.is_usable
-        return padding.observe(
-            self.data.values, self.x.values, self.estimated_rows, has_gaps=has_gaps
-        )
+        fixed = self.fixed if self.estimated_rows == len(self.data) else {}
+        return observe(self.data, self.x, fixed, self.estimated_rows, has_gaps=has_gaps)
 
     @property
     def estimation_sample(self) -> Observations:
@@ -185,6 +201,7 @@ class Record:
             params=found.params,
             status=Status(int(found.status)),
             on_boundary=bool(found.on_boundary),
+            n_params=int(found.n_params),
             known_loglik=float(found.loglik) if self.estimated_rows == len(self.data) else np.nan,
             searched=self.landscape._replace(position=position),
         )

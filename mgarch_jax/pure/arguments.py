@@ -11,17 +11,28 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from mgarch_jax.core import trees
+from mgarch_jax.core import limits, trees
+from mgarch_jax.core.compat.tracing import is_outermost
 from mgarch_jax.core.data import Data, aligned
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.core.gaps import Presence
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Params, Tree
-from mgarch_jax.estimation.plan import Plan
+from mgarch_jax.core.varying import Unfinished
+from mgarch_jax.core.volatility import Volatility
+from mgarch_jax.estimation.plan import Plan, plan_for
 from mgarch_jax.estimation.search.starts import Effort, Request
-from mgarch_jax.models.model import Model, structure
+from mgarch_jax.models.model import Model, as_model, structure
 
 Search = Literal["global", "local"]
+# These are added to the next row's level alone, however many lags it has.
+_INTERCEPTS = "omega", "xi", "C", "E"
+
+
+def check_size(what: str, values: int, remedy: str) -> None:
+    """Inside a caller's `jit` an unused result is never built, so there any size may be right."""
+    if is_outermost():
+        limits.check_result(what, values, remedy)
 
 
 def _check_order(name: str, values: Tree) -> None:
@@ -126,8 +137,31 @@ class Observations:
         return replace(data, state=self.state)
 
 
+def planned(
+    model: Model | Volatility,
+    y: Tree,
+    method: str | None,
+    x: Tree,
+    weights: Tree,
+    state: State | None,
+    observed: Tree = None,
+) -> tuple[Plan, Observations]:
+    model = as_model(model)
+    seen = Observations.of(model, y, x, weights, state, observed)
+    plan = plan_for(model, method, *seen.sizes, observed is not None)
+    if state is not None and plan.method != "qmle":
+        raise InputError(
+            f'The stages of {plan.method!r} start up from the data. With state=, use method="qmle".'
+        )
+    if isinstance(state, Unfinished):
+        raise InputError(
+            "state comes from a pass with varying=, which an estimate cannot carry on."
+        )
+    return plan, seen
+
+
 def as_state(state: Tree, dtype: DTypeLike) -> State | None:
-    if state is not None and not isinstance(state, State):
+    if state is not None and not isinstance(state, State | Unfinished):
         raise InputError("state must be the .state of an earlier filter or simulation.")
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), state)
 
@@ -136,6 +170,7 @@ def check_state(process: Process, state: State | None, n: int, k: int) -> None:
     """Refuse a state that belongs to another model or number of series."""
     if state is None:
         return
+    state = state.entered if isinstance(state, Unfinished) else state
     rows = process.mean.lags + 2
     data = jax.eval_shape(
         Data.of, *(jax.ShapeDtypeStruct((rows, c), process.law.dtype) for c in (n, k))
@@ -149,9 +184,27 @@ def parameters(model: Model, params: Tree, n: int, k: int, dtype: DTypeLike) -> 
     return trees.conform("params", structure(model, n, k)[0], params, dtype)
 
 
+def varying_rows(
+    model: Model, varying: Tree, rows: int, n: int, k: int, dtype: DTypeLike
+) -> Params | None:
+    if varying is None:
+        return None
+    values = trees.conform_rows("varying", structure(model, n, k)[0], varying, rows, dtype)
+    for path in trees.leaves_by_path(values):
+        is_lagged = path[0] == "volatility" and path[-1] not in _INTERCEPTS
+        if is_lagged and model.volatility.longest_lag > 1:
+            raise InputError(
+                f"{trees.describe('varying', path)} would reach several rows, since "
+                f"{model.volatility} has several lags. Vary its intercept, or use one lag."
+            )
+    return values if jax.tree.leaves(values) else None
+
+
 def infer_series(model: Model, params: Tree, k: int) -> tuple[int, DTypeLike]:
     """The number of series that `params` describe, and their floating type."""
     leaves = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, list))
+    # A network's activations are among its leaves.
+    leaves = [leaf for leaf in leaves if not callable(leaf)]
     arrays = [
         leaf
         for leaf in leaves

@@ -1,31 +1,34 @@
-"""Likelihood, filter, forecast and simulation at given parameters."""
+"""Likelihood, filter and forecast at given parameters."""
 
-from typing import Any, Literal
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.analysis import vec_form
 from mgarch_jax.analysis.forecasting import forecast as forecasts
 from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, Outlook
 from mgarch_jax.compiling.program import compiled
-from mgarch_jax.core import limits
-from mgarch_jax.core.compat.tracing import is_outermost
+from mgarch_jax.core.data import Data, window
 from mgarch_jax.core.errors import InputError, check_choice, check_count, check_probability
-from mgarch_jax.core.process import Filtered, Process, Simulation, State
+from mgarch_jax.core.process import Filtered, Process, State
 from mgarch_jax.core.types import Params, Regressors, Scalar, Tree
+from mgarch_jax.core.varying import Schedule, finished
 from mgarch_jax.core.volatility import Volatility
-from mgarch_jax.estimation.estimate import total_loglik
+from mgarch_jax.estimation.plan import weighted
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments
-from mgarch_jax.pure.arguments import Observations
+from mgarch_jax.pure.arguments import Observations, check_size
+from mgarch_jax.pure.simulation import simulate as simulate
 
 ForecastMethod = Literal["auto", "formula", "simulation", "bootstrap"]
 RANDOM_METHODS = ("simulation", "bootstrap")
 
 
-def _conform(
+def conform(
     model: Model | Volatility,
     params: Tree,
     y: Tree,
@@ -39,22 +42,64 @@ def _conform(
     return model, arguments.parameters(model, params, *seen.sizes, seen.y.dtype), seen
 
 
-def _check_size(what: str, values: int, remedy: str) -> None:
-    """Inside a caller's `jit` an unused result is never built, so there any size may be right."""
-    if is_outermost():
-        limits.check_result(what, values, remedy)
+def _varying(model: Model, varying: Tree, seen: Observations, ahead: int = 0) -> Params | None:
+    if varying is not None and seen.observed is not None:
+        raise InputError("varying cannot take data with gaps. Leave out it or observed.")
+    return arguments.varying_rows(model, varying, len(seen.y) + ahead, *seen.sizes, seen.y.dtype)
 
 
-def _bind(model: Model, params: Params, seen: Observations) -> Process:
-    process = model.bind(params, seen.y.dtype)
-    arguments.check_state(process, seen.state, *seen.sizes)
-    return process
+class Pass(NamedTuple):
+    """The rows in the likelihood, of which the first `count` are no padding, and their start."""
+
+    process: Process
+    state: State
+    rows: Data
+    count: int | Array
+    schedule: Schedule | None
+
+    @staticmethod
+    def of(model: Model, params: Params, seen: Observations, varying: Params | None) -> "Pass":
+        dtype, lags = seen.y.dtype, model.mean.lags if seen.state is None else 0
+        source, span = (slice(None), len(seen.y)) if seen.weights is None else window(seen.weights)
+        schedule = None
+        if varying is not None:
+            schedule = model.schedule(params, varying, dtype).rows(source).rows(slice(lags, None))
+        process = schedule.at(0) if schedule else model.bind(params, dtype)
+        arguments.check_state(process, seen.state, *seen.sizes)
+        data = replace(seen, state=finished(process, seen.state)).data
+        return Pass(process, *process.start(data), span - lags, schedule)
+
+    def loglik(self) -> Array:
+        if self.schedule:
+            return self.schedule.filter(self.state, self.rows, self.count).loglik
+        return self.process.loglik(self.state, self.rows)
+
+    def last_state(self) -> State:
+        if self.schedule:
+            return self.schedule.filter(self.state, self.rows, self.count).state
+        advance = self.process.advance if isinstance(self.count, int) else self.process.state_within
+        return advance(self.state, self.rows, self.count)  # type: ignore[arg-type]
+
+    def innovations(self) -> Array:
+        if self.schedule:
+            return self.schedule.innovations(self.state, self.rows)
+        return forecasts.innovations(self.process, self.state, self.rows)
+
+    def as_given(self, path: Array, weights: Array | None, fill: float) -> Array:
+        """Back in the caller's rows, with `fill` outside the window."""
+        if weights is None:
+            return path
+        is_real = jnp.arange(len(path)) < self.count
+        blank = fill if jnp.issubdtype(path.dtype, jnp.floating) else jnp.zeros((), path.dtype)
+        return jnp.roll(
+            jax.vmap(jnp.where, (0, 0, None))(is_real, path, blank), jnp.argmax(weights != 0), 0
+        )
 
 
 @compiled("model")
-def _loglik(model: Model, params: Params, seen: Observations) -> Scalar:
-    _bind(model, params, seen)
-    return total_loglik(model, params, seen.data)
+def _loglik(model: Model, params: Params, seen: Observations, varying: Params | None) -> Scalar:
+    run = Pass.of(model, params, seen, varying)
+    return weighted(run.loglik(), run.rows.weights).sum()
 
 
 def loglik(
@@ -66,6 +111,7 @@ def loglik(
     state: State | None = None,
     weights: Tree = None,
     observed: Tree = None,
+    varying: Tree = None,
 ) -> Scalar:
     """The log-likelihood of `y`, with all its constants. It is NaN where some `H_t` is indefinite.
 
@@ -73,14 +119,28 @@ def loglik(
     Any in between are left out of the sum but still drive the recursion.
 
     `observed` is false for each entry of `y` that is a gap, whatever that entry holds.
+
+    `varying` gives some parameters a value for each row of `y`, on a leading axis, in the place of
+    those in `params`. Row t's value forms `H_t`.
     """
-    return _loglik(*_conform(model, params, y, x, weights, state, observed))
+    model, params, seen = conform(model, params, y, x, weights, state, observed)
+    return _loglik(model, params, seen, _varying(model, varying, seen))
 
 
 @compiled("model")
-def _filter(model: Model, params: Params, seen: Observations) -> Filtered:
-    process = _bind(model, params, seen)
-    return process.filter(*process.start(seen.data))
+def _filter(model: Model, params: Params, seen: Observations, varying: Params | None) -> Filtered:
+    run = Pass.of(model, params, seen, varying)
+    if run.schedule:
+        found = run.schedule.filter(run.state, run.rows, run.count)
+    else:
+        found = run.process.filter(run.state, run.rows)
+    if seen.weights is None:
+        return found
+    paths = found._replace(state=None, loglik=None)  # type: ignore[arg-type]
+    return jax.tree.map(lambda path: run.as_given(path, seen.weights, jnp.nan), paths)._replace(
+        state=found.state if run.schedule else run.last_state(),
+        loglik=run.as_given(found.loglik, seen.weights, 0.0),
+    )
 
 
 def filter(
@@ -91,12 +151,18 @@ def filter(
     x: Tree = None,
     state: State | None = None,
     observed: Tree = None,
+    weights: Tree = None,
+    varying: Tree = None,
 ) -> Filtered:
-    """Conditional moments for each row. Without a `state`, a mean's `p` opening lags get none."""
-    model, params, seen = _conform(model, params, y, x, None, state, observed)
+    """Conditional moments for each row. Without a `state`, a mean's `p` opening lags get none.
+
+    `weights` and `varying` are as in `loglik`. Outside the weighted window the paths are NaN and
+    `loglik` is zero, and the state is the one at the window's end.
+    """
+    model, params, seen = conform(model, params, y, x, weights, state, observed)
     remedy = "Filter it in pieces with state=, or take what you need of it inside jax.jit."
-    _check_size("The filter's paths", seen.y.size * (seen.y.shape[1] + 2), remedy)
-    return _filter(model, params, seen)
+    check_size("The filter's paths", seen.y.size * (seen.y.shape[1] + 2), remedy)
+    return _filter(model, params, seen, _varying(model, varying, seen))
 
 
 def check_forecast(
@@ -114,13 +180,60 @@ def check_forecast(
     check_probability("level", 0.5 if level is None else level)
 
 
-def _future(model: Model, x_future: Tree, horizon: int, k: int, dtype: Tree) -> Regressors:
-    future = arguments.rows_ahead("x_future", model, x_future, horizon, dtype)
+def conform_ahead(
+    model: Model | Volatility,
+    params: Tree,
+    y: Tree,
+    horizon: int,
+    x: Tree,
+    x_future: Tree,
+    weights: Tree,
+    state: State | None,
+    observed: Tree,
+) -> tuple[Model, Params, Observations, Regressors]:
+    """As `conform`, with the regressors of the rows ahead. With no `y`, nothing was seen."""
+    if y is not None:
+        model, params, seen = conform(model, params, y, x, weights, state, observed)
+    elif state is None or any(given is not None for given in (x, weights, observed)):
+        raise InputError("With y=None, pass state= and no x, weights or observed.")
+    else:
+        model = as_model(model)
+        k = arguments.rows_ahead("x_future", model, x_future, horizon, float).shape[1]
+        n, dtype = arguments.infer_series(model, params, k)
+        params = arguments.parameters(model, params, n, k, dtype)
+        empty = jnp.zeros((0, n), dtype), jnp.zeros((0, k), dtype)
+        seen = Observations(*empty, None, arguments.as_state(state, dtype))
+    future, k = (
+        arguments.rows_ahead("x_future", model, x_future, horizon, seen.y.dtype),
+        seen.sizes[1],
+    )
     if future.shape[1] != k:
         raise InputError(
             f"x_future must have shape {(horizon, k)}: the regressors of each step ahead."
         )
-    return future
+    return model, params, seen, future
+
+
+class Origin(NamedTuple):
+    """The process and the state of the first row ahead, and the pass that led there."""
+
+    process: Process
+    state: State
+    past: Pass | None
+    schedule: Schedule | None
+
+
+def origin(
+    model: Model, params: Params, seen: Observations, varying: Params | None = None
+) -> Origin:
+    rows, dtype = len(seen.y), seen.y.dtype
+    schedule = model.schedule(params, varying, dtype).rows(slice(rows, None)) if varying else None
+    process = schedule.at(0) if schedule else model.bind(params, dtype)
+    if not rows:
+        arguments.check_state(process, seen.state, *seen.sizes)
+        return Origin(process, finished(process, seen.state), None, schedule)
+    past = Pass.of(model, params, seen, jax.tree.map(itemgetter(slice(rows)), varying))
+    return Origin(process, finished(process, past.last_state()), past, schedule)
 
 
 @compiled("model", "method", "paths", "level")
@@ -133,25 +246,25 @@ def compiled_forecast(
     method: ForecastMethod,
     paths: int | None,
     level: float | None,
+    varying: Params | None = None,
 ) -> Forecast:
-    process = _bind(model, params, seen)
-    state, draws, past = seen.state, Draws(key), None  # type: ignore[arg-type]
-    if len(seen.y):
-        past = first, data = process.start(seen.data)
-        state = process.advance(first, data, len(data.y))
-        if method == "bootstrap":
-            draws = draws._replace(pool=forecasts.innovations(process, first, data))
-            if data.presence is not None:
-                is_whole = data.presence.seen.all(1).astype(data.y.dtype)
-                draws = draws._replace(weights=is_whole / is_whole.sum())
-    assert state is not None
+    process, state, past, schedule = origin(model, params, seen, varying)
     if method == "formula":
-        return forecasts.by_formula(process, state, future, plug_in=True)
+        return forecasts.by_formula(process, state, future, plug_in=True, schedule=schedule)
     if method == "auto":
         # A few rows that carry on from a state say little of the law.
-        outlook = Outlook.of(process, state, len(future), past if seen.state is None else None)
-        return forecasts.by_formula(process, state, future, outlook=outlook)
-    return forecasts.by_simulation(process, state, future, draws, paths or 10_000, level or 0.95)
+        sample = (past.state, past.rows) if past and seen.state is None else None
+        outlook = Outlook.of(process, state, len(future), sample, schedule)
+        return forecasts.by_formula(process, state, future, outlook=outlook, schedule=schedule)
+    draws = Draws(key)  # type: ignore[arg-type]
+    if method == "bootstrap":
+        assert past is not None
+        rows, draws = past.rows, draws._replace(pool=past.innovations())
+        if rows.presence is not None or seen.weights is not None:
+            chances = rows.weights * (1 if rows.presence is None else rows.presence.seen.all(1))
+            draws = draws._replace(weights=chances / chances.sum())
+    sizes = paths or 10_000, level or 0.95
+    return forecasts.by_simulation(process, state, future, draws, *sizes, schedule)
 
 
 def forecast(
@@ -168,6 +281,8 @@ def forecast(
     paths: int | None = None,
     level: float | None = None,
     observed: Tree = None,
+    weights: Tree = None,
+    varying: Tree = None,
 ) -> Forecast:
     """Forecasts for the `horizon` rows after `y`, or straight from `state` if `y` is None.
 
@@ -176,71 +291,19 @@ def forecast(
     exact only where `model.volatility.exact_forecasts`. `"simulation"` and `"bootstrap"` average
     `paths` paths (10,000), and give intervals at `level` (0.95).
 
-    `method` is one of those four.
+    `method` is one of those four. With `weights`, the forecast starts after the last weighted row.
+    `varying` is as in `loglik`, for the rows of `y` and then the `horizon` rows ahead.
     """
     check_forecast(horizon, method, key, paths, level)
-    if y is not None:
-        model, params, seen = _conform(model, params, y, x, None, state, observed)
-    elif state is None or x is not None or observed is not None or method == "bootstrap":
-        raise InputError("With y=None, pass state= and no x or observed. A bootstrap needs y.")
-    else:
-        model = as_model(model)
-        k = arguments.rows_ahead("x_future", model, x_future, horizon, float).shape[1]
-        n, dtype = arguments.infer_series(model, params, k)
-        params = arguments.parameters(model, params, n, k, dtype)
-        empty = jnp.zeros((0, n), dtype), jnp.zeros((0, k), dtype)
-        seen = Observations(*empty, None, arguments.as_state(state, dtype))
+    if y is None and method == "bootstrap":
+        raise InputError("With y=None there are no residuals. A bootstrap needs y.")
+    given = y, horizon, x, x_future, weights, state, observed
+    model, params, seen, future = conform_ahead(model, params, *given)
     n, count = seen.y.shape[1], (paths or 10_000) if method in RANDOM_METHODS else 0
     size = 4 * horizon * (n**2 + 4) + count * n * (4 * n + 3 * horizon)
-    _check_size("The forecast", size, "Ask for fewer steps or paths.")
-    future = _future(model, x_future, horizon, seen.x.shape[1], seen.y.dtype)
-    return compiled_forecast(model, params, seen, future, key, method, paths, level)
-
-
-@compiled("model", "n", "burn")
-def _simulate(
-    model: Model,
-    params: Params,
-    key: PRNGKeyArray,
-    x: Regressors,
-    state: State | None,
-    n: int,
-    burn: int,
-) -> Simulation:
-    process = model.bind(params, x.dtype)
-    arguments.check_state(process, state, n, x.shape[1])
-    state = process.long_run_state(x) if state is None else state
-    z = model.dist.sample(params["dist"], key, (burn + len(x), n), x.dtype)
-    x = process.with_noise(x[jnp.arange(-burn, len(x)) % len(x)], key)
-    if burn:
-        state = process.simulate(state, z[:burn], x[:burn]).state
-    return process.simulate(state, z[burn:], x[burn:])
-
-
-def simulate(
-    model: Model | Volatility,
-    params: Tree,
-    key: PRNGKeyArray,
-    n: int,
-    *,
-    x: Tree = None,
-    state: State | None = None,
-    burn: int = 0,
-) -> Simulation:
-    """`n` rows from `state`, or from the model's long-run values, after `burn` discarded rows.
-
-    A path is NaN from the row at which a model without that guarantee leaves the positive cone.
-    Realized measures are drawn too, and the result then has them in `.x`.
-    """
-    check_count("n", n, 1)
-    check_count("burn", burn)
-    model = as_model(model)
-    k = arguments.rows_ahead("x", model, x, n, float).shape[1]
-    series, dtype = arguments.infer_series(model, params, k)
-    _check_size("The simulation", (n + burn) * (series**2 + 4), "Ask for fewer rows.")
-    params = arguments.parameters(model, params, series, k, dtype)
-    x, state = arguments.rows_ahead("x", model, x, n, dtype), arguments.as_state(state, dtype)
-    return _simulate(model, params, key, x, state, series, burn)
+    check_size("The forecast", size, "Ask for fewer steps or paths.")
+    varying = _varying(model, varying, seen, horizon)
+    return compiled_forecast(model, params, seen, future, key, method, paths, level, varying)
 
 
 def _converted(convert: Any, model: Model | Volatility, params: Tree, x: Tree) -> Any:

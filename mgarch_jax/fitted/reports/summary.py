@@ -14,6 +14,7 @@ from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.fitted.properties import Properties
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.reports.coefficients import coefficient_table, parameter_table
+from mgarch_jax.fitted.reports.criteria import criterion_facts, criterion_notes
 from mgarch_jax.fitted.reports.labels import describe
 from mgarch_jax.fitted.reports.optima import rival_notes
 from mgarch_jax.fitted.reports.printed import latex_text
@@ -128,14 +129,16 @@ def summarise(record: Record, kind: Kind) -> Summary:
         ("AIC / BIC", f"{record.aic:.2f} / {record.bic:.2f} ({record.n_params} parameters)"),
         ("Status", record.status.name.lower().replace("_", " ")),
     ]
+    facts[5:5] = criterion_facts(record)
     if later:
         facts.append(("Later rows", f"{later}, from update"))
     if record.data.has_gaps:
         counts = zip(record.data.columns, record.is_seen.sum(0), strict=True)
-        facts.insert(6, ("Rows by series", ", ".join(f"{name} {rows}" for name, rows in counts)))
+        at = [name for name, _ in facts].index("Log-likelihood")
+        facts.insert(at, ("Rows by series", ", ".join(f"{name} {rows}" for name, rows in counts)))
     if record.status:
         notes.append(f"WARNING: not converged: {record.status.message}.")
-    notes += outliers
+    notes += outliers + criterion_notes(record)
     if record.on_boundary:
         notes.append(
             "The estimate is on a boundary. Standard errors treat what lies on it as known."
