@@ -1,0 +1,1 @@
+"""Bayesian inference: NUTS from a fit, and forecasts that carry the parameters' uncertainty."""
