@@ -73,7 +73,8 @@ class Schedule(NamedTuple):
         """Each row's `z`, under the model's own root of `H`."""
 
         def one_row(state: State, row: Tree) -> tuple[State, Vector]:
-            process, following, y, x = self.bind(row[0]), *row[1:]
+            own, following, y, x = row
+            process = self.bind(own)
             entered, mean, _ = process.predict(state, x)
             z = process.volatility.innovation_from(process.coefs, entered.volatility, y - mean)
             return self.bind(following).step(entered, y, y - mean), z

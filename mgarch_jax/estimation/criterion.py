@@ -195,8 +195,8 @@ class Steering(NamedTuple):
         """With the rows' losses spread as log densities are, which the solver's tests assume."""
         if not self.has_loss:
             return self
-        frozen = self._replace(**lax.stop_gradient({"point": self.point, "setting": self.setting}))
-        losses, _, _, rows = frozen._losses(lax.stop_gradient(x))
+        x, point, setting = lax.stop_gradient((x, self.point, self.setting))
+        losses, _, _, rows = self._replace(point=point, setting=setting)._losses(x)
         losses = jnp.where(rows.weights != 0, losses, 0)
         spread = weighted_mean(jnp.abs(losses - weighted_mean(losses, rows.weights)), rows.weights)
         unit = jnp.where((spread > 0) & (spread < jnp.inf), spread, 1)

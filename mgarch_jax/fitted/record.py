@@ -41,7 +41,7 @@ def observe(
 ) -> Observations:
     """Padded, and for a loss to the length for which it was traced."""
     criterion = criterion_of(fixed)
-    length = criterion and criterion.rows
+    length = criterion.rows if criterion else None
     return padding.observe(data.values, x.values, weighted, length, has_gaps=has_gaps)
 
 

@@ -136,7 +136,7 @@ class Posterior:
         import arviz
 
         chains = self._chains
-        groups = {
+        groups: Any = {
             "posterior": dict(zip(self._names, np.moveaxis(self._values, -1, 0), strict=True)),
             "sample_stats": {
                 "lp": chains.log_density,

@@ -1,10 +1,11 @@
 """Turn `penalty=` and `loss=` into a criterion, and refuse those that a stage cannot take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,7 +98,7 @@ def snapshot(name: str, function: Callable[..., Tree], shape: Tree, *given: Tree
         ) from error
 
 
-def _strengths(plan: Plan, parts: list[Shrinkage], dtype: DTypeLike) -> Tree:
+def _strengths(plan: Plan, parts: Sequence[Shrinkage], dtype: DTypeLike) -> Tree:
     total: Tree = None
     for part in parts:
         weights = part.weights(plan.layouts)
@@ -110,14 +111,14 @@ def _strengths(plan: Plan, parts: list[Shrinkage], dtype: DTypeLike) -> Tree:
     return total
 
 
-def _check_lassos(plan: Plan, lassos: list[Shrinkage], solver: Solver) -> None:
+def _check_lassos(plan: Plan, lassos: Sequence[Shrinkage], solver: Solver) -> None:
     if lassos and (solver or max(block.size for block in plan.blocks) > SETTINGS.largest_dense):
         raise InputError(
             "A Lasso penalty needs the built-in solver, which takes up to "
             f"{SETTINGS.largest_dense:,} parameters. Leave out solver=, or use Ridge."
         )
     for lasso in lassos:
-        if not _reaches_zero(plan, lasso.names, lasso.off_diagonal):
+        if not _reaches_zero(plan, eqx.tree_at(lambda own: own.strength, lasso, 1.0)):
             raise InputError(
                 f"A Lasso penalty cannot set single entries of {', '.join(lasso.names)} to zero, "
                 "since the model's constraints tie their zeros to other entries. Use Ridge."
@@ -125,9 +126,9 @@ def _check_lassos(plan: Plan, lassos: list[Shrinkage], solver: Solver) -> None:
 
 
 @lru_cache(maxsize=256)
-def _reaches_zero(plan: Plan, names: tuple[str, ...], off_diagonal: bool) -> bool:
+def _reaches_zero(plan: Plan, lasso: Shrinkage) -> bool:
     with eagerly(), jax.enable_x64(True):
-        chosen = _strengths(plan, [Lasso(1.0, *names, off_diagonal=off_diagonal)], np.float64) > 0
+        chosen = _strengths(plan, [lasso], np.float64) > 0
         return bool(_has_still_zeros(plan, chosen))
 
 
@@ -139,7 +140,7 @@ def _has_still_zeros(plan: Plan, chosen: Array) -> Array:
         Data.of(*(jnp.asarray(rng.normal(size=(9, c))) for c in (plan.n, plan.k))), {}
     )
 
-    def probe(index: int, member: Array, free: Array, is_tried: Array) -> Array:
+    def probe(index: int, member: Tree, free: Array, is_tried: Array) -> Array:
         block = plan.blocks[index]
         chart, entries = partial(plan.chart, block, setting, member), jnp.asarray(block.entries)
         zero, blank = zero_coordinates(plan, index, setting, member, chosen), chart()

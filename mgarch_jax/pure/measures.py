@@ -1,7 +1,5 @@
 """Risk, persistence and the long run at given parameters."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -92,13 +90,13 @@ def portfolio_risk(
     return _risk(model, params, seen, future, book, key, 1 - level, paths or 0)
 
 
-def _conform(model: Model | Volatility, params: Tree, x: Tree) -> tuple[Model, Params, Any]:
+def _conform(model: Model | Volatility, params: Tree, x: Tree) -> tuple[Model, Params, Array, int]:
     model = as_model(model)
     rows = 1 if x is None else len(x)
     k = arguments.rows_ahead("x", model, x, rows, float).shape[1]
     n, dtype = arguments.infer_series(model, params, k)
     x = arguments.rows_ahead("x", model, x, rows, dtype)
-    return model, arguments.parameters(model, params, n, k, dtype), x
+    return model, arguments.parameters(model, params, n, k, dtype), x, n
 
 
 @compiled("model")
@@ -111,12 +109,12 @@ def persistence(model: Model | Volatility, params: Tree, *, x: Tree = None) -> S
 
     A model with regressors needs some rows of them as `x`.
     """
-    return _persistence(*_conform(model, params, x))
+    return _persistence(*_conform(model, params, x)[:3])
 
 
-@compiled("model")
-def _long_run_covariance(model: Model, params: Params, x: Regressors) -> Matrix:
-    return long_run.long_run_covariance(model.bind(params, x.dtype), x)
+@compiled("model", "n")
+def _long_run_covariance(model: Model, params: Params, x: Regressors, n: int) -> Matrix:
+    return long_run.long_run_covariance(model.bind(params, x.dtype), x, n)
 
 
 def long_run_covariance(model: Model | Volatility, params: Tree, *, x: Tree = None) -> Matrix:

@@ -49,12 +49,12 @@ def _varying(model: Model, varying: Tree, seen: Observations, ahead: int = 0) ->
 
 
 class Pass(NamedTuple):
-    """The rows in the likelihood, of which the first `count` are no padding, and their start."""
+    """The rows in the likelihood, and their start. The first `length` are no padding."""
 
     process: Process
     state: State
     rows: Data
-    count: int | Array
+    length: int | Array
     schedule: Schedule | None
 
     @staticmethod
@@ -71,14 +71,16 @@ class Pass(NamedTuple):
 
     def loglik(self) -> Array:
         if self.schedule:
-            return self.schedule.filter(self.state, self.rows, self.count).loglik
+            return self.schedule.filter(self.state, self.rows, self.length).loglik
         return self.process.loglik(self.state, self.rows)
 
     def last_state(self) -> State:
         if self.schedule:
-            return self.schedule.filter(self.state, self.rows, self.count).state
-        advance = self.process.advance if isinstance(self.count, int) else self.process.state_within
-        return advance(self.state, self.rows, self.count)  # type: ignore[arg-type]
+            return self.schedule.filter(self.state, self.rows, self.length).state
+        advance = (
+            self.process.advance if isinstance(self.length, int) else self.process.state_within
+        )
+        return advance(self.state, self.rows, self.length)  # type: ignore[arg-type]
 
     def innovations(self) -> Array:
         if self.schedule:
@@ -89,7 +91,7 @@ class Pass(NamedTuple):
         """Back in the caller's rows, with `fill` outside the window."""
         if weights is None:
             return path
-        is_real = jnp.arange(len(path)) < self.count
+        is_real = jnp.arange(len(path)) < self.length
         blank = fill if jnp.issubdtype(path.dtype, jnp.floating) else jnp.zeros((), path.dtype)
         return jnp.roll(
             jax.vmap(jnp.where, (0, 0, None))(is_real, path, blank), jnp.argmax(weights != 0), 0
@@ -131,7 +133,7 @@ def loglik(
 def _filter(model: Model, params: Params, seen: Observations, varying: Params | None) -> Filtered:
     run = Pass.of(model, params, seen, varying)
     if run.schedule:
-        found = run.schedule.filter(run.state, run.rows, run.count)
+        found = run.schedule.filter(run.state, run.rows, run.length)
     else:
         found = run.process.filter(run.state, run.rows)
     if seen.weights is None:

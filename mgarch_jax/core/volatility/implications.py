@@ -1,5 +1,6 @@
 """What a process can say about its forecasts, its persistence and its filter."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING, Literal, cast
 
 import equinox as eqx
@@ -33,9 +34,13 @@ class Implications(Refinements):
 
     def is_affine(self, coefs: Params, state: Tree) -> bool:
         """Whether the mean of the next state and `H` are both affine in the state."""
-        return self.has_expected_step(coefs, state) and is_affine(
-            lambda s: (self.expected_step(coefs, s), self.covariance(coefs, s)), state
-        )
+
+        def both(state: Tree) -> Tree:
+            return self.expected_step(coefs, state), self.covariance(coefs, state)
+
+        with suppress(UnstatedError):
+            return is_affine(both, state)
+        return False
 
     def has_expected_step(self, coefs: Params, state: Tree) -> bool:
         """Whether it, and each process within it, gives one."""

@@ -37,7 +37,7 @@ class Refinements(Essentials):
 
     def long_run_state(self, coefs: Params) -> Tree:
         """Where a simulation starts if it is given no state. Without it, one warms up first."""
-        raise UnstatedError(f"{self} gives no long_run_state, which this needs. Write that method.")
+        raise UnstatedError(f"{self} gives no long_run_state, so its long run is unknown.")
 
     def enter(self, coefs: Params, state: Tree, x: RegressorRow) -> Tree:
         """Let the regressors of row t into the state, before `H_t` is read."""
