@@ -12,17 +12,16 @@ y = jnp.asarray(returns["GBP"].to_numpy()[1:])
 yesterday = jnp.asarray(returns.to_numpy()[:-1])
 train, test = slice(5000), slice(5000, None)
 
-# The network's output is the one regressor of the variance, with its coefficient held at one.
-model = mg.Model(mg.GARCH(regressors=(0,)), mg.ZeroMean(regressors=()))
-plain = mg.Model(mg.GARCH(), mg.ZeroMean())
-baseline = mg.estimate(plain, y[train]).params
+model = mg.Model(mg.GARCH(), mg.ZeroMean())
+baseline, bijector = mg.estimate(model, y[train]).params, mg.bijector(model, y[train])
 
 
 def row_losses(weights, rows):
     network, free = weights
-    params = {**mg.constrain(plain, free, y[train])["volatility"], "xi": 1.0}
-    intercept = 0.01 * jax.nn.softplus(jax.vmap(network)(yesterday[rows]) - 3)
-    return -mg.filter(model, params, y[rows], x=intercept).loglik
+    params = bijector.forward(free)
+    extra = 0.01 * jax.nn.softplus(jax.vmap(network)(yesterday[rows])[:, 0] - 3)
+    omega = params["volatility"]["omega"] + extra
+    return -mg.filter(model, params, y[rows], varying={"omega": omega}).loglik
 
 
 @eqx.filter_jit
@@ -32,11 +31,11 @@ def step(weights, state):
     return eqx.apply_updates(weights, updates), state
 
 
-weights = eqx.nn.MLP(5, 1, 8, 1, key=jax.random.key(0)), mg.unconstrain(plain, baseline, y[train])
+weights = eqx.nn.MLP(5, 1, 8, 1, key=jax.random.key(0)), bijector.inverse(baseline)
 optimiser = optax.adam(0.02)
 state = optimiser.init(eqx.filter(weights, eqx.is_array))
 for _ in range(300):
     weights, state = step(weights, state)
 for name, rows in (("training", train), ("test", test)):
-    gain = -row_losses(weights, rows).sum() - mg.loglik(plain, baseline, y[rows])
+    gain = -row_losses(weights, rows).sum() - mg.loglik(model, baseline, y[rows])
     print(f"Log-likelihood gained over plain GARCH on the {name} rows: {gain:.1f}")
