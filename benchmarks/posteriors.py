@@ -1,13 +1,14 @@
 """Posteriors: `speed` beside the same model written directly in NumPyro, and `calibration`.
 
-`speed` gives the least bulk effective size over the parameters, per second on one core. Both
-samplers have the same prior, rows, warm-up and draws. Our time includes the fit.
+`speed` gives the least bulk effective size over the parameters, per second of one core's time.
+Both samplers have the same prior, rows, warm-up and draws. Our time includes the fit.
 """
 
 import argparse
 import os
 import time
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from scipy import stats
 
 import mgarch_jax as mg
 
-ROWS, WARMUP = 1000, 300
+WARMUP = 300
 
 
 def margins(y):
@@ -53,8 +54,8 @@ def dcc(y):
     e, omega, alpha, beta = margins(y)
     a = sample("a", laws.Uniform())
     b = (1 - a) * sample("b", laws.Uniform())
-    r, s, partial = sample("partials", laws.Uniform(-1, 1).expand([3]))
-    t = r * s + partial * jnp.sqrt((1 - r**2) * (1 - s**2))
+    r, s, given_first = sample("partials", laws.Uniform(-1, 1).expand([3]))
+    t = r * s + given_first * jnp.sqrt((1 - r**2) * (1 - s**2))
     target = jnp.array([[1, r, s], [r, 1, t], [s, t, 1]])
 
     def step(state, e):
@@ -68,55 +69,65 @@ def dcc(y):
     deterministic("entries", jnp.hstack([y[0] - e[0], omega, alpha, beta, a, b, r, s, t]))
 
 
+# Each has its numbers of series, rows and draws.
 DESIGNS = {
-    "garch": (mg.Model(mg.GARCH(), dist=mg.StudentT()), garch_t, 1, 2000),
-    "dcc": (mg.DCC(), dcc, 3, 500),
+    "garch": (mg.Model(mg.GARCH(), dist=mg.StudentT()), garch_t, 1, 1000, 2000),
+    "dcc": (mg.DCC(), dcc, 3, 500, 300),
 }
 
 
 def ours(model, y, draws):
     seconds = []
     for _ in range(2):
-        began = time.perf_counter()
+        began = time.process_time()
         found = mg.posterior(model, y, 0, warmup=WARMUP, draws=draws, chains=1)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
     return found.draws.to_numpy(), found.divergences, *seconds
 
 
 def theirs(model, y, draws, is_dense):
-    """Its warm time is its whole time less what JAX reports for tracing and compiling."""
+    """Its warm time runs from the end of its longest compilation, which is that of the chain."""
     from numpyro.infer import MCMC, NUTS
 
     compiling = []
 
     def listen(event, duration, **_):
-        compiling.append(duration * ("/compile/" in event))
+        if event.endswith("backend_compile_duration"):
+            compiling.append((duration, time.process_time() - began))
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    began, kernel = time.perf_counter(), NUTS(model, dense_mass=is_dense)
+    began, kernel = time.process_time(), NUTS(model, dense_mass=is_dense)
     run = MCMC(kernel, num_warmup=WARMUP, num_samples=draws, progress_bar=False)
     run.run(jax.random.key(0), y)
-    found, seconds = np.asarray(run.get_samples()["entries"]), time.perf_counter() - began
+    found, seconds = np.asarray(run.get_samples()["entries"]), time.process_time() - began
     jax.monitoring.unregister_event_duration_listener(listen)
-    return found, int(run.get_extra_fields()["diverging"].sum()), seconds, seconds - sum(compiling)
+    return (
+        found,
+        int(run.get_extra_fields()["diverging"].sum()),
+        seconds,
+        seconds - max(compiling)[1],
+    )
 
 
 def speed(names):
     returns = mg.log_returns(mg.datasets.ecb_rates())[["USD", "JPY", "GBP"]].to_numpy()
     for name in names:
-        model, by_hand, n, draws = DESIGNS[name]
-        y, rows = returns[-ROWS:, :n], {}
+        model, by_hand, n, rows, draws = DESIGNS[name]
+        y = returns[-rows:, :n]
         runs = {
-            "mgarch-jax": ours(model, y, draws),
-            "NumPyro": theirs(by_hand, y, draws, False),
-            "NumPyro, dense mass": theirs(by_hand, y, draws, True),
+            "mgarch-jax": partial(ours, model, y, draws),
+            "NumPyro, dense mass": partial(theirs, by_hand, y, draws, True),
+            "NumPyro": partial(theirs, by_hand, y, draws, False),
         }
-        for sampler, (found, divergences, cold, warm) in runs.items():
+        for sampler, run in runs.items():
+            found, divergences, cold, warm = run()
             size = float(ess_bulk(found[None]).min())
-            row = size, divergences, cold, warm, size / cold, size / warm
-            rows[sampler] = (*row, np.sort(found.mean(0)).round(3)[-1])
-        columns = "effective", "divergences", "cold s", "warm s", "cold /s", "warm /s", "top mean"
-        print(name, pd.DataFrame(rows, columns).T.round(2).to_string(), sep="\n", flush=True)
+            print(
+                f"{name:6}{sampler:20}{size:5.0f} effective, {divergences} divergences; a second: "
+                f"{size / warm:.1f} warm ({warm:.2f} s), {size / cold:.1f} cold ({cold:.1f} s); "
+                f"sum of the means {found.mean(0).sum():.2f}",
+                flush=True,
+            )
 
 
 def calibration(replications):
