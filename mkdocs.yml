@@ -21,6 +21,7 @@ nav:
       - guides/portfolio-risk.md
       - guides/panel.md
       - guides/monte-carlo.md
+      - guides/trained-models.md
   - Models:
       - choosing.md
       - models.md
@@ -42,8 +43,11 @@ nav:
   - Going further:
       - jax.md
       - studies.md
+      - penalties.md
+      - posteriors.md
       - accelerators.md
       - adding-a-model.md
+      - worked-models.md
       - migrating.md
       - internals.md
   - Evidence:

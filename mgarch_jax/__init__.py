@@ -13,6 +13,7 @@ from mgarch_jax.data.alerts import (
 )
 from mgarch_jax.data.reading.files import read_file
 from mgarch_jax.data.returns import log_returns
+from mgarch_jax.estimation.penalties import Lasso, Ridge
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted.comparison import compare
 from mgarch_jax.fitted.fit import Fit
@@ -20,7 +21,10 @@ from mgarch_jax.fitted.fitting import fit
 from mgarch_jax.fitted.properties import properties
 from mgarch_jax.models import catalogue as _catalogue
 from mgarch_jax.models.catalogue import *  # noqa: F403
-from mgarch_jax.pure.fitting import constrain, estimate, std_errors, unconstrain
+from mgarch_jax.posteriors.posterior import posterior
+from mgarch_jax.pure.bijectors import bijector
+from mgarch_jax.pure.fitting import constrain, estimate, scores, std_errors, unconstrain, vcov
+from mgarch_jax.pure.measures import long_run_covariance, persistence, portfolio_risk
 from mgarch_jax.pure.passes import filter, forecast, loglik, simulate, to_bekk, to_vec
 from mgarch_jax.studies.backtest import Backtest, backtest
 from mgarch_jax.studies.batch import fit_many, rolling
@@ -45,11 +49,14 @@ __all__ = [
     "IndefiniteWarning",
     "InputError",
     "InvertibilityWarning",
+    "Lasso",
     "MGARCHWarning",
+    "Ridge",
     "Status",
     "TestResult",
     "backtest",
     "backtest_many",
+    "bijector",
     "bootstrap",
     "compare",
     "compiler_options",
@@ -66,13 +73,18 @@ __all__ = [
     "load",
     "log_returns",
     "loglik",
+    "long_run_covariance",
     "monte_carlo",
     "pairs",
+    "persistence",
     "plot",
+    "portfolio_risk",
+    "posterior",
     "properties",
     "read_file",
     "risk",
     "rolling",
+    "scores",
     "select",
     "select_many",
     "simulate",
@@ -81,5 +93,6 @@ __all__ = [
     "to_bekk",
     "to_vec",
     "unconstrain",
+    "vcov",
 ]
 __all__ += _catalogue.__all__

@@ -74,6 +74,14 @@ def criterion_of(fixed: Params) -> Criterion | None:
     return fixed.criterion if isinstance(fixed, Steered) else None
 
 
+def check_likelihood(fixed: Params, test: str) -> None:
+    if criterion_of(fixed) is not None:
+        raise InputError(
+            f"{test} needs a fit that maximises the plain likelihood, without a penalty or a "
+            "loss. Refit without it, or use wald_test."
+        )
+
+
 def has_loss(fixed: Params) -> bool:
     return isinstance(fixed, Steered) and fixed.criterion.loss is not None
 
@@ -91,7 +99,7 @@ def normalised(data: Data, fixed: Params) -> Setting:
             f"This needs the fit's {' and '.join(lost)}, which a file cannot hold. Refit with it, "
             "from start=fit.params."
         )
-    mean = data.weights.sum() / (data.weights != 0).sum()
+    mean = data.weights.sum() / (data.weights != 0).sum(dtype=data.weights.dtype)
     setting = Setting(replace(data, weights=data.weights / mean), fixed)
     return _amended(setting, mean_weight=mean) if isinstance(fixed, Steered) else setting
 

@@ -20,6 +20,7 @@ from mgarch_jax.core.volatility.capabilities import HasBetas
 from mgarch_jax.data.arguments import Missing
 from mgarch_jax.data.checks import Allowed
 from mgarch_jax.data.marks import Returns
+from mgarch_jax.estimation.criterion import check_likelihood
 from mgarch_jax.estimation.inference import sandwich
 from mgarch_jax.estimation.inference.influence import Kind
 from mgarch_jax.estimation.status import Status
@@ -338,7 +339,7 @@ class Fit:
         The null is a `restriction`, as in `wald_test`. With none it is the values that this fit was
         given in `fixed=`, and the free model need never be fitted.
         """
-        self._record.check_likelihood("lm_test")
+        check_likelihood(self._record.fixed, "lm_test")
         if restriction is None:
             return score_tests.of_fixed_values(self._record, robust)
         function = restrictions.as_function(self._record, restriction)
@@ -353,7 +354,7 @@ class Fit:
         if not isinstance(restricted, Fit):
             raise InputError("restricted must be the Fit of the smaller model.")
         for fit in (self, restricted):
-            fit._record.check_likelihood("lr_test")
+            check_likelihood(fit._record.fixed, "lr_test")
         return hypotheses.likelihood_ratio(restricted._record, self._record, robust)
 
     def spillover_test(
@@ -393,7 +394,7 @@ class Fit:
             return restrictions.constant_betas(self._record, y, kind)
         if kind != "robust":
             raise InputError(f'kind={kind!r} is for method="wald".')
-        self._record.check_likelihood('method="sup-lm"')
+        check_likelihood(self._record.fixed, 'method="sup-lm"')
         return constant_betas(self._record, y)
 
     def diagnostics(self, lags: int = 10, *, robust: bool = True) -> pd.DataFrame:

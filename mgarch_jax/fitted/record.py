@@ -72,13 +72,6 @@ class Record:
                 "force=True."
             )
 
-    def check_likelihood(self, test: str) -> None:
-        if criterion_of(self.fixed) is not None:
-            raise InputError(
-                f"{test} needs a fit that maximises the plain likelihood, without a penalty or a "
-                "loss. Refit without it, or use wald_test."
-            )
-
     def computing(self, paths: int = 0) -> AbstractContextManager[None]:
         """`host.float64`, on the device that suits this fit or so many simulated `paths` of it."""
         return host.float64(fills_accelerator(self.plan.n, paths=paths))

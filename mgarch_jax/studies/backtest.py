@@ -261,6 +261,8 @@ def backtest(
     returns: Returns | None = None,
     allow_levels: bool = False,
     allow_holes: bool = False,
+    penalty: Any = None,
+    loss: Any = None,
 ) -> Backtest:
     """Forecast out of sample, refitting every `refit_every` rows (None: only once).
 
@@ -293,7 +295,7 @@ def backtest(
         fixed = given_values("fixed", plan, fixed, table, regressors)
         seen = padding.observe(table.values, regressors.values)
         walk, rows = design.walk(plan, table.has_gaps, len(seen.y), edges), len(table)
-        member = padding.Rows(seen.y, seen.x, rows, rows), edges, fixed
+        member = padding.Rows(seen.y, seen.x, rows, rows), edges, walk.steered(fixed, penalty, loss)
         stacked = jax.tree.map(lambda leaf: np.asarray(leaf)[None], member)
         with tqdm(total=len(edges) - 1, desc="Refits", disable=not progress) as bar:
             found = take(walk.run(Call.alone(plan, walk.length), *stacked, bar.update), 0)  # type: ignore[call-arg]

@@ -24,7 +24,6 @@ from mgarch_jax.studies.refits import period_ends
 
 
 def _fits(members: Members, orders: Any, solver: Any, runner: Runner) -> Fits:
-    solver = as_solver(solver)
     fitted = Fitted(members, fitting.estimated(list(orders), solver, runner), runner)
     warn_of_failures("fits", members.names, fitted.codes)
     return fitting.finished(fitted)
@@ -47,6 +46,8 @@ def fit_many(
     returns: Returns | None = None,
     allow_levels: bool = False,
     allow_holes: bool = False,
+    penalty: Any = None,
+    loss: Any = None,
 ) -> Fits:
     """Fit a model to each data set, on every core or device. Lengths may differ.
 
@@ -62,7 +63,9 @@ def fit_many(
     """
     runner, allowed = Runner.of(executor, chunk_size, progress), Allowed(allow_levels, allow_holes)
     members, chosen = fitting.assigned(model, method, datasets, x, missing, returns)
-    orders = fitting.orders(members, chosen, allowed, fixed=fixed, start=start, search=search)
+    solver = as_solver(solver)
+    options = {"fixed": fixed, "start": start, "search": search, "solver": solver}
+    orders = fitting.orders(members, chosen, allowed, penalty=penalty, loss=loss, **options)
     return _fits(members, orders, solver, runner)
 
 
@@ -85,6 +88,8 @@ def rolling(
     returns: Returns | None = None,
     allow_levels: bool = False,
     allow_holes: bool = False,
+    penalty: Any = None,
+    loss: Any = None,
 ) -> Fits:
     """Fit a model to each `window` of so many rows. A member is named by its window's last date.
 
@@ -110,7 +115,7 @@ def rolling(
     names = names.rename("end") if names.nlevels == 1 else names
     members = Members(names, [Source.of(table, regressors)], spans, missing, overlap=True)
     chosen = [(fitting.Choice(model, method), np.arange(len(ends)))]
-    options = {"fixed": fixed, "start": start, "search": search}
-    return _fits(
-        members, fitting.orders(members, chosen, Allowed(True, True), **options), solver, runner
-    )
+    solver, checked = as_solver(solver), Allowed(True, True)
+    options = {"fixed": fixed, "start": start, "search": search, "solver": solver}
+    orders = fitting.orders(members, chosen, checked, penalty=penalty, loss=loss, **options)
+    return _fits(members, orders, solver, runner)

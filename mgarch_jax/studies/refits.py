@@ -29,6 +29,7 @@ from mgarch_jax.fitted.padding import Rows, padded_length
 from mgarch_jax.fitted.rivals import WARM_STARTS, warm_starts
 from mgarch_jax.models.model import Model
 from mgarch_jax.pure.arguments import Search
+from mgarch_jax.pure.criteria import steered
 from mgarch_jax.pure.fitting import as_solver
 from mgarch_jax.studies.calls import Call
 from mgarch_jax.studies.members import windows
@@ -166,6 +167,11 @@ class Walk(NamedTuple):
     has_gaps: bool
     length: int
     step: int
+
+    def steered(self, fixed: Params, penalty: Any, loss: Any, members: int | None = None) -> Params:
+        """`fixed`, carrying any penalty or loss for each refit."""
+        how: Any = {"has_gaps": self.has_gaps, "solver": self.design.solver, "members": members}
+        return steered(self.plan, fixed, penalty, loss, self.length, np.float64, **how)
 
     def run(
         self,

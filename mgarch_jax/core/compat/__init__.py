@@ -4,6 +4,7 @@
 |---|---|---|---|
 | `tracing` | questions about traces and jaxprs | JAX makes them public | nothing is tuned or kept |
 | `primitives` | loops with their own derivatives | JAX makes them public | plain scans run |
+| `snapshots` | a caller's function as a jaxpr | JAX can hoist a closure | no own penalty or loss |
 | `serialised` | executables as bytes | JAX makes that public | nothing is kept |
 | `workarounds` | small ways round XLA and JAX | each says | |
 | `lapack` | a guard against a hang | jaxlib 0.11.1 | there is no guard |

@@ -24,7 +24,7 @@ from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.record import Record
 from mgarch_jax.fitted.rivals import Landscape, Peak
-from mgarch_jax.fitted.saving import specs
+from mgarch_jax.fitted.saving import criteria, specs
 from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_index, encode_label
 from mgarch_jax.models.model import as_model
 
@@ -84,9 +84,11 @@ def write(record: Record, path: str | os.PathLike[str], overwrite: bool) -> None
             "unverified": record.landscape.unverified,
             "position": record.landscape.position,
         },
+        **criteria.encode(record.plan, record.fixed),
     }
     arrays = {"data.npy": record.data.values, "x.npy": record.x.values}
     groups = {name: trees.leaves_by_path(getattr(record, name)) for name in ("params", "fixed")}
+    groups |= criteria.strengths(record.plan, record.fixed)
     for number, peak in enumerate(record.landscape.peaks):
         groups[f"optima/{number}"] = record.plan.unflat(peak.values)
     for group, leaves in groups.items():
@@ -224,7 +226,12 @@ def read_record(archive: zipfile.ZipFile, manifest: Any, model: Any) -> Record:
     record = Record(
         plan=plan,
         params=trees.rebuild(plan.template, params),
-        fixed=trees.rebuild(plan.template, fixed) if fixed else {},
+        fixed=criteria.decode(
+            manifest,
+            plan,
+            trees.rebuild(plan.template, fixed) if fixed else {},
+            lambda group, at: _array(archive, member_name(group, at)),
+        ),
         data=data,
         x=x,
         estimated_rows=manifest["estimated_rows"],

@@ -14,9 +14,13 @@ _STRENGTHS = "ridge", "lasso"
 
 
 def strengths(plan: Plan, fixed: Params) -> dict[str, dict[trees.Path, np.ndarray]]:
-    """For each kind of shrinkage that the fit has, each parameter's."""
+    """For each kind of shrinkage that a fit, or a stack of them, has: each parameter's."""
     flats = {kind: getattr(criterion_of(fixed), kind, None) for kind in _STRENGTHS}
-    return {kind: plan.unflat(np.asarray(flat)) for kind, flat in flats.items() if flat is not None}
+    return {
+        kind: {path: np.asarray(flat)[..., at] for path, at in plan.positions.items()}
+        for kind, flat in flats.items()
+        if flat is not None
+    }
 
 
 def encode(plan: Plan, fixed: Params) -> dict[str, Any]:
@@ -28,14 +32,19 @@ def encode(plan: Plan, fixed: Params) -> dict[str, Any]:
 
 
 def decode(
-    manifest: Any, plan: Plan, fixed: Params, read: Callable[[str, trees.Path], np.ndarray]
+    manifest: Any,
+    plan: Plan,
+    fixed: Params,
+    read: Callable[[str, trees.Path], np.ndarray],
+    stack: tuple[int, ...] = (),
 ) -> Params:
     if (stored := manifest.get("criterion")) is None:
         return fixed
-    flats: dict[str, Any] = {
-        kind: np.concatenate([read(kind, at).ravel() for at in plan.layouts]).reshape(plan.length)
-        for kind in _STRENGTHS
-        if kind in stored["strengths"]
-    }
+
+    def flat(kind: str) -> Any:
+        parts = [read(kind, at).reshape(*stack, -1) for at in plan.layouts]
+        return np.concatenate(parts, -1).reshape(*stack, plan.length)
+
+    flats = {kind: flat(kind) for kind in _STRENGTHS if kind in stored["strengths"]}
     lost = tuple(name for name in ("penalty", "loss") if name in stored["functions"])
     return Steered(fixed, Criterion(**flats, lost=lost))

@@ -44,6 +44,10 @@ class FIGARCH(Squares):
         if self.truncation > _LONGEST:
             raise InputError(f"truncation={self.truncation} is more than {_LONGEST:,} lags.")
 
+    @property
+    def longest_lag(self) -> int:
+        return self.truncation
+
     def declare(self, space: Space, scale: Scale, law: Law) -> None:
         space.above("omega", unit=scale.y[0] ** 2, strict=True)
         held_phi, held_beta = space.fixed("phi", ()), jnp.nan_to_num(space.fixed("beta", ()))

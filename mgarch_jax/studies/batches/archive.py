@@ -19,7 +19,7 @@ from mgarch_jax.estimation.search.optima import Survey
 from mgarch_jax.estimation.status import Status
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.rivals import places_of
-from mgarch_jax.fitted.saving import archive, specs
+from mgarch_jax.fitted.saving import archive, criteria, specs
 from mgarch_jax.fitted.saving.archive import _array
 from mgarch_jax.fitted.saving.indexes import decode_index, decode_label, encode_index, encode_label
 from mgarch_jax.models.model import Model, as_model
@@ -96,6 +96,7 @@ def write(fitted: Fitted, path: str | os.PathLike[str], overwrite: bool) -> None
                 "name": encode_label(group.name),
                 "columns": encode_label(tuple(table.names for table in group.headings)),
                 "stages": _stage_positions(group.plan),
+                **criteria.encode(group.plan, group.fixed),
             }
             for group in fitted.groups
         ],
@@ -107,7 +108,11 @@ def write(fitted: Fitted, path: str | os.PathLike[str], overwrite: bool) -> None
             {
                 "members": group.positions,
                 **group.estimate._asdict(),
-                "fixed": group.fixed,
+                "fixed": dict(group.fixed),
+                **{
+                    kind: trees.rebuild(group.plan.template, leaves)
+                    for kind, leaves in criteria.strengths(group.plan, group.fixed).items()
+                },
                 **own._asdict(),
                 "optima": tuple(survey._asdict() for survey in group.surveys),
             }
@@ -216,16 +221,10 @@ def _read_group(
     y, x = (Table(np.zeros((0, size)), names=own) for size, own in zip(sizes, names, strict=True))
     estimate = Estimate(leaves("params", shapes), **facts)
     name = decode_label(stored["name"])
-    return Group(
-        plan,
-        positions,
-        leaves("fixed", held),
-        estimate,
-        surveys,
-        (y, x),
-        name,
-        {_USUAL_ERRORS: errors},
+    fixed = criteria.decode(
+        stored, plan, leaves("fixed", held), lambda kind, at: read(kind, *at), (count,)
     )
+    return Group(plan, positions, fixed, estimate, surveys, (y, x), name, {_USUAL_ERRORS: errors})
 
 
 def _no_rivals(count: int, places: np.ndarray) -> Survey:

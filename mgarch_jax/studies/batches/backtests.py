@@ -17,7 +17,7 @@ from mgarch_jax.data.marks import Returns
 from mgarch_jax.data.table import Table
 from mgarch_jax.estimation.plan import Plan
 from mgarch_jax.estimation.status import Status
-from mgarch_jax.fitted import forecasts, row_risk
+from mgarch_jax.fitted import forecasts, host, row_risk
 from mgarch_jax.fitted.fitting import warn_of_exponents
 from mgarch_jax.fitted.padding import STACK
 from mgarch_jax.fitted.record import names_of, status_names
@@ -251,6 +251,8 @@ def backtest_many(
     returns: Returns | None = None,
     allow_levels: bool = False,
     allow_holes: bool = False,
+    penalty: Any = None,
+    loss: Any = None,
 ) -> Backtests:
     """`backtest` for each data set, with its `start`, `window`, `refit_every` and `solver`.
 
@@ -285,7 +287,9 @@ def backtest_many(
             walk = design.walk(plan, has_gaps, rows.y.shape[1], stacked)
             size = 2 * stacked.size * (walk.step + horizon) * plan.n**2
             limits.check_result("The back-tests", size, "Start later, or take fewer members.")
-            given = take(rows, kept), stacked, take(held, kept)
+            with host.float64():
+                held = walk.steered(take(held, kept), penalty, loss, len(kept))
+            given = take(rows, kept), stacked, held
             jobs.append(Job(partial(calls.unfilled, walk.run), [plan], walk.length, given, STACK))
             walked.append((walk, positions[kept]))
 

@@ -33,6 +33,7 @@ from mgarch_jax.fitted.reports.labels import model_name
 from mgarch_jax.fitted.rivals import WARM_STARTS, warm_starts
 from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure.arguments import Search, search_request
+from mgarch_jax.pure.criteria import steered
 from mgarch_jax.studies import calls
 from mgarch_jax.studies.batches import programs
 from mgarch_jax.studies.batches.fits import Fits
@@ -170,6 +171,9 @@ def orders(
     fixed: Any = None,
     start: Any = None,
     search: Search | None = None,
+    solver: Solver = None,
+    penalty: Any = None,
+    loss: Any = None,
 ) -> Iterator[Order]:
     """Every check is made on the way, so take them all before the first fit."""
     allowed = Allowed(allowed.levels, allowed.holes or not members.may_have_holes())
@@ -178,7 +182,9 @@ def orders(
         raise InputError("start has none of these members. They are matched by name.")
     for (model, method, name), positions in chosen:
         with host.float64(fills_accelerator(1, members=len(positions))):
-            keeps_gaps, few_lengths = members.missing == "keep", device.is_accelerator()
+            # A loss is traced for one length, which its standard errors must find again.
+            few_lengths = device.is_accelerator() and loss is None
+            keeps_gaps = members.missing == "keep"
             found = []
             for panel in members.panels(positions, keeps_gaps=keeps_gaps, few_lengths=few_lengths):
                 n, k = panel.rows.y.shape[2], panel.rows.x.shape[2]
@@ -203,6 +209,9 @@ def orders(
                     request = _from_earlier(
                         earlier, plan, [members.keys[at] for at in panel.positions], search
                     )
+                count, rows = panel.rows.y.shape[:2]
+                how: Any = {"has_gaps": panel.has_gaps, "solver": solver, "members": count}
+                held = steered(plan, held, penalty, loss, rows, np.float64, **how)
                 found.append(Order(plan, panel, request, held, headings, name))
         yield from found
 
