@@ -19,7 +19,8 @@ EXAMPLES = {
     "dcc_study": ("", r"(?s)2000.*b\[1\] +0\.9"),
     "bootstrap_coverage": ("1", r"t\(5\): \d"),
     "static_cholesky": ("", r"(?s)beta32.*2\.50 +\d"),
-    "cholesky_study": ("--cases normal-1000 --estimators EbE-local", r"ALL +-?0\.0"),
+    "cholesky_study": ("--cases normal-1000 --estimators EbE-true", r"ALL +-?0\.0"),
+    "cholesky_errors": ("", r"(?s)excess.*opg"),
     "hedging": ("2000", r"CONVERGED"),
     "kastner": ("coefficients", r"\| nu \| \d"),
 }

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError, check_count
 from mgarch_jax.core.kernels.linalg import matvec
+from mgarch_jax.estimation.criterion import check_likelihood
 from mgarch_jax.estimation.plan import plan_for
 from mgarch_jax.fitted import host
 from mgarch_jax.fitted.inference.constant_betas import _MEMORIES, _remembered
@@ -50,6 +51,7 @@ def _largest_lm(bases: Float[Array, "M T P"], df: Array) -> Verdict:
 
 def check_betas(member: Member, series: int | None) -> None:
     plan = member.plan
+    check_likelihood(member.fixed, "The test of constant betas")
     if ("volatility", "tau") not in plan.layouts:
         raise InputError("The test of constant betas needs a CholeskyGARCH whose betas move.")
     if series is not None and series >= plan.n:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from mgarch_jax.core import trees
 from mgarch_jax.core.errors import InputError, check_choice, check_flag
 from mgarch_jax.core.types import Params, Scalar
+from mgarch_jax.estimation.criterion import check_likelihood
 from mgarch_jax.estimation.estimate import total_loglik
 from mgarch_jax.estimation.inference import sandwich
 from mgarch_jax.estimation.inference.influence import KINDS, Kind
@@ -170,6 +171,7 @@ def _freed(member: Member, params: Params, tested: Params, kind: Kind) -> Infere
 
 
 def check_lm(member: Member, given: Named | Own | None, kind: Kind) -> None:
+    check_likelihood(member.fixed, "The LM test")
     check_kind(member.plan, kind, False)
     if given is None and not member.plan.layouts.keys() & trees.leaves_by_path(member.fixed).keys():
         raise InputError("The LM test needs a restriction, or a fit with the null given in fixed=.")
@@ -248,6 +250,7 @@ def _also_fixed(member: Member, at: np.ndarray, values: np.ndarray) -> Params:
 
 
 def check_ratio(member: Member, named: Named, robust: bool | None) -> None:
+    check_likelihood(member.fixed, "A likelihood ratio")
     if member.plan.method != "qmle" or _Restriction.of(member, named).may_read_targets:
         raise InputError(
             'A likelihood ratio needs method="qmle", and cannot restrict a target. Use a Wald test.'

@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from differences import check_gradient
 from numpy.testing import assert_allclose
@@ -136,7 +137,7 @@ def test_a_closure_is_read_afresh_by_each_fit_and_never_by_an_old_one(tmp_path):
 
 
 @pytest.mark.slow
-def test_batches_and_back_tests_take_the_penalty():
+def test_batches_and_back_tests_take_the_penalty(tmp_path):
     penalty = mg.Lasso(30.0, "psi"), mg.Ridge(40.0, "alpha")
     fits = mg.fit_many(MODEL, [Y, 1.2 * Y], x=[X, X], penalty=penalty)
     alone = shrunk(30.0, 40.0, 1.2 * Y)
@@ -144,6 +145,24 @@ def test_batches_and_back_tests_take_the_penalty():
     test = mg.backtest(MODEL, Y, -10, refit_every=None, x=X, penalty=penalty, progress=False)
     window = mg.fit(MODEL, Y[:-10], x=X[:-10], penalty=penalty)
     assert_allclose(test.estimates.iloc[0], window.table()["estimate"], atol=1e-5)
+    tests = mg.backtest_many(MODEL, [Y], -10, refit_every=None, x=X, penalty=penalty)
+    assert_allclose(tests[0].estimates, test.estimates, atol=1e-5)
+    fits.save(tmp_path / "fits")
+    loaded = mg.load(tmp_path / "fits")
+    assert_allclose(loaded[1].table("hac")["std_error"], alone.table("hac")["std_error"], rtol=1e-3)
+    with pytest.raises(mg.InputError, match="without a penalty"):
+        loaded.statistics({"lm": mg.statistics.lm("alpha[1]")})
+
+
+@pytest.mark.slow
+def test_a_batch_takes_a_loss_and_keeps_its_errors_after_an_update():
+    def loss(filtered, y):
+        return -2 * filtered.loglik
+
+    panel = pd.DataFrame({"a": Y[::-1], "b": Y})
+    fits = mg.fit_many(MODEL, panel, loss=loss).update(panel[:3].set_axis(range(320, 323)))
+    expected = mg.fit(MODEL, panel["b"]).table()[["estimate", "std_error"]]
+    assert_allclose(fits.coefficients().loc["b"][list(expected)], expected, rtol=5e-3)
 
 
 @pytest.mark.slow

@@ -79,9 +79,12 @@ class _Power(Univariate):
             }
             for delta, sign, (shock, memory) in shapes
         ]
+        more = {name: stack([start[name] for start in extremes]) for name in extremes[0]}
         return {
-            name: jnp.concatenate([usual[name], stack([start[name] for start in extremes])])
-            for name in extremes[0]
+            name: jnp.concatenate(
+                [jnp.asarray(part, variance.dtype) for part in (usual[name], more[name])]
+            )
+            for name in more
         }
 
     def to_level(self, coefs: Params, covariance: Matrix) -> Array:

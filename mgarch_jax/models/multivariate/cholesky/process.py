@@ -268,11 +268,8 @@ class CholeskyGARCH(Volatility):
     def expected_step(self, coefs: Params, state: Tree) -> Tree:
         # Averaging over plus and minus E|v_1| is exact for the built-in drivers under normality.
         g = self.factors.variances(coefs["g"], state[0])
-        v = (
-            jnp.zeros_like(g)
-            .at[0]
-            .set(jnp.sqrt(2 / jnp.pi * g[0]) * float(self.beta == "triangular"))
-        )
+        size = jnp.sqrt(2 / jnp.pi * g[0]) if self.beta == "triangular" else 0.0
+        v = jnp.zeros_like(g).at[0].set(size)
         beta = jax.vmap(lambda v: self._betas_after(coefs, state, v))(jnp.stack([v, -v])).mean(0)
         return self.factors.expected_step(coefs["g"], state[0]), beta
 
