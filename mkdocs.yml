@@ -34,18 +34,20 @@ nav:
       - estimation.md
       - optima.md
       - testing.md
-      - batches.md
   - Using a fit:
       - forecasts.md
       - tables.md
       - backtesting.md
       - plots.md
-  - Going further:
-      - jax.md
+  - Many fits:
+      - batches.md
       - studies.md
+      - accelerators.md
+  - Differentiable programs:
+      - jax.md
       - penalties.md
       - posteriors.md
-      - accelerators.md
+  - Going further:
       - adding-a-model.md
       - worked-models.md
       - migrating.md

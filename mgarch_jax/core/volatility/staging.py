@@ -34,7 +34,7 @@ class Staging(eqx.Module):
 
     @property
     def restart_patience(self) -> float:
-        """In a short sample, how many times more slowly than usual a restart may climb."""
+        """In a short sample, how many times lower a restart may open, and more slowly climb."""
         return 1.0
 
     def stages(self, model: Any, method: str, n: int, k: int) -> tuple[Stage, ...] | None:
