@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from mgarch_jax.analysis.forecasting.mean_variances import LARGEST_SEEN, have_means
-from mgarch_jax.core.kernels.linalg import cholesky
+from mgarch_jax.core.kernels.linalg import cholesky, diagonal
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Matrices, RegressorRow, Regressors, Tree
 from mgarch_jax.core.varying import Schedule, now_and_next
@@ -63,6 +63,10 @@ def mean_covariances(
         z = jnp.roll(draws[step % blocks][dealt], step // blocks, axis=0)
         x = process.with_noise(jnp.broadcast_to(x, (paths, 1, len(x))), _key(step))
         now, following = now_and_next(process, schedule, step)
+        if paths == _MANY_PATHS:
+            # A few paths can hold most of a variance, and then their draws matter most.
+            sizes = diagonal(jax.vmap(now.predict)(states, x[:, 0])[2])
+            z *= jnp.sqrt(sizes.sum(0) / (sizes * z**2).sum(0))[None]
         found = jax.vmap(partial(now.simulate, following=following))(states, z[:, None], x)
         return found.state, found.covariance[:, 0].mean(0)
 
