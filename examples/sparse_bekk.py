@@ -3,13 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from third_party import data_folder
 
 import mgarch_jax as mg
 
 jax.config.update("jax_enable_x64", True)
-y = 100 * pd.read_csv(data_folder() / "dow_30_1987_2009.csv", index_col=0).to_numpy()[-2500:, :10]
+y = 100 * mg.read_file(data_folder() / "dow_30_1987_2009.csv").to_numpy()[-2500:, :10]
 train, tuning, test = slice(1500), slice(1500, 2000), slice(2000, None)
 model, diagonal = (mg.Model(mg.BEKK(kind=kind), mg.ZeroMean()) for kind in ("full", "diagonal"))
 

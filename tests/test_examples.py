@@ -21,6 +21,7 @@ EXAMPLES = {
     "static_cholesky": ("", r"(?s)beta32.*2\.50 +\d"),
     "cholesky_study": ("--cases normal-1000 --estimators EbE-true", r"ALL +-?0\.0"),
     "cholesky_errors": ("", r"(?s)excess.*opg"),
+    "sparse_bekk": ("", r"(?s)Diagonal.*CONVERGED"),
     "hedging": ("2000", r"CONVERGED"),
     "kastner": ("coefficients", r"\| nu \| \d"),
 }
@@ -34,12 +35,12 @@ def cut_short(monkeypatch):
         given = inspect.signature(study).bind(*arguments, **options).arguments
         return study(**given | {"replications": 2})
 
-    def one_industry(path):
+    def few_series(path):
         table = read(path).iloc[-2200:] if "french" in path.name else read(path)
-        return table.iloc[:, :1] if "industry" in path.name else table
+        return table.iloc[:, : 1 if "industry" in path.name else 2 if "dow" in path.name else None]
 
     monkeypatch.setattr(mg, "monte_carlo", few_replications)
-    monkeypatch.setattr(mg, "read_file", one_industry)
+    monkeypatch.setattr(mg, "read_file", few_series)
 
 
 @pytest.mark.slow

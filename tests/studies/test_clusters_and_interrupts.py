@@ -53,6 +53,9 @@ with cluster, Client(cluster) as client:
 """
 
 ENDLESS = """
+import signal
+# A background job is born ignoring it.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 import jax, numpy as np, mgarch_jax as mg
 from mgarch_jax.compiling.program import compiled
 from mgarch_jax.estimation.plan import plan_for
