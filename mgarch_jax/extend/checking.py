@@ -76,11 +76,13 @@ def _forecast_faults(model: Model, params: Params, y: Any, x: Any, future: Any) 
     except InputError:
         return
     drawn: Any = {"method": "simulation", "key": jax.random.key(1), "paths": _PATHS}
+
     # Under `jit` the intervals, whose sorting would take most of the time, are never made.
-    mean_of = jax.jit(
-        lambda *own: passes.forecast(model, *own, _STEPS, **given, **drawn).covariance
-    )
-    simulated = np.array(mean_of(params, y))
+    @jax.jit
+    def mean_of_paths(params: Params, y: Any) -> Any:
+        return passes.forecast(model, params, y, _STEPS, **given, **drawn).covariance
+
+    simulated = np.array(mean_of_paths(params, y))
     spread = np.sqrt(np.einsum("tii->ti", simulated))
     errors = (np.abs(found - simulated) / (spread[:, :, None] * spread[:, None])).max((1, 2))
     if not (errors < _FORECAST_ERROR).all():
