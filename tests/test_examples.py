@@ -18,7 +18,7 @@ EXAMPLES = {
     "portfolio_gradient": ("", r"portfolio: 0\.\d+%"),
     "dcc_study": ("", r"(?s)2000.*b\[1\] +0\.9"),
     "bootstrap_coverage": ("1", r"t\(5\): \d"),
-    "static_cholesky": ("", r"(?s)beta32.*2\.50 +\d"),
+    "static_cholesky": ("", r"(?s)beta32.*2\.5 +\d"),
     "cholesky_study": ("--cases normal-1000 --estimators EbE-true", r"ALL +-?0\.0"),
     "cholesky_errors": ("", r"(?s)excess.*opg"),
     "sparse_bekk": ("", r"(?s)Diagonal.*CONVERGED"),

@@ -202,7 +202,7 @@ for name in NAMES:
     width = 1 if isinstance(process, mg.extend.Univariate) else 2
     fit = mg.fit(process, y.iloc[:, :width], search="local")
     print(fit.loglik, fit.table()["std_error"].tolist(), fit.forecast(2).covariance.tolist())
-print("COMPILED", [any(part in name for name in compiled) for part in ("search", "inference")])
+print("COMPILED", [any(part in name for name in compiled) for part in ("in_turn", "inference")])
 """
 
 
