@@ -3,6 +3,7 @@
 import inspect
 import re
 import runpy
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,8 @@ def cut_short(monkeypatch):
         table = read(path).iloc[-2200:] if "french" in path.name else read(path)
         return table.iloc[:, : 1 if "industry" in path.name else 2 if "dow" in path.name else None]
 
+    for name in ("fit", "backtest"):
+        monkeypatch.setattr(mg, name, partial(getattr(mg, name), search="local"))
     monkeypatch.setattr(mg, "monte_carlo", few_replications)
     monkeypatch.setattr(mg, "read_file", few_series)
 

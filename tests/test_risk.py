@@ -44,7 +44,8 @@ def test_hedges_and_breaches_by_hand():
 
 
 def test_portfolio_risk_by_formula_and_by_simulation(fit):
-    weights, ahead, nu = np.array([-0.3, 1.3]), fit.forecast(2), fit.params["dist"]["nu"]
+    weights, nu = np.array([-0.3, 1.3]), fit.params["dist"]["nu"]
+    ahead = fit.forecast(2, method="formula")
     formula = fit.risk({"JPY": 1.3, "USD": -0.3}, horizon=2, level=0.95, method="formula")
     law = stats.t(
         nu,

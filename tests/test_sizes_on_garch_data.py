@@ -41,9 +41,9 @@ def test_describe_prints_diebolds_statistic(ecb):
 
 
 def test_a_spillover_is_found_whatever_the_order_and_units():
-    samples = bekk(12, 2000, 0.2, a=0.3, b=0.88)[0]
+    samples = bekk(60, 2000, 0.2, a=0.3, b=0.88)[0]
     fits = [mg.fit(mg.BEKK(), y, search="local") for y in samples]
-    assert sum(fit.spillover_test(0, 1).p_value < 0.05 for fit in fits) >= 10
+    assert sum(fit.spillover_test(0, 1).p_value < 0.05 for fit in fits) >= 50
     other = mg.fit(mg.BEKK(), samples[0][:, ::-1] * [1, 0.01], search="local")
     assert_allclose(
         other.spillover_test(1, 0).statistic, fits[0].spillover_test(0, 1).statistic, rtol=1e-3
