@@ -26,6 +26,9 @@ matplotlib.use("Agg")
 def pytest_collection_modifyitems(items):
     """Keep tests that share compilations on one worker: by their row, or else by their file."""
     for item in items:
+        is_on_slow_row = len(list(item.iter_markers("slow"))) > 1
+        if item.get_closest_marker("long_beyond_quick_rows") and is_on_slow_row:
+            item.add_marker(pytest.mark.long)
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
 

@@ -26,6 +26,7 @@ EXAMPLES = {
     "hedging": ("2000", r"CONVERGED"),
     "kastner": ("coefficients", r"\| nu \| \d"),
 }
+LONG = ("hedging", "kastner", "dcc_study", "cholesky_errors")
 
 
 @pytest.fixture
@@ -49,7 +50,13 @@ def cut_short(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.usefixtures("cut_short")
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in EXAMPLES]
+    "name",
+    [
+        pytest.param(
+            name, marks=[pytest.mark.xdist_group(name), *[pytest.mark.long] * (name in LONG)]
+        )
+        for name in EXAMPLES
+    ],
 )
 def test_an_example_runs(name, request, tmp_path, monkeypatch, capsys):
     path, (arguments, pattern) = FOLDER / f"{name}.py", EXAMPLES[name]

@@ -96,6 +96,7 @@ def leveraged():
 
 
 @pytest.mark.parametrize("level", [0.95, 0.995])
+@pytest.mark.slow
 def test_risk_over_several_days_is_that_of_the_sum(leveraged, level):
     fit = mg.fit(mg.GJR(), leveraged[:1000])
     found, expected = fit.risk(horizon=10, level=level), losses_of(sum(gjr_paths(fit, 10)), level)

@@ -40,6 +40,7 @@ def test_describe_prints_diebolds_statistic(ecb):
     assert_allclose(mg.diagnostics.describe(ecb[["JPY"]]).loc["Ljung-Box"], expected)
 
 
+@pytest.mark.slow
 def test_a_spillover_is_found_whatever_the_order_and_units():
     samples = bekk(60, 2000, 0.2, a=0.3, b=0.88)[0]
     fits = [mg.fit(mg.BEKK(), y, search="local") for y in samples]

@@ -73,6 +73,7 @@ SIZE_AND_POWER = {
 
 
 @pytest.mark.parametrize(("test", "alternative"), SIZE_AND_POWER.values(), ids=SIZE_AND_POWER)
+@pytest.mark.slow
 def test_size_and_power(test, alternative):
     samples = np.random.default_rng(0).normal(size=(3000, 1000, 2))
     assert abs(np.mean([test(z).p_value < 0.05 for z in samples]) - 0.05) < 0.025

@@ -81,4 +81,4 @@ faulthandler.dump_traceback_later(500, exit=True)
 study = mg.monte_carlo(MODEL, design(5), 1000, 32, 0, ["ebe"], search="local")
 print(study.estimates.shape[0])
 """
-    assert run(program, PYTHONPATH=os.pathsep.join(sys.path)).strip() == "32"
+    assert run(program, PYTHONPATH=os.pathsep.join(sys.path), XLA_FLAGS="").strip() == "32"

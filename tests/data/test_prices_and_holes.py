@@ -63,6 +63,7 @@ def test_other_levels_are_refused(data):
         mg.fit(MODEL, data)
 
 
+@pytest.mark.slow
 def test_volatilities_and_levels_that_the_mean_follows_still_fit():
     shocks = np.random.default_rng(0).normal(size=(500, 2))
     assert mg.fit(MODEL, np.exp(lfilter([0.25], [1, -0.85], shocks, axis=0))).converged

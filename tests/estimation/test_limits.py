@@ -60,6 +60,7 @@ def test_a_few_zeros_are_harmless_and_a_collapse_ranks_last(ecb):
     assert ranking.best.model == mg.Model(mg.GARCH())
 
 
+@pytest.mark.slow
 def test_egarch_stays_where_its_filter_is_invertible(ecb):
     model = mg.Model(mg.EGARCH(), dist=mg.StudentT())
     windows = [ecb[name].to_numpy()[at : at + 500] for name in ecb for at in range(0, 6400, 500)]
@@ -106,7 +107,10 @@ def test_a_stretch_of_explosive_betas_does_not_lead_the_fit_astray(replication):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [0, 2200, 4400])
+@pytest.mark.parametrize(
+    "first",
+    [0, pytest.param(2200, marks=pytest.mark.long), pytest.param(4400, marks=pytest.mark.long)],
+)
 def test_a_full_vec_ends_at_a_verified_optimum(ecb, first):
     y = ecb.iloc[first : first + 2500, :2]
     fit = mg.fit(mg.VEC(), y)
@@ -172,6 +176,7 @@ def test_a_negative_variance_on_a_row_of_padding_changes_no_gradient():
 
 
 @pytest.mark.parametrize("method", ["qmle", "two-step"])
+@pytest.mark.slow
 def test_an_indefinite_row_of_padding_changes_no_expected_information(method):
     y = np.random.default_rng(0).normal(size=(128, 2))
     # Only padding follows the shock on the last row in use.

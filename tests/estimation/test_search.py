@@ -44,6 +44,7 @@ def contested(noise):
     )
 
 
+@pytest.mark.slow
 def test_the_default_reaches_what_restarts_reach_and_a_local_search_does_not(noise):
     best = np.array([garch_by_scipy(y) for y in noise])
     found, local = (mg.fit_many(mg.GARCH(), noise, search=s).table() for s in (None, "local"))

@@ -30,6 +30,7 @@ def test_a_diagonal_mean_under_two_step_correlations(y, mean, name):
 
 
 @pytest.mark.parametrize("process", [mg.BEKK(kind="scalar", targeting=True), mg.OGARCH(1)], ids=str)
+@pytest.mark.slow
 def test_a_diagonal_var_before_a_target_is_least_squares(y, process):
     found = mg.estimate(mg.Model(process, DIAGONAL), y.to_numpy())
     slopes = [sm.OLS(s[1:], sm.add_constant(s[:-1])).fit().params[1] for s in y.to_numpy().T]

@@ -31,6 +31,7 @@ def test_a_fits_log_likelihood_is_that_of_the_fitted_covariances(fit):
     assert_allclose(fit.loglik, sum(rows), rtol=0, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_standard_errors_compiled_in_haste_are_the_pure_functions(fit, y):
     found, expected = fit.std_errors(), mg.std_errors(fit.model, fit.params, y.to_numpy())
     for group in ("mean", "volatility"):

@@ -179,6 +179,7 @@ def test_a_long_wait_speaks_only_to_someone_who_is_watching(monkeypatch, capsys)
     assert "mgarch-jax: compiling" in said
 
 
+@pytest.mark.slow
 def test_an_edit_to_a_models_source_is_never_served_the_old_program(place, tmp_path):
     copy = shutil.copytree(Path(mg.__file__).parent, tmp_path / "copy" / "mgarch_jax")
     program = f"print(round(mg.properties(mg.GARCH(), {PARAMS}).persistence, 6))"

@@ -53,6 +53,7 @@ def test_series_with_too_little_to_go_by_are_named(y):
             mg.fit(mg.DCC(), data, missing="keep")
 
 
+@pytest.mark.slow
 def test_a_fit_keeps_every_date_and_follows_the_design(fit, y):
     rows = y.loc[fit.index]
     e, covariances, loglik = gap_oracles.filtered(fit.model, fit.params, rows.to_numpy())

@@ -64,6 +64,7 @@ def test_hac_and_expected_errors(gjr, y):
 
 
 @pytest.mark.xdist_group("two-step")
+@pytest.mark.slow
 def test_two_step_errors_carry_the_margins_and_the_target(ecb):
     """The whole stacked sandwich by finite differences, with the target among its parameters."""
     y = ecb[["USD", "JPY"]].iloc[:3000]

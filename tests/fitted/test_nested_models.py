@@ -42,6 +42,7 @@ def test_models_that_are_not_nested_have_no_likelihood_ratio(fit):
         fit(mg.EGARCH()).lr_test(garch)
 
 
+@pytest.mark.slow
 def test_a_robust_ratio_does_not_depend_on_how_a_model_is_written():
     y = np.asarray(mg.simulate(STUDENT, TRUTH | {"nu": 5.0}, jax.random.key(0), 1000).returns)
     garch, *larger = (
@@ -79,6 +80,7 @@ def true_values(model, params, fit_model, **options):
     return mg.monte_carlo(model, params, 1000, 2, 0, **options).true["qmle"]
 
 
+@pytest.mark.slow
 def test_true_values_are_those_at_which_the_fitted_model_is_the_drawing_one():
     ged = mg.Model(mg.GARCH(), dist=mg.GED())
     assert true_values(ged, TRUTH | {"nu": 1.3}, STUDENT).isna().all()
@@ -86,6 +88,7 @@ def test_true_values_are_those_at_which_the_fitted_model_is_the_drawing_one():
     assert_allclose(true_values(mg.GARCH(), TRUTH, Rooted()), [0.1, 0.1, 0.4, 0.4, 0.75], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_gaussian_fit_has_the_true_moments_unless_it_cannot_reach_them():
     params = TRUTH | {"nu": 6.0}
     assert list(true_values(STUDENT, params, mg.GARCH())) == list(TRUTH.values())

@@ -25,7 +25,10 @@ def y():
 @pytest.mark.parametrize(
     ("model", "m", "separates"),
     [
-        pytest.param(*case, marks=pytest.mark.xdist_group(f"ebe-{number}"))
+        pytest.param(
+            *case,
+            marks=[pytest.mark.xdist_group(f"ebe-{number}"), *[pytest.mark.long] * (number % 2)],
+        )
         for number, case in enumerate(
             [
                 (char("triangular", "triangular"), 2, True),

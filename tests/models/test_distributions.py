@@ -81,6 +81,7 @@ def test_densities_match_other_libraries():
         (mg.Independent(mg.StudentT()), {"nu": np.array([5.0, 9.0])}, 2),
     ],
 )
+@pytest.mark.slow
 def test_information_is_the_variance_of_the_score(dist, params, n):
     rng, params = np.random.default_rng(0), jax.tree.map(jnp.asarray, params)
     shift, stretch = rng.normal(size=n), rng.normal(size=(n, n))

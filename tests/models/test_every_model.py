@@ -251,6 +251,7 @@ def test_the_likelihood_with_gaps_matches_a_numpy_loop(case):
 
 
 @pytest.mark.slow
+@pytest.mark.long_beyond_quick_rows
 def test_passes_forecasts_law_and_constraints_are_consistent(drawn, request, monkeypatch):
     row, stages = drawn[0], []
 
@@ -274,6 +275,7 @@ def test_an_accelerators_branches_give_the_same_likelihood_and_gradient(case):
 
 
 @pytest.mark.slow
+@pytest.mark.long_beyond_quick_rows
 def test_lowers_for_cuda_in_float32(drawn):
     row, sample = drawn
 

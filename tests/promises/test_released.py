@@ -58,6 +58,7 @@ def test_a_break_is_noticed(spoil):
     [path for path in sorted(RELEASED.glob("*/*.fit")) if path.with_suffix(".npz").exists()],
     ids=lambda path: f"{path.parent.name}-{path.stem}",
 )
+@pytest.mark.slow
 def test_a_saved_fit_keeps_its_parameters_and_paths(path):
     fit, recorded = mg.load(path), np.load(path.with_suffix(".npz"))
     assert np.array_equal(fit._record.estimates(False), recorded["estimates"])

@@ -121,6 +121,7 @@ def test_a_laws_methods(dist, params):
 
 
 @pytest.mark.parametrize(("dist", "params"), LAWS[1:], ids=[type(d).__name__ for d, _ in LAWS[1:]])
+@pytest.mark.slow
 def test_a_samplers_derivative_is_that_of_the_mean_that_it_estimates(dist, params):
     """A draw may jump as a parameter moves, so differences are taken of the integral."""
 

@@ -104,6 +104,7 @@ with device.tracing_for("gpu"):
     )
 
 
+@pytest.mark.slow
 def test_the_host_makes_few_calls_for_each_replication():
     def python_calls(count):
         params = {"mu": 0.0, "omega": 0.1, "alpha": 0.15, "beta": 0.75}

@@ -43,7 +43,9 @@ def test_the_real_stocks_get_their_own_fits(widely, third_party):
     assert_allclose(found["loglik"], [fit.loglik for fit in alone], atol=1e-6, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["egarch", "bekk", "cholesky-product"])
+@pytest.mark.parametrize(
+    "name", ["egarch", "bekk", pytest.param("cholesky-product", marks=pytest.mark.long)]
+)
 def test_a_replication_is_its_own_simulation_and_fit(widely, name, monkeypatch):
     for module in (choose, sizing):
         monkeypatch.setattr(module, "WIDE_FROM", 2)
