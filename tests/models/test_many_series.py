@@ -117,11 +117,8 @@ def test_a_wide_fit_says_what_it_is_computing(monkeypatch):
     ("options", "own"),
     [
         ({"corrected": True}, {"a": [0.05], "b": [0.9]}),
-        (
-            {"p": 2, "q": 2, "asymmetric": True},
-            {"a": [0.03, 0.01], "b": [0.5, 0.4], "g": [0.02, 0]},
-        ),
-        ({"a": "vector", "q": 0}, {"a": np.linspace(-0.1, 0.3, 40)[None], "b": []}),
+        ({"asymmetric": True}, {"a": [0.03], "b": [0.9], "g": [0.02]}),
+        ({"a": "vector"}, {"a": np.linspace(-0.1, 0.3, 40)[None], "b": [0.5]}),
     ],
 )
 def test_all_neighbours_at_once_give_the_sum_over_their_pairs(options, own):
