@@ -1,7 +1,6 @@
 """Run a program from memory, else from the folder, else by compiling it."""
 
 import threading
-import time
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
@@ -10,7 +9,6 @@ from contextvars import ContextVar
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
-from weakref import WeakSet
 
 import jax
 
@@ -25,8 +23,6 @@ from mgarch_jax.core.compat import serialised
 SCOPED_SETTINGS = ("threefry_partitionable", "default_prng_impl", "default_matmul_precision")
 # Each executable holds many of the process's memory maps.
 _MOST_IN_MEMORY = 200
-# A program that last ended so soon needs no thread of its own for Ctrl-C to get through.
-_QUICK_SECONDS = 0.05
 
 Arguments = tuple[Any, ...]
 Entry = tuple[Path | None, str | None, bytes | None]
@@ -52,7 +48,6 @@ class _Kept(NamedTuple):
 _executables: OrderedDict[_Signature, Future[Any]] = OrderedDict()
 # The keys of kept programs that failed to run. A read-only folder would go on offering them.
 _spoilt: set[str] = set()
-_quick = WeakSet[Any]()
 _lock = threading.Lock()
 _expected: ContextVar[Calls | None] = ContextVar("expected", default=None)
 
@@ -203,10 +198,7 @@ def _execute(executable: Any, dynamic: Arguments) -> Any:
 
     if threading.current_thread() is not threading.main_thread():
         return results()
-    began, is_quick = time.monotonic(), executable in _quick
-    found = jax.block_until_ready(executable(*dynamic)) if is_quick else background.awaited(results)
-    (_quick.add if time.monotonic() - began < _QUICK_SECONDS else _quick.discard)(executable)
-    return found
+    return background.awaited(results)
 
 
 def executable_for(program: Program, args: Arguments) -> tuple[Any, Arguments]:
