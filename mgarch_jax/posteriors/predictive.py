@@ -7,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.analysis.forecasting.forecast import Draws, Forecast, from_paths, simulate_ahead
 from mgarch_jax.analysis.profits import Book
+from mgarch_jax.compiling import stacks
 from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.process import State
 from mgarch_jax.core.types import Params, Regressors, Tree
@@ -19,7 +20,7 @@ _BATCH = 50
 
 
 def _in_batches(function: Tree, stacked: Tree) -> Tree:
-    count = len(jax.tree.leaves(stacked)[0])
+    count = stacks.length(stacked)
     size = max(size for size in range(1, _BATCH + 1) if count % size == 0)
     return lax.map(lambda row: function(*row), stacked, batch_size=size)
 
@@ -41,7 +42,7 @@ def _each_draw(
     def one(params: Params, state: State, key: PRNGKeyArray) -> Tree:
         return read(simulate_ahead(model.bind(params, x.dtype), state, x, Draws(key), each))
 
-    keys = jax.random.split(key, len(jax.tree.leaves(draws)[0]))
+    keys = jax.random.split(key, stacks.length(draws))
     return _in_batches(one, (draws, states, keys))
 
 

@@ -1,6 +1,5 @@
 """BlackJAX's NUTS, on the posterior in the frame of an estimate."""
 
-from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
+from mgarch_jax.compiling import background, stacks
 from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core import device
 from mgarch_jax.core.compat.snapshots import Snapshot
@@ -119,12 +119,13 @@ def sample(
 
     if device.is_accelerator():
         return run(keys)
-    pool = ThreadPoolExecutor(min(len(keys), device.cores()))
-    try:
+    with background.noting_interrupts(), background.Pool(min(len(keys), device.cores())) as pool:
         tasks = [pool.submit(copy_context().run, run, keys[at : at + 1]) for at in range(len(keys))]
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *(t.result() for t in tasks))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+        try:
+            return stacks.joined([task.result() for task in tasks])
+        finally:
+            for task in tasks:
+                task.cancel()
 
 
 @compiled("version")
