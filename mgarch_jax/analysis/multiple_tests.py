@@ -16,8 +16,8 @@ def holm(p_values: np.ndarray) -> np.ndarray:
 
 def benjamini_hochberg(p_values: np.ndarray) -> np.ndarray:
     """Benjamini and Hochberg (1995): the expected share of rejections that are false."""
-    order, found = _ascending(p_values)[::-1], np.full(len(p_values), np.nan)
-    found[order] = np.minimum.accumulate(
-        p_values[order] * len(order) / np.arange(len(order), 0, -1)
-    )
+    from scipy.stats import false_discovery_control  # slow to import
+
+    is_test, found = ~np.isnan(p_values), np.full(len(p_values), np.nan)
+    found[is_test] = false_discovery_control(p_values[is_test])
     return found
