@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy.integrate import cumulative_simpson
 
 from mgarch_jax.core.distribution import Law
 
@@ -30,6 +29,8 @@ def law_faults(law: Law, n: int) -> Iterator[str]:
 
 
 def _component_faults(law: Law, draws: np.ndarray) -> Iterator[str]:
+    from scipy.integrate import cumulative_simpson  # slow to import
+
     z = np.sinh(_GRID)
     density = np.exp(jax.jit(law.dist.log_density)(law.params, z[:, None])) * np.cosh(_GRID)
 
