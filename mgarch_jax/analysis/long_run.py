@@ -20,7 +20,7 @@ from mgarch_jax.core.types import Matrix, Regressors
 # Paths start from the plug-in long run, and the second half of these steps is averaged.
 _STEPS = 1000
 # An estimate on the stationarity bound stops short of one, at a distance that means nothing.
-_BOUND = 1 - 1e-6
+STATIONARITY_BOUND = 1 - 1e-6
 
 
 def long_run_covariance(process: Process, x: Regressors, n: int) -> Matrix:
@@ -28,7 +28,7 @@ def long_run_covariance(process: Process, x: Regressors, n: int) -> Matrix:
     volatility, coefs, exists = process.volatility, process.coefs, have_means(process)
     state, reach = process.opening_state(x, n, jax.random.key(0, impl="threefry2x32")), "nothing"
     with suppress(UnstatedError):
-        exists &= volatility.persistence(lax.stop_gradient(coefs)) < _BOUND
+        exists &= volatility.persistence(lax.stop_gradient(coefs)) < STATIONARITY_BOUND
         if not (needs_quadrature(process, state) or volatility.measure_columns):
             reach = volatility.formula_reach(coefs, state.volatility, process.law)
     found = process.predict(state, x.mean(0))[2]

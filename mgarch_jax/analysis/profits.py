@@ -1,6 +1,7 @@
 """A portfolio's profit and loss, which is not the weighted sum of its series' returns."""
 
 from dataclasses import dataclass, field
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from mgarch_jax.analysis.risk import has_portfolio_law, mixture_tail
 from mgarch_jax.core.process import Process, State
 from mgarch_jax.core.types import Panel, Regressors, Tree
 
+Returns = Literal["log percent", "log", "simple percent", "simple", "additive"]
+KINDS: tuple[Returns, ...] = get_args(Returns)
 # Under fat tails in logs a price has no mean, so a short position has no mean loss. This share of
 # the tail, its worst, counts as the loss that it starts at.
 CAPPED_SHARE = 1e-3

@@ -7,15 +7,14 @@ other numbers do not. It is plain JSON, so that the table can still be written t
 
 import base64
 from functools import lru_cache
-from typing import Any, Literal, get_args
+from typing import Any
 
 import numpy as np
 
+from mgarch_jax.analysis.profits import KINDS, Returns
 from mgarch_jax.core.errors import InputError, check_choice
 from mgarch_jax.data.table import Span, Table
 
-Returns = Literal["log percent", "log", "simple percent", "simple", "additive"]
-KINDS: tuple[Returns, ...] = get_args(Returns)
 _KEY = "mgarch_jax"
 _BITS_PER_VALUE, _FEWEST_BITS = 4, 4096
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from mgarch_jax.analysis import mean_dynamics, moments, stability
 from mgarch_jax.analysis.diagnostics import cross_correlations
+from mgarch_jax.analysis.long_run import STATIONARITY_BOUND
 from mgarch_jax.compiling.program import compiled
 from mgarch_jax.core.distribution import Law
 from mgarch_jax.core.errors import InputError, check_count
@@ -29,8 +30,6 @@ from mgarch_jax.pure import arguments
 _SIMULATED_NUMBERS = 2_000_000
 # An integrated model's persistence may round to just below one.
 _ROUNDING = 1e-12
-# An estimate on the stationarity bound stops short of one, at a distance that means nothing.
-_BOUND = 1 - 1e-6
 
 
 def _without_mean(model: Model, params: Params) -> Process:
@@ -67,11 +66,11 @@ def _long_path(model: Model, params: Params, x: Regressors | None, n: int) -> Pa
 def _ends_below(order: float, process: Volatility, coefs: Params) -> bool:
     """On the bound a power of the volatility has no mean, nor has any higher one."""
     power = float(np.max(coefs["delta"])) if "delta" in coefs else 2
-    return bool(order >= power and process.persistence(coefs) >= _BOUND)
+    return bool(order >= power and process.persistence(coefs) >= STATIONARITY_BOUND)
 
 
 def _has_variance(process: Volatility, coefs: Params, law: Law, n: int) -> bool:
-    if not process.persistence(coefs) < _BOUND:
+    if not process.persistence(coefs) < STATIONARITY_BOUND:
         return False
     is_quadratic = process.exact_forecasts and moments.variance_has_mean(process, coefs, law)
     return bool(is_quadratic) or moments.has_moment(process, coefs, law, n, 2)
@@ -113,7 +112,7 @@ class Properties:
     @property
     def mean_is_stationary(self) -> bool:
         """Whether the mean is causal: a shock's effect on the series dies out."""
-        return self.mean_radius < _BOUND
+        return self.mean_radius < STATIONARITY_BOUND
 
     @property
     def mean_is_invertible(self) -> bool:
@@ -150,12 +149,12 @@ class Properties:
     @property
     def covariance_stationary(self) -> bool:
         """Whether the persistence is below one; for a power model, that of `s^delta`."""
-        return self.persistence < _BOUND
+        return self.persistence < STATIONARITY_BOUND
 
     @property
     def on_stationarity_bound(self) -> bool:
         """Whether only its constraint keeps the persistence below one."""
-        return _BOUND <= self.persistence < 1 - _ROUNDING
+        return STATIONARITY_BOUND <= self.persistence < 1 - _ROUNDING
 
     @property
     def half_life(self) -> float:

@@ -6,7 +6,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from mgarch_jax.analysis import long_run, smooth_risk
 from mgarch_jax.analysis.forecasting.forecast import Draws, simulate_ahead
-from mgarch_jax.analysis.profits import Book
+from mgarch_jax.analysis.profits import KINDS, Book
 from mgarch_jax.analysis.risk import has_portfolio_law
 from mgarch_jax.analysis.smooth_risk import Risk
 from mgarch_jax.compiling.program import compiled
@@ -18,7 +18,6 @@ from mgarch_jax.models.model import Model, as_model
 from mgarch_jax.pure import arguments, passes
 from mgarch_jax.pure.arguments import Observations
 
-_KINDS = "log percent", "log", "simple percent", "simple", "additive"
 _PATHS, _FEWEST_IN_TAIL = 100_000, 10
 
 
@@ -70,7 +69,7 @@ def portfolio_risk(
     """
     check_count("horizon", horizon, 1)
     check_probability("level", level)
-    check_choice("returns", returns, (*_KINDS, *[None] * (horizon == 1)))
+    check_choice("returns", returns, (*KINDS, *[None] * (horizon == 1)))
     given = y, horizon, x, x_future, weights, state, observed
     model, params, seen, future = passes.conform_ahead(model, params, *given)
     n, held = seen.y.shape[1], jnp.atleast_1d(jnp.asarray(positions, seen.y.dtype))
